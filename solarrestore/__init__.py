@@ -1,0 +1,52 @@
+"""Restore and rate solar images."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from solarrestore._version import __version__
+
+if TYPE_CHECKING:
+    from solarrestore import exceptions, io, metrics, model_selection, plotting, simulate
+    from solarrestore._alignment.estimator import FrameAligner
+    from solarrestore._deconvolution.estimator import MultiFrameBlindDeconvolver
+    from solarrestore._deconvolution.result import DeconvolutionResult
+    from solarrestore._lucky.estimator import LuckyStacker, StackingResult
+    from solarrestore._selection.estimator import FrameSelector
+
+__all__ = [
+    "DeconvolutionResult",
+    "FrameAligner",
+    "FrameSelector",
+    "LuckyStacker",
+    "MultiFrameBlindDeconvolver",
+    "StackingResult",
+    "__version__",
+    "exceptions",
+    "io",
+    "metrics",
+    "model_selection",
+    "plotting",
+    "simulate",
+]
+
+# Names load on first use, so that the command line answers at once.
+_HOMES = {
+    "DeconvolutionResult": "_deconvolution.result",
+    "FrameAligner": "_alignment.estimator",
+    "FrameSelector": "_selection.estimator",
+    "LuckyStacker": "_lucky.estimator",
+    "MultiFrameBlindDeconvolver": "_deconvolution.estimator",
+    "StackingResult": "_lucky.estimator",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

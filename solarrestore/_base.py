@@ -1,0 +1,188 @@
+"""What the estimators that work on bursts have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from joblib import effective_n_jobs
+from sklearn.base import BaseEstimator, TransformerMixin
+
+from solarrestore._containers import Burst, Nesting, Samples, Step, unpack
+from solarrestore._kernels.registration import Survey, survey
+from solarrestore._kernels.threads import Workers, serial_blas
+from solarrestore._warn import warn
+from solarrestore.exceptions import SpoiltFrameWarning
+from solarrestore.metrics import make_image_scorer, rmse
+
+
+class BurstEstimator(TransformerMixin, BaseEstimator, ABC, auto_wrap_output_keys=None):
+    """An estimator whose samples are bursts, and which has nothing to learn."""
+
+    n_jobs: int | None
+    _least_frames = 2
+    _least_side = 16
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.requires_fit = False
+        tags.input_tags.two_d_array = False
+        tags.input_tags.three_d_array = True
+        tags.input_tags.allow_nan = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Check the parameters and the input. There is nothing to learn.
+
+        Parameters
+        ----------
+        X : burst or list of bursts
+            The frames.
+        y : ignored
+            Accepted so that pipelines can pass it on.
+
+        Returns
+        -------
+        self
+        """
+        self._unpack(X)
+        return self
+
+    @abstractmethod
+    def _check_parameters(self) -> None:
+        """Raise an error if a parameter is bad."""
+
+    @property
+    def _workers(self) -> Workers:
+        if self.n_jobs is not None and (
+            type(self.n_jobs) is bool
+            or not isinstance(self.n_jobs, int | np.integer)
+            or not self.n_jobs
+        ):
+            raise ValueError(
+                f"n_jobs must be a number of threads, or -1 for all cores, not {self.n_jobs!r}."
+            )
+        return Workers(effective_n_jobs(self.n_jobs), progress=True)
+
+    def _unpack(self, X: Any) -> Samples:
+        self._check_parameters()
+        _ = self._workers
+        name, samples = type(self).__name__, unpack(X)
+        if samples.nesting is Nesting.IMAGE:
+            raise ValueError(
+                f"{name} needs a burst, but got one image. Pass a list of frames, a MapSequence "
+                "or a 3-D array with the frames along its first axis."
+            )
+        for burst in samples.bursts:
+            if len(burst) < self._least_frames:
+                raise ValueError(
+                    f"{name} needs at least {self._least_frames} frames, but got {len(burst)}. "
+                    "Pass a longer burst, or keep more frames."
+                )
+            if min(burst.shape) < self._least_side:
+                raise ValueError(
+                    f"{name} needs frames of at least {self._least_side} pixels a side, but these "
+                    f"are {burst.shape}. Pass a larger field, with the frames along the first axis."
+                )
+        return samples
+
+    def _survey(self, burst: Burst) -> Survey:
+        """Look at every frame, and warn of those that are left out."""
+        found = survey(burst, self._workers)
+        reasons = "; ".join(f"{burst.name(i)} {why}" for i, why in sorted(found.spoilt.items()))
+        if len(found.usable) < self._least_frames:
+            raise ValueError(
+                f"{type(self).__name__} has too few usable frames ({len(found.usable)} of "
+                f"{len(burst)}): {reasons}. Check the frames and their masks."
+            )
+        if found.spoilt:
+            warn(f"Left out of the burst: {reasons}.", SpoiltFrameWarning)
+        return found
+
+    def _step(
+        self,
+        burst: Burst,
+        used: Any,
+        *notes: str,
+        cards: Mapping[str, tuple[Any, str]] | None = None,
+    ) -> Step:
+        """Return the header's record of this estimator's work on some of a burst's frames."""
+        parameters = {key: value for key, value in self.get_params().items() if key != "n_jobs"}
+        frames = f"Used {len(used)} of {len(burst)} frames"
+        frames += "." if len(used) == len(burst) else f": {' '.join(map(str, used))}."
+        return Step(type(self).__name__, parameters, (frames, *notes), cards or {})
+
+
+class BurstTransformer(BurstEstimator):
+    """Turns each burst into another."""
+
+    def transform(self, X: Any) -> Any:
+        """Process each burst.
+
+        Parameters
+        ----------
+        X : burst or list of bursts
+            A burst is a list of images, a `~sunpy.map.MapSequence` or any 3-D container.
+
+        Returns
+        -------
+        burst or list of bursts
+            Of the same kind as ``X``.
+        """
+        samples = self._unpack(X)
+        with serial_blas():
+            return samples.as_bursts([self._transform(burst) for burst in samples.bursts])
+
+    @abstractmethod
+    def _transform(self, burst: Burst) -> Any:
+        """Return the new burst."""
+
+
+class Restorer(BurstEstimator):
+    """Turns each burst into one image."""
+
+    def transform(self, X: Any) -> Any:
+        """Restore each burst.
+
+        Parameters
+        ----------
+        X : burst or list of bursts
+            A burst is a list of images, a `~sunpy.map.MapSequence` or any 3-D container.
+
+        Returns
+        -------
+        image or list of images
+            One for each burst, of the same kind as its frames.
+        """
+        samples = self._unpack(X)
+        with serial_blas():
+            return samples.as_images([self._image(burst) for burst in samples.bursts])
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Return minus the RMS error of the restoration, so that greater is better.
+
+        Parameters
+        ----------
+        X : burst or list of bursts
+            The frames.
+        y : image or list of images
+            The truth for each burst.
+
+        Returns
+        -------
+        float
+        """
+        return make_image_scorer(rmse)(self, X, y)
+
+    def _one_burst(self, X: Any) -> Burst:
+        samples = self._unpack(X)
+        if samples.nesting is Nesting.BURSTS:
+            raise ValueError(
+                "restore takes one burst, but got a list of them. Call it on each, or use transform."
+            )
+        return samples.bursts[0]
+
+    @abstractmethod
+    def _image(self, burst: Burst) -> Any:
+        """Return the restored image."""

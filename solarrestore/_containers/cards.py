@@ -1,0 +1,161 @@
+"""Reads and edits metadata, be it a FITS header, a sunpy MetaDict or a plain dict."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from solarrestore._version import __version__
+
+_CHECKSUMS = re.compile(r"CHECKSUM|DATASUM|ZHECKSUM|ZDATASUM")
+_ENCODING = re.compile(r"BLANK|BSCALE|BZERO")
+_STATISTICS = re.compile(
+    r"DATA_?(MIN|MAX|MEAN|MEDN|MEDI|AVG|RMS|SIG|SKEW|KURT|CENT|VALS|ZER|SAT|NRMS|MAD|P\d\d)\d?"
+    r"|DATAMEDIAN|TOTVALS|MISSVALS|PERCENTD|NSATPIX|NDATAPIX|NTOTPIX|IMG(MIN|MAX|AVG)"
+)
+_THIRD_AXIS = re.compile(
+    r"(NAXIS|CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CROTA|CNAME|CRDER|CSYER)3[A-Z]?|(PC|CD)(3_\d|\d_3)[A-Z]?"
+)
+
+
+@dataclass(frozen=True)
+class Step:
+    """A processing step, as a header records it. ``cards`` map a key to a value and comment."""
+
+    name: str
+    parameters: Mapping[str, Any]
+    notes: tuple[str, ...] = ()
+    cards: Mapping[str, tuple[Any, str]] = field(default_factory=dict)
+
+    @property
+    def history(self) -> list[str]:
+        """The lines that HISTORY gains."""
+        settings = [f"{key}={_brief(value)}" for key, value in self.parameters.items()]
+        lines = [f"solarrestore {__version__} {self.name}", *_packed(settings)]
+        return lines + [line for note in self.notes for line in _packed(note.split())]
+
+
+def _brief(value: Any) -> str:
+    if callable(value):
+        return str(getattr(value, "__name__", type(value).__name__))
+    return " ".join(str(value).split())
+
+
+def _packed(words: Iterable[str]) -> list[str]:
+    """Fill lines that fit a card, so that no word is cut in two."""
+    lines: list[str] = []
+    for word in words:
+        if lines and len(lines[-1]) + len(word) < 72:
+            lines[-1] += " " + word
+        else:
+            lines.append("  " + word)
+    return lines
+
+
+def to_ascii(text: Any) -> str:
+    """Return text that FITS can hold. One other character makes sunpy drop all HISTORY."""
+    return re.sub(r"[^\n -~]", "?", str(text))
+
+
+class Cards:
+    """A view of metadata in which the case of a key does not matter."""
+
+    def __init__(self, meta: Any) -> None:
+        self.meta = meta
+
+    def _keys(self) -> list[str]:
+        return [key for key in self.meta if isinstance(key, str)]
+
+    def _key(self, name: str) -> str:
+        """Return a key as the metadata spell it, or would."""
+        if name in self.meta:
+            return name
+        keys = self._keys()
+        spelt = next((key for key in keys if key.upper() == name), None)
+        return spelt or (name.lower() if keys and all(key.islower() for key in keys) else name)
+
+    def get(self, name: str) -> Any:
+        """Return the value under an upper-case name, or None."""
+        try:
+            value = self.meta.get(self._key(name))
+        except fits.VerifyError:
+            return None
+        blank = isinstance(value, fits.card.Undefined) or (isinstance(value, str) and not value)
+        return None if blank else value
+
+    def number(self, name: str) -> float | None:
+        """Return a value that is a finite number, or None."""
+        try:
+            value = float(self.get(name))
+        except (TypeError, ValueError):
+            return None
+        return value if np.isfinite(value) else None
+
+    def comment(self, name: str) -> str:
+        """Return a card's comment."""
+        if isinstance(self.meta, fits.Header):
+            return str(self.meta.comments[name]) if name in self.meta else ""
+        return str(Cards(self.get("KEYCOMMENTS") or {}).get(name) or "")
+
+    def set(self, name: str, value: Any, comment: str = "") -> None:
+        """Set a value, and its comment where the metadata can hold one."""
+        self.meta[self._key(name)] = value
+        if comment and isinstance(self.meta, fits.Header):
+            self.meta.comments[name] = comment
+        elif comment and isinstance(self.get("KEYCOMMENTS"), dict):
+            self.get("KEYCOMMENTS")[name] = comment
+
+    def update(self, name: str, value: Any) -> None:
+        """Set a value only if the card is there."""
+        if self.get(name) is not None:
+            self.set(name, value)
+
+    def drop(self, pattern: re.Pattern[str]) -> None:
+        """Remove every card whose name matches."""
+        for key in {key for key in self._keys() if pattern.fullmatch(key.upper())}:
+            del self.meta[key]
+
+    def record(self, step: Step) -> None:
+        """Add a step to HISTORY, and its findings as cards."""
+        self.drop(_CHECKSUMS)
+        for name, (value, comment) in step.cards.items():
+            if value is None:  # an earlier step's finding must not pass for this one's
+                self.drop(re.compile(re.escape(name)))
+            else:
+                self.set(name, value, comment)
+        lines, old = [to_ascii(line) for line in step.history], self.get("HISTORY")
+        if isinstance(self.meta, fits.Header):
+            for line in lines:
+                self.meta.add_history(line)
+        elif isinstance(old, list | tuple):
+            self.set("HISTORY", [*old, *lines])
+        else:
+            self.set("HISTORY", "\n".join([to_ascii(old), *lines] if old else lines))
+
+    def describe(self, data: Any, same_values: bool) -> None:
+        """Make the cards that describe the array true of a new one."""
+        if not same_values or data.ndim > 2:
+            self.drop(_STATISTICS)
+        if data.dtype.kind == "f":
+            self.drop(_ENCODING)
+            self.update("BITPIX", -8 * max(data.dtype.itemsize, 4))
+        if data.ndim == 2:
+            self.drop(_THIRD_AXIS)
+            self.update("WCSAXES", 2)
+        self.update("NAXIS", data.ndim)
+        for axis, length in enumerate(reversed(data.shape), 1):
+            self.update(f"NAXIS{axis}", length)
+
+    def drop_file_name(self) -> None:
+        """Remove the name of the file that a frame was read from."""
+        self.drop(re.compile("SR_FILE"))
+
+    def drop_third_axis(self) -> None:
+        """Remove the coordinates along a cube's frames."""
+        length = self.get("NAXIS3")
+        self.drop(_THIRD_AXIS)
+        if length is not None:
+            self.set("NAXIS3", length)

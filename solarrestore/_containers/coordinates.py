@@ -1,0 +1,199 @@
+"""World coordinates of images made from frames, and of selections of a cube's frames.
+
+Offsets and shifts are (row, column), and a WCS's pixel axes run the other way.
+"""
+
+import warnings
+from collections.abc import Sequence
+from copy import deepcopy
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.time import Time
+from astropy.wcs import WCS
+from astropy.wcs.wcsapi import BaseWCSWrapper, HighLevelWCSWrapper, SlicedLowLevelWCS
+
+from solarrestore._kernels.frames import Array
+
+
+def _low_level(wcs: Any) -> Any:
+    return getattr(wcs, "low_level_wcs", wcs)
+
+
+class RemappedWCS(BaseWCSWrapper):
+    """Any WCS, with only some ``frames`` kept, or its image axes moved.
+
+    ``offsets`` has one row for each frame, or one row for all.
+    """
+
+    def __init__(self, wcs: Any, offsets: Array, frames: Array | None = None) -> None:
+        super().__init__(_low_level(wcs))
+        self._offsets, self._frames = offsets, frames
+
+    def _offset(self, frame: Any = 0) -> list[Array]:
+        return [np.interp(frame, np.arange(len(axis)), axis) for axis in self._offsets.T]
+
+    def pixel_to_world_values(self, *pixels: Any) -> Any:
+        """Convert pixel coordinates to world coordinates."""
+        x, y, *frame = (np.asarray(axis, float) for axis in pixels)
+        down, across = self._offset(*frame)
+        if self._frames is not None:
+            frame = [_through(frame[0], np.arange(len(self._frames)), self._frames)]
+        return self._wcs.pixel_to_world_values(x + across, y + down, *frame)
+
+    def world_to_pixel_values(self, *world: Any) -> Any:
+        """Convert world coordinates to pixel coordinates."""
+        x, y, *frame = self._wcs.world_to_pixel_values(*world)
+        if self._frames is not None:
+            frame = [_through(frame[0], self._frames, np.arange(len(self._frames)))]
+        down, across = self._offset(*frame)
+        return (x - across, y - down, *frame)
+
+    @property
+    def pixel_shape(self) -> Any:
+        """The lengths of the pixel axes, if known."""
+        shape = self._wcs.pixel_shape
+        return shape if shape is None or self._frames is None else (*shape[:2], len(self._frames))
+
+    @property
+    def pixel_bounds(self) -> None:
+        """No bounds: those of the wrapped WCS no longer apply."""
+
+
+def _through(values: Array, old: Array, new: Array) -> Array:
+    """Interpolate a table, going on at one frame a frame beyond its ends."""
+    return np.interp(values, old, new) + values - np.clip(values, old[0], old[-1])
+
+
+def shifted(wcs: Any, offset: Array) -> Any:
+    """Return a copy of a WCS in which pixel ``p`` has the coordinates of ``p + offset``."""
+    wcs = deepcopy(wcs)
+    if wcs is None or not offset.any():
+        return wcs
+    if not isinstance(wcs, WCS):
+        return HighLevelWCSWrapper(RemappedWCS(wcs, offset[None]))
+    wcs.wcs.crpix[:2] -= offset[::-1]
+    wcs.wcs.set()
+    return wcs
+
+
+def frame_wcs(wcs: Any, index: int) -> Any:
+    """Return the WCS of one frame of a cube."""
+    if wcs is None or _low_level(wcs).pixel_n_dim == 2:
+        return wcs
+    if not isinstance(wcs, WCS) or {wcs.wcs.lng, wcs.wcs.lat} - {-1, 0, 1}:
+        return HighLevelWCSWrapper(SlicedLowLevelWCS(_low_level(wcs), index))
+    # The pointing may drift with time. Fold that into the reference pixel, then cut the axis.
+    flat = deepcopy(wcs)
+    matrix = flat.wcs.cd if flat.wcs.has_cd() else flat.wcs.get_pc().copy()
+    drift = np.linalg.solve(matrix[:2, :2], matrix[:2, 2]) * (index + 1 - flat.wcs.crpix[2])
+    if matrix[:2, 2].any() or matrix[2, :2].any():
+        matrix[:2, 2] = matrix[2, :2] = 0
+        setattr(flat.wcs, "cd" if flat.wcs.has_cd() else "pc", matrix)
+        flat.wcs.crpix[:2] -= drift
+    return flat.sub([1, 2])
+
+
+def selected(wcs: Any, indices: Array, fits_only: bool) -> Any:
+    """Return the WCS of some of a cube's frames.
+
+    Uneven frames have no linear axis. A container that needs a FITS WCS then gets one whose
+    third axis merely counts frames.
+    """
+    wcs = deepcopy(wcs)
+    if wcs is None or _low_level(wcs).pixel_n_dim == 2:
+        return wcs
+    steps = np.unique(np.diff(indices))
+    if isinstance(wcs, WCS) and len(steps) <= 1:
+        step = int(steps[0]) if len(steps) else 1
+        if step > 1 and wcs.wcs.has_cd():
+            wcs.wcs.cd = wcs.wcs.cd * [1, 1, step]
+        elif step > 1:
+            wcs.wcs.pc = wcs.wcs.get_pc() * [1, 1, step]
+        wcs.wcs.crpix[2] = (wcs.wcs.crpix[2] - 1 - indices[0]) / step + 1
+    elif fits_only:
+        wcs = frame_wcs(wcs, int(indices[0])).sub([1, 2, 0])
+    else:
+        return HighLevelWCSWrapper(RemappedWCS(wcs, np.zeros((1, 2)), indices))
+    if wcs.pixel_shape is not None:
+        wcs.pixel_shape = (
+            None if None in wcs.pixel_shape[:2] else (*wcs.pixel_shape[:2], len(indices))
+        )
+    wcs.wcs.set()
+    return wcs
+
+
+def steadied(wcs: Any, indices: Array, offsets: Array, fits_only: bool) -> Any:
+    """Return the WCS of some of a cube's frames, each moved by its offset onto one pointing."""
+    wcs = selected(wcs, indices, fits_only)
+    if not isinstance(wcs, WCS):
+        return HighLevelWCSWrapper(RemappedWCS(wcs, offsets))
+    reference = shifted(frame_wcs(wcs, 0), offsets[0]).wcs.crpix
+    matrix = wcs.wcs.cd if wcs.wcs.has_cd() else wcs.wcs.get_pc().copy()
+    matrix[:2, 2] = 0
+    setattr(wcs.wcs, "cd" if wcs.wcs.has_cd() else "pc", matrix)
+    wcs.wcs.crpix[:2] = reference
+    wcs.wcs.set()
+    return wcs
+
+
+def frame_times(wcs: Any, indices: Array) -> Array | None:
+    """Return the times of a cube's frames, if its WCS dates them."""
+    if wcs is None or _low_level(wcs).pixel_n_dim != 3:
+        return None
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            world = wcs.pixel_to_world(0 * indices, 0 * indices, indices)
+    except (ValueError, TypeError):
+        return None
+    times = [
+        part for part in (world if isinstance(world, list) else [world]) if isinstance(part, Time)
+    ]
+    # FITS counts from the year 1858 when no reference date is given.
+    return clock_readings(times[0]) if times and times[0].mjd.min() > 1000 else None
+
+
+def clock_readings(times: Time) -> Array:
+    """Return times as their own scale reads them."""
+    return np.asarray(times.datetime64).astype("datetime64[us]")
+
+
+def offsets_to_mean(wcses: Sequence[Any], shifts: Array, shape: tuple[int, int]) -> Array:
+    """Return the offset that gives each frame's WCS the mean coordinates of all the frames.
+
+    The point ``p`` of the mean geometry lay at ``p + shifts[j]`` in frame ``j``.
+    """
+    center = (np.array(shape) - 1) / 2
+    frames = [_low_level(wcs) for wcs in wcses]
+
+    def carry(point: Array, source: Any, target: Any) -> Array:
+        world = source.pixel_to_world_values(*point[::-1])
+        units = zip(world, source.world_axis_units, target.world_axis_units, strict=True)
+        values = [u.Unit(old).to(new, value) if old != new else value for value, old, new in units]
+        return np.array(target.world_to_pixel_values(*values), float)[::-1]
+
+    seen = [
+        carry(center + shift, wcs, frames[0]) for wcs, shift in zip(frames, shifts, strict=True)
+    ]
+    offsets = np.array([carry(np.mean(seen, axis=0), frames[0], wcs) for wcs in frames]) - center
+    return np.where(np.abs(offsets) > 1e-4, offsets, 0)
+
+
+def angular_steps(wcs: Any, shape: tuple[int, int]) -> Array | None:
+    """Return the arcseconds that one row and one column span, if the WCS is on the sky."""
+    wcs = _low_level(wcs)
+    units = [u.Unit(unit or "", parse_strict="silent") for unit in wcs.world_axis_units]
+    if len(units) != 2 or not all(unit.is_equivalent(u.deg) for unit in units):
+        return None
+    world = wcs.pixel_to_world_values(
+        shape[1] / 2 + np.array([0, 0, 1]), shape[0] / 2 + np.array([0, 1, 0])
+    )
+    angles = [unit.to(u.deg, values) for unit, values in zip(units, world, strict=True)]
+    steps = [(values[1:] - values[0] + 180) % 360 - 180 for values in angles]
+    kinds = [str(kind) for kind in wcs.world_axis_physical_types]
+    for axis, kind in enumerate(kinds):
+        if kind.endswith(("lon", ".ra")):
+            steps[axis] = steps[axis] * np.cos(np.deg2rad(angles[1 - axis][0]))
+    return 3600 * np.hypot(*steps)

@@ -1,0 +1,256 @@
+"""Takes each kind of container apart, and builds another like it."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import deepcopy
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.nddata import CCDData, NDData
+from astropy.time import Time
+from astropy.utils.masked import Masked
+
+from solarrestore._containers import coordinates
+from solarrestore._containers.cards import Cards
+from solarrestore._kernels.frames import Array
+
+
+def is_a(value: Any, module: str, name: str) -> bool:
+    """Test for a class without importing it: its instances exist only once it is loaded."""
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Silence complaints about a header that the user already heard when opening it."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
+
+
+@dataclass
+class Parts:
+    """What a new container is made of. ``frames`` are those of a cube that it draws on."""
+
+    data: Array
+    mask: Any
+    meta: Any
+    wcs: Any = None
+    uncertainty: Any = None
+    frames: Array | None = None
+
+
+class Container:
+    """An array, a masked array or a Quantity; and the base of the richer kinds."""
+
+    has_header = False
+    wcs_in_header = False
+    needs_fits_wcs = False
+
+    def __init__(self, original: Any) -> None:
+        self.original = original
+        self.data, self.mask, self.unit = _bare(original)
+        self.meta: Any = {}
+        self.uncertainty: Any = None
+
+    @property
+    def wcs(self) -> Any:
+        """The world coordinates, or None."""
+        return None
+
+    @property
+    def cards(self) -> Cards:
+        """The metadata, for reading."""
+        return Cards(self.meta)
+
+    @cached_property
+    def blank(self) -> float | None:
+        """The value that the header gives to missing pixels."""
+        blank, kind = self.cards.number("BLANK"), self.data.dtype.kind
+        if blank is None:
+            return None
+        if kind == "u":  # astropy has applied BZERO to the data, but not to the card
+            return blank + (self.cards.number("BZERO") or 0)
+        # In floats the card is stale, unless it is no value that data would take.
+        return blank if kind == "i" or abs(blank) >= 2**15 - 1 else None
+
+    def pixels(self, where: Any, factor: float = 1.0) -> Array:
+        """Return part of the data as a new float array, NaN where missing."""
+        raw = np.asarray(self.data[where])
+        values = raw.astype(np.result_type(raw.dtype, np.float32), order="C")
+        if self.mask is not None:
+            values[np.broadcast_to(self.mask, self.data.shape)[where].astype(bool)] = np.nan
+        if self.blank is not None:
+            values[raw == self.blank] = np.nan
+        if raw.dtype.kind == "f":
+            values[np.isinf(values)] = np.nan
+        if factor != 1:
+            values *= factor
+        return values
+
+    def copy_meta(self, frames: Array | None, ndim: int) -> Any:
+        """Return metadata for a new container that draws on these frames."""
+        return deepcopy(self.meta)
+
+    def frame_times(self, indices: Array) -> Array | None:
+        """Return the times of a cube's frames, if they are known."""
+        return coordinates.frame_times(self.wcs, indices)
+
+    def rebuild(self, parts: Parts) -> Any:
+        """Return a container of the same class."""
+        values = parts.data if self.unit is None else u.Quantity(parts.data, self.unit, dtype=None)
+        mask = False if parts.mask is None else parts.mask
+        if isinstance(self.original, Masked):
+            return Masked(values, mask=mask)
+        if isinstance(self.original, np.ma.MaskedArray):
+            return np.ma.MaskedArray(values, mask=mask)
+        return values
+
+
+def _bare(array: Any) -> tuple[Any, Any, Any]:
+    """Split an array into its plain data, its mask and its unit."""
+    mask = None
+    if isinstance(array, Masked):
+        array, mask = array.unmasked, array.mask
+    elif isinstance(array, np.ma.MaskedArray):
+        array, mask = array.data, None if array.mask is np.ma.nomask else array.mask
+    if isinstance(array, u.Quantity):
+        return array.value, mask, array.unit
+    return array, mask, None
+
+
+class _NDData(Container):
+    has_header = True
+
+    def __init__(self, original: Any) -> None:
+        super().__init__(original.data)
+        self.original, self.meta, self.uncertainty = original, original.meta, original.uncertainty
+        self.needs_fits_wcs = isinstance(original, CCDData)
+        with quietly():
+            self.unit = original.unit
+        if original.mask is not None:
+            self.mask = original.mask if self.mask is None else self.mask | original.mask
+
+    @property
+    def wcs(self) -> Any:
+        return self.original.wcs
+
+    def rebuild(self, parts: Parts) -> Any:
+        return type(self.original)(
+            parts.data,
+            mask=parts.mask,
+            meta=parts.meta,
+            wcs=parts.wcs,
+            unit=self.unit,
+            uncertainty=parts.uncertainty,
+        )
+
+
+class _Map(_NDData):
+    """Its coordinates live in its header, and sunpy derives the WCS from there."""
+
+    wcs_in_header = True
+
+    @property
+    def wcs(self) -> Any:
+        with quietly():
+            return self.original.wcs
+
+    def rebuild(self, parts: Parts) -> Any:
+        with quietly():
+            made = type(self.original)(
+                parts.data, parts.meta, mask=parts.mask, uncertainty=parts.uncertainty
+            )
+            # Subclasses overwrite whatever the constructor is given.
+            made.plot_settings.update(deepcopy(self.original.plot_settings))
+        return made
+
+
+class _NDCube(_NDData):
+    """It adds lookup tables of coordinates, and metadata that may run along an axis."""
+
+    def _tables(self) -> Iterator[tuple[str, tuple[int, ...], Any, Any]]:
+        """Yield each extra coordinate's name, array axes, values and physical types."""
+        cube = self.original
+        for name in cube.extra_coords.keys():  # noqa: SIM118  (not a dict)
+            table = cube.extra_coords[name]
+            axes = tuple(self.data.ndim - 1 - int(axis) for axis in table.mapping)
+            kinds = table.wcs.world_axis_physical_types
+            if name == table.keys()[0]:  # a SkyCoord has two names
+                names = table.keys() if len(kinds) > 1 else name
+                values = cube.axis_world_coords(wcs=table)[0]
+                yield names, axes, values, kinds if len(kinds) > 1 else kinds[0]
+
+    def frame_times(self, indices: Array) -> Array | None:
+        for _, axes, values, _ in self._tables():
+            if axes == (0,) and isinstance(values, Time):
+                return coordinates.clock_readings(values[indices])
+        return super().frame_times(indices)
+
+    def copy_meta(self, frames: Array | None, ndim: int) -> Any:
+        axes = getattr(self.meta, "axes", None)
+        if frames is None or axes is None:
+            return deepcopy(self.meta)
+        values, new_axes = deepcopy(dict(self.meta)), {}
+        for key, along in axes.items():
+            along = list(along)
+            if along == [0] and np.shape(values[key])[:1] == self.data.shape[:1]:
+                old = values[key]
+                values[key] = (
+                    [old[i] for i in frames] if isinstance(old, list | tuple) else old[frames]
+                )
+            elif 0 in along and np.ndim(values[key]) == len(along):
+                values[key] = np.take(values[key], frames, along.index(0))
+            if ndim == 3 or 0 not in along:
+                new_axes[key] = [axis - (3 - ndim) for axis in along]
+        return type(self.meta)(values, deepcopy(self.meta.key_comments), new_axes)
+
+    def rebuild(self, parts: Parts) -> Any:
+        made, known = super().rebuild(parts), self.original.global_coords
+        for name in set(known) - set(made.global_coords):
+            if isinstance(kind := known.physical_types[name], str):
+                made.global_coords.add(name, kind, deepcopy(known[name]))
+        dropped = self.data.ndim - parts.data.ndim
+        for name, axes, values, kind in self._tables():
+            if parts.frames is not None and 0 in axes:
+                values = values[parts.frames]
+            if not (dropped and 0 in axes):
+                moved = tuple(axis - dropped for axis in axes)
+                made.extra_coords.add(
+                    name, moved if len(moved) > 1 else moved[0], deepcopy(values), kind
+                )
+            elif isinstance(values, Time | u.Quantity):
+                made.global_coords.add(name, kind, values.mean())
+        return made
+
+
+def is_container(value: Any) -> bool:
+    """Tell whether `wrap` takes a value."""
+    if isinstance(value, NDData):
+        return True
+    return all(hasattr(value, name) for name in ("shape", "dtype", "ndim", "__getitem__"))
+
+
+def wrap(value: Any) -> Container:
+    """Take a container apart, without reading its pixels."""
+    if is_a(value, "sunpy.map", "GenericMap"):
+        container: Container = _Map(value)
+    elif is_a(value, "ndcube", "NDCube"):
+        container = _NDCube(value)
+    else:
+        container = _NDData(value) if isinstance(value, NDData) else Container(value)
+    if np.dtype(container.data.dtype).kind not in "iuf":
+        raise TypeError(
+            f"Pixels must be real numbers, but these are {container.data.dtype}. "
+            "Convert them to integers or floats first."
+        )
+    if 0 in container.data.shape:
+        raise ValueError(
+            f"The data are empty, with shape {container.data.shape}. Check the slicing."
+        )
+    return container

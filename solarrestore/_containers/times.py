@@ -1,0 +1,132 @@
+"""The time and exposure cards of an image that is made from many frames.
+
+Times are handled as clock readings in the header's own scale, which needs no leap seconds.
+"""
+
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from solarrestore._containers.cards import Cards
+from solarrestore._kernels.frames import Array
+
+_MJD_ZERO = np.datetime64("1858-11-17", "us")
+_EXPOSURES = ("XPOSURE", "EXPTIME", "EXPOSURE")
+
+
+def _mean(times: Array) -> Any:
+    return times.min() + (times - times.min()).mean()
+
+
+_SUMMARIES: dict[str, Callable[[Array], Any]] = {
+    "DATE-OBS": np.min,
+    "DATE_OBS": np.min,
+    "DATE-BEG": np.min,
+    "DATE-AVG": _mean,
+    "T_OBS": _mean,
+    "DATE-END": np.max,
+    "DATE_END": np.max,
+}
+
+
+def read_time(cards: Cards, name: str) -> np.datetime64 | None:
+    """Return the time on a card, or None if there is none that can be read."""
+    value = cards.get(name)
+    if value is None:
+        return None
+    text = str(getattr(value, "isot", value)).strip()
+    clock = cards.get("TIME-OBS") or cards.get("TIME_OBS")
+    if name.endswith("OBS") and ":" not in text and clock:
+        text = f"{text}T{clock}"
+    parts = re.match(
+        r"(\d{4})[-/.](\d\d)[-/.](\d\d)(?:[T _](\d\d:\d\d(?::\d\d(?:\.\d+)?)?))?", text
+    )
+    if parts is None:
+        return None
+    year, month, day, time = parts.groups("00:00")
+    try:
+        return np.datetime64(f"{year}-{month}-{day}T{time}", "us")
+    except ValueError:
+        return None
+
+
+def _iso(time: Any) -> str:
+    return re.sub(r"000$", "", str(np.datetime_as_string(time, unit="us")))
+
+
+def _write_time(cards: Cards, name: str, time: Any) -> None:
+    text = _iso(time)
+    if str(cards.get(name)).endswith("_TAI"):
+        text = text.replace("-", ".").replace("T", "_") + "_TAI"
+    cards.set(name, text)
+
+
+def _start(cards: Cards) -> np.datetime64 | None:
+    times = (read_time(cards, name) for name in ("DATE-BEG", "DATE-OBS", "DATE_OBS"))
+    return next((time for time in times if time is not None), None)
+
+
+def _exposure(cards: Cards) -> np.timedelta64:
+    seconds = next(filter(None, map(cards.number, _EXPOSURES)), 0.0)
+    return np.timedelta64(round(seconds * 1e6), "us")
+
+
+def summarise_frames(target: Cards, frames: Sequence[Cards]) -> None:
+    """Describe in ``target`` the span of frames that each have a header.
+
+    The exposure stays that of one frame, because the pixels keep one frame's level.
+    """
+    starts = [_start(cards) for cards in frames]
+    known = {name: [read_time(cards, name) for cards in frames] for name in _SUMMARIES}
+    for name in _EXPOSURES:
+        exposures = [value for cards in frames if (value := cards.number(name)) is not None]
+        if len(set(exposures)) > 1:
+            target.set(name, float(np.mean(exposures)))
+    if all(start is not None for start in starts):
+        summarise_span(target, np.array(starts), np.array([_exposure(cards) for cards in frames]))
+    for name, times in known.items():
+        if all(time is not None for time in times):
+            _write_time(target, name, _SUMMARIES[name](np.array(times)))
+    _follow_dates(target)
+
+
+def summarise_cube(target: Cards, starts: Array) -> None:
+    """Describe in ``target`` the span of frames whose times a cube's coordinates give."""
+    summarise_span(target, starts, np.full(len(starts), _exposure(target)))
+    _write_time(target, "DATE-OBS", starts.min())
+    _follow_dates(target)
+
+
+def summarise_span(target: Cards, starts: Array, exposures: Array) -> None:
+    """Set the standard cards for the beginning, middle and end of some exposures."""
+    end = (starts + exposures).max()
+    _write_time(target, "DATE-BEG", starts.min())
+    _write_time(target, "DATE-AVG", _mean(starts + exposures // 2))
+    _write_time(target, "DATE-END", end)
+    elapsed = float((end - starts.min()) / np.timedelta64(1, "s"))
+    target.set("TELAPSE", elapsed, "[s] from the first frame to the last")
+
+
+def _follow_dates(target: Cards) -> None:
+    """Bring the cards that repeat a date in another form up to date."""
+    for kind in ("OBS", "BEG", "AVG", "END"):
+        time = read_time(target, f"DATE-{kind}")
+        if time is not None:
+            target.update(f"MJD-{kind}", float((time - _MJD_ZERO) / np.timedelta64(1, "D")))
+            # sunpy would join a separate clock to a date that already has one.
+            if ":" in str(target.get(f"DATE-{kind}")):
+                target.drop(re.compile(f"TIME[-_]{kind}"))
+
+
+def stamp_wcs(wcs: Any, cards: Cards) -> None:
+    """Copy the header's dates into a FITS WCS, which keeps its own."""
+    for kind in ("obs", "beg", "avg", "end"):
+        time = read_time(cards, f"DATE-{kind.upper()}")
+        if time is not None:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                setattr(wcs.wcs, f"date{kind}", _iso(time))
+                setattr(wcs.wcs, f"mjd{kind}", (time - _MJD_ZERO) / np.timedelta64(1, "D"))

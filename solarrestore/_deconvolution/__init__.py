@@ -1,0 +1,1 @@
+"""Multi-frame blind deconvolution."""

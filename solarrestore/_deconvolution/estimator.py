@@ -1,0 +1,235 @@
+"""The multi-frame blind deconvolver."""
+
+from dataclasses import replace
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+
+from solarrestore._base import Restorer
+from solarrestore._containers import Burst
+from solarrestore._deconvolution.checks import doubts
+from solarrestore._deconvolution.engine import deconvolve
+from solarrestore._deconvolution.optics import Optics
+from solarrestore._deconvolution.plan import Settings, make_plan
+from solarrestore._deconvolution.result import UNCALIBRATED, DeconvolutionResult, Solved
+from solarrestore._kernels.frames import Array
+from solarrestore._kernels.registration import AlignedFrames, register
+from solarrestore._kernels.threads import serial_blas
+from solarrestore._parameters import (
+    check_choice,
+    check_flag,
+    check_integer,
+    check_number,
+    check_quantity,
+    check_seed,
+)
+from solarrestore._warn import warn
+from solarrestore.exceptions import OpticsWarning
+
+
+class MultiFrameBlindDeconvolver(Restorer):
+    """Restore one sharp image from a burst of short exposures blurred by seeing.
+
+    The frames are aligned and cut into overlapping patches. In each, every frame's PSF is
+    modelled as the diffraction pattern of the pupil under an unknown wavefront, and the image
+    is the Wiener estimate under those PSFs. Whatever is left as None comes from the data.
+
+    Parameters
+    ----------
+    diameter, wavelength, pixel_scale : `~astropy.units.Quantity` or str, optional
+        The telescope's aperture (``"98 cm"``), the observed wavelength (``"656.3 nm"``) and the
+        width of a pixel (``"0.06 arcsec"``). Each defaults to what the header states. If one is
+        unknown, the diffraction limit is guessed from the data, with a warning, and the
+        image's contrast is not calibrated.
+    obscuration : float, default 0
+        The diameter of the central obscuration over that of the aperture.
+    psf_model : {"auto", "wavefront"}, default "auto"
+        The model of the PSFs. "auto" takes the wavefront model.
+    regularization : float, default 1
+        Multiplies the strength of the noise filter. Larger is smoother.
+    r0 : `~astropy.units.Quantity` or str, optional
+        Fried's parameter at the observed wavelength. It needs the optics.
+    noise : float, array or `~astropy.units.Quantity`, optional
+        The standard deviation of one frame's noise, in the frames' unit. An array gives it at
+        frequencies spread evenly from 0 to 0.5 cycles a pixel. Too low a value ruins the image.
+    patch_size : int, optional
+        The approximate side of a patch, in pixels. By default, the largest of 96 to 256 over
+        which the blur stays much the same.
+    n_modes : int, optional
+        How many Karhunen-Loeve modes to fit; the rest enter by their mean effect. By default
+        all that the pupil's grid holds, each as far as the data determine it.
+    destretch : bool, default True
+        Whether to undo local distortion as well as each frame's shift.
+    max_iter : int, default 30
+        The most iterations for a patch. Convergence is first tested after ten.
+    tol : float, default 0.3
+        A patch has converged when the solver's own error in the image is this share of the
+        error that the noise makes.
+    random_state : int, `~numpy.random.Generator`, `~numpy.random.RandomState` or None, default 0
+        Seeds the sampling of the wavefronts.
+    n_jobs : int or None, default -1
+        The number of threads; -1 is all cores. It changes no result.
+
+    Examples
+    --------
+    >>> from solarrestore import MultiFrameBlindDeconvolver, metrics, simulate
+    >>> sun = simulate.scene(128, random_state=0)
+    >>> frames = simulate.burst(sun, 12, sampling=3, random_state=0)
+    >>> deconvolver = MultiFrameBlindDeconvolver(
+    ...     diameter="1 m", wavelength="858 nm", pixel_scale="0.059 arcsec"
+    ... )
+    >>> sharp = deconvolver.fit_transform(frames)
+    >>> bool(metrics.rmse(sun, sharp) < 0.5 * metrics.rmse(sun, frames).min())
+    True
+    """
+
+    def __init__(
+        self,
+        *,
+        diameter: Any = None,
+        wavelength: Any = None,
+        pixel_scale: Any = None,
+        obscuration: float = 0.0,
+        psf_model: str = "auto",
+        regularization: float = 1.0,
+        r0: Any = None,
+        noise: Any = None,
+        patch_size: int | None = None,
+        n_modes: int | None = None,
+        destretch: bool = True,
+        max_iter: int = 30,
+        tol: float = 0.3,
+        random_state: Any = 0,
+        n_jobs: int | None = -1,
+    ) -> None:
+        self.diameter = diameter
+        self.wavelength = wavelength
+        self.pixel_scale = pixel_scale
+        self.obscuration = obscuration
+        self.psf_model = psf_model
+        self.regularization = regularization
+        self.r0 = r0
+        self.noise = noise
+        self.patch_size = patch_size
+        self.n_modes = n_modes
+        self.destretch = destretch
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    def restore(self, burst: Any) -> DeconvolutionResult:
+        """Restore one burst, and keep what was found on the way.
+
+        Parameters
+        ----------
+        burst : burst
+            A list of images, a `~sunpy.map.MapSequence` or any 3-D container.
+
+        Returns
+        -------
+        `DeconvolutionResult`
+            The image, with the PSFs, shifts, noise, seeing and convergence.
+        """
+        with serial_blas():
+            return self._restore(self._one_burst(burst), keep_psfs=True)
+
+    def _image(self, burst: Burst) -> Any:
+        return self._restore(burst, keep_psfs=False).image
+
+    def _check_parameters(self) -> None:
+        _ = Optics.from_parameters(self.diameter, self.wavelength, self.pixel_scale).cutoff
+        check_choice("psf_model", self.psf_model, ("auto", "wavefront"))
+        check_flag("destretch", self.destretch)
+        check_quantity("r0", self.r0, u.m, "10 cm")
+        if not isinstance(self.random_state, np.random.RandomState | np.random.Generator):
+            check_seed(self.random_state)
+        self._plain_settings()
+
+    def _plain_settings(self) -> Settings:
+        """Check the parameters that do not depend on the burst."""
+        return Settings(
+            obscuration=check_number("obscuration", self.obscuration, 0, 0.8),
+            noise=_check_noise(getattr(self.noise, "value", self.noise)),
+            patch_size=None
+            if self.patch_size is None
+            else check_integer("patch_size", self.patch_size, 32),
+            n_modes=None if self.n_modes is None else check_integer("n_modes", self.n_modes, 2),
+            regularization=check_number("regularization", self.regularization, 0, above_low=True),
+            max_iter=check_integer("max_iter", self.max_iter, 1),
+            tol=check_number("tol", self.tol, 0),
+        )
+
+    def _settings(self, burst: Burst, optics: Optics) -> Settings:
+        settings = replace(
+            self._plain_settings(), cutoff=optics.cutoff, seed=check_seed(self.random_state)
+        )
+        if isinstance(self.noise, u.Quantity):
+            if burst.unit is None or not self.noise.unit.is_equivalent(burst.unit):
+                raise u.UnitConversionError(
+                    f"noise is in '{self.noise.unit}', which is not the frames' unit "
+                    f"({burst.unit or 'none'}). Give it as a plain number in their unit."
+                )
+            settings = replace(settings, noise=_check_noise(self.noise.to_value(burst.unit)))
+        r0 = check_quantity("r0", self.r0, u.m, "10 cm")
+        if r0 is None:
+            return settings
+        if optics.diameter is None or optics.missing:
+            raise ValueError(
+                f"r0 needs the optics. Pass {' and '.join(optics.missing)} too, or leave r0 out."
+            )
+        if optics.diameter / r0 > 40:
+            raise ValueError(
+                f"r0={self.r0!r} makes D/r0 = {optics.diameter / r0:.3g}, and the most is 40. Check its unit."
+            )
+        return replace(settings, d_over_r0=optics.diameter / r0)
+
+    def _restore(self, burst: Burst, keep_psfs: bool) -> DeconvolutionResult:
+        optics = Optics.from_parameters(self.diameter, self.wavelength, self.pixel_scale).completed(
+            burst
+        )
+        settings, workers = self._settings(burst, optics), self._workers
+        known = register(burst, self._survey(burst), workers, self.destretch)
+        frames = AlignedFrames(burst, known, interpolate=known.flows is not None)
+        plan = make_plan(frames, settings, workers)
+        if optics.missing:
+            warn(
+                f"Unknown {' and '.join(optics.missing)}: the diffraction limit was guessed from the "
+                f"data as {1 / plan.seeing.cutoff:.1f} pixels per lambda/D, so the contrast is not "
+                "calibrated. Give the optics to calibrate it.",
+                OpticsWarning,
+            )
+        pixels, records = deconvolve(frames, plan, settings, workers, keep_psfs)
+        solved = Solved(plan, known, records, len(burst), workers)
+        result = DeconvolutionResult(
+            solved, None if optics.missing else optics.diameter, settings.tol, "wavefront"
+        )
+        notes = [UNCALIBRATED] if optics.missing else []
+        for message, category in doubts(solved, settings.tol):
+            warn(message, category)
+            notes.append(message)
+        notes.append("Convergence of each patch, row by row:")
+        notes += [" ".join(f"{value:.2f}" for value in row) for row in result.convergence]
+        noise = float(f"{result.noise / burst.unit_factor(int(known.indices[0])):.4g}")
+        cards = {
+            **result._psf_cards(),
+            "SR_NOISE": (noise, "standard deviation of a frame's noise"),
+        }
+        step = self._step(burst, known.indices, *notes, cards=cards)
+        result.image = burst.image(pixels, known.indices, known.shifts, step)
+        return result
+
+
+def _check_noise(noise: Any) -> Array | None:
+    if noise is None:
+        return None
+    values = np.atleast_1d(np.asarray(noise))
+    if (
+        values.dtype.kind not in "iuf"
+        or values.ndim > 1
+        or not values.size
+        or not ((values > 0) & (values < np.inf)).all()
+    ):
+        raise ValueError(f"noise must be a positive number, or a 1-D array of them, not {noise!r}.")
+    return values.astype(float)

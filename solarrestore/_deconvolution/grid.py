@@ -1,0 +1,88 @@
+"""The two frequency grids of a patch, and the way between them.
+
+A PSF is compact, so its transfer function is smooth and a few *nodes* describe it, however
+large the patch. The patch's own *spectrum* is far finer. Nodes fill a square of frequencies
+with zero in the middle; spectra are laid out as by ``rfft2``, cropped to the nodes' reach.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from solarrestore._kernels.fourier import Rings
+from solarrestore._kernels.frames import Array
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Frequencies from ``1 - count`` to ``count - 1`` times ``step`` cycles a pixel."""
+
+    step: float
+    count: int
+
+    @property
+    def axis(self) -> Array:
+        """The frequencies along one axis."""
+        return np.arange(1 - self.count, self.count) * self.step
+
+    @property
+    def radius(self) -> Array:
+        """The size of each node's frequency."""
+        return np.hypot(self.axis[:, None], self.axis)
+
+    @property
+    def reach(self) -> float:
+        """The highest frequency that the nodes cover in every direction."""
+        return (self.count - 1) * self.step
+
+
+class Grid:
+    """The spectrum of images of one shape, as far as some nodes reach."""
+
+    def __init__(self, shape: tuple[int, int], nodes: Nodes) -> None:
+        self.shape, self.nodes = shape, nodes
+        down, across = fft.fftfreq(shape[0]), fft.rfftfreq(shape[1])
+        self._rows = np.flatnonzero(np.abs(down) <= nodes.reach)
+        self.down, self.across = down[self._rows], across[across <= nodes.reach]
+        self.radius = np.hypot(self.down[:, None], self.across).astype(np.float32)
+        self.band = self.radius <= nodes.reach
+        self.twins = np.where(self.across % 0.5, 2, 1).astype(np.float32)
+        self.rings = Rings(self.radius, max(nodes.step, 1.5 / min(shape)), self.twins * self.band)
+        self._spread_down, self._spread_across = (
+            self._interpolation(axis) for axis in (self.down, self.across)
+        )
+        self._gather_down = self._overlaps(self.down, shape[0])
+        self._gather_across = self._overlaps(self.across, shape[1]) * self.twins / 2
+
+    def _interpolation(self, frequencies: Array) -> Array:
+        offsets = (frequencies[:, None] - self.nodes.axis) / self.nodes.step
+        taps = np.sinc(offsets) * np.sinc(offsets / 4) * (np.abs(offsets) < 4)
+        return (taps / taps.sum(axis=1, keepdims=True)).astype(np.complex64)
+
+    def _overlaps(self, frequencies: Array, length: int) -> Array:
+        """Return the share of each frequency's cell that falls to each node."""
+        width = 1 / (length * self.nodes.step)
+        apart = np.abs(frequencies - self.nodes.axis[:, None]) / self.nodes.step
+        return np.clip((0.5 + width / 2 - apart) / width, 0, min(1, 1 / width)).astype(np.complex64)
+
+    def spectrum(self, images: Array) -> Array:
+        """Transform images, keeping the variance of white noise."""
+        halfway = fft.rfft(images, norm="ortho")[..., : len(self.across)]
+        return fft.fft(halfway, axis=-2, norm="ortho")[..., self._rows, :]
+
+    def image(self, spectra: Array) -> Array:
+        """Undo `spectrum`."""
+        full = np.zeros((*spectra.shape[:-2], self.shape[0], len(self.across)), np.complex64)
+        full[..., self._rows, :] = spectra
+        halfway = fft.ifft(full, axis=-2, norm="ortho", overwrite_x=True)
+        return fft.irfft(halfway, self.shape[1], norm="ortho")
+
+    def from_nodes(self, values: Array) -> Array:
+        """Interpolate from the nodes onto the spectrum."""
+        return self._spread_down @ (values.astype(np.complex64) @ self._spread_across.T)
+
+    def to_nodes(self, spectra: Array) -> Array:
+        """Sum the spectra of real images over the cell around each node."""
+        half = self._gather_down @ spectra @ self._gather_across.T
+        return half + half[..., ::-1, ::-1].conj()

@@ -1,0 +1,85 @@
+"""How the blur varies between frames and across the field, measured on probe regions."""
+
+import numpy as np
+from scipy import fft, ndimage
+
+from solarrestore._kernels.fourier import Plane, squared
+from solarrestore._kernels.frames import Array
+from solarrestore._kernels.gaps import block_sums, lagged_sum
+from solarrestore._kernels.noise import Spectra
+from solarrestore._kernels.tiling import Tiling, taper_2d
+
+LARGEST_PATCH = 256
+_PATCH_SIZES = (LARGEST_PATCH, 192, 128, 96)
+_CELL = 32
+
+
+def blur_fluctuation(stacks: list[Array], size: int, noise_variance: float) -> tuple[Array, Array]:
+    """Return frequencies, and there the variance of the frames' power over its mean square.
+
+    The Sun cancels in this ratio, as in von der Luehe's spectral ratio, and so do shifts.
+    """
+    tiling = Tiling(stacks[0].shape[1:], size)
+    plane, count = Plane(tiling.patch_shape), len(stacks[0])
+    windows = tiling.windows
+    own, paired, signal = np.zeros((3, len(plane.rings.radii)))
+    for stack in stacks:
+        for window in windows:
+            power = squared(plane.spectra(stack[:, *window])).astype(float) - noise_variance
+            typical = plane.rings.mean(power.mean(axis=0))
+            weight = 1 / plane.rings.spread(np.maximum(typical, 0) + 3 * noise_variance) ** 2
+            total, squares = power.sum(axis=0), (power**2).sum(axis=0)
+            own += plane.rings.mean(
+                weight * ((squares - 2 * noise_variance * total) / count - noise_variance**2)
+            )
+            paired += plane.rings.mean(weight * (total**2 - squares)) / (count * (count - 1))
+            signal += typical / (len(stacks) * len(windows))
+    clear = np.logical_and.accumulate((signal > 2 * noise_variance) | (plane.rings.radii < 0.01))
+    clear &= (plane.rings.radii >= 2.5 / min(plane.shape)) & (own > 0)
+    return plane.rings.radii[clear], 1 - paired[clear] / own[clear]
+
+
+def isoplanatic_size(stacks: list[Array], spectra: Spectra) -> int:
+    """Return the largest patch over which a frame's blur stays much the same.
+
+    Each frame's defocus and astigmatism, relative to the mean frame, are measured in cells.
+    Noise is independent between cells, so their covariance falls only as the blur changes.
+    The blur that is uniform over the probe is taken out first, since it too would seem to
+    change wherever the scene does.
+    """
+    shape = stacks[0].shape[1:]
+    if max(shape) < 4 * _CELL:
+        return _PATCH_SIZES[-1]
+    down, across = fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1])
+    radius, angle = np.hypot(down, across), 2 * np.arctan2(down, across)
+    coherent = np.logical_and.accumulate(spectra.snr > len(stacks[0]) * 0.7)
+    top = max(spectra.frequency[max(coherent.sum() - 1, 0)], 0.04)
+    band = np.sin(np.pi * np.minimum(radius / (1.2 * top), 1) ** 1.5)
+    band = (band / np.sqrt(np.interp(radius, spectra.frequency, spectra.power) + 1e-10)).astype(
+        np.float32
+    )
+    harmonics = np.array([np.ones_like(angle), np.cos(angle), np.sin(angle)], np.float32)
+    edge = taper_2d(shape, _CELL / 2)
+    width = [1, *(max(3, n // 48) | 1 for n in shape)]
+    lags = np.arange(1, 5)
+    covariance, weight = np.zeros((2, len(lags))), np.zeros(len(lags))
+    for stack in stacks:
+        mean = stack.mean(axis=0)
+        common = fft.rfft2((mean - mean.mean()) * edge) * band
+        departures = fft.rfft2((stack - mean) * edge) * band
+        cross = ndimage.uniform_filter(departures * common.conj(), width, mode="wrap")
+        power = ndimage.uniform_filter(squared(common), width[1:], mode="wrap")
+        uniform = cross * common / (np.abs(power) + 1e-6 * power.max() + 1e-20)
+        terms = fft.irfft2(common * harmonics, shape)
+        firmness = block_sums(terms**2, _CELL)
+        say = 1 / (firmness + np.median(firmness) + 1e-10)
+        weight += [lagged_sum(firmness * say, lag) for lag in lags]
+        for sums, part in zip(covariance, (departures, departures - uniform), strict=True):
+            images = fft.irfft2(part, shape)
+            pulls = np.array([block_sums(images * term, _CELL) for term in terms]) * say[:, None]
+            sums += [lagged_sum(pulls, lag) for lag in lags]
+    total, local = covariance / np.maximum(weight, 1e-10)
+    for size in _PATCH_SIZES:
+        if local[0] - np.interp(size / 2 / _CELL, lags, local) <= 0.3 * abs(total[0]):
+            return size
+    return _PATCH_SIZES[-1]

@@ -1,0 +1,1 @@
+"""PSFs as the diffraction patterns of a pupil with an unknown phase."""

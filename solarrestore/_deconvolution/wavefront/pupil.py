@@ -1,0 +1,101 @@
+"""The telescope's pupil, and the Karhunen-Loeve modes of turbulence on it.
+
+Frequencies here are fractions of the cut-off D/lambda, and lengths fractions of D.
+
+A round pupil is symmetric about both axes, so everything on it splits into four parities
+(even or odd along each axis), and only one quadrant need be stored. Parity ``p`` is odd along
+the rows if ``p & 2`` and along the columns if ``p & 1``.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import linalg
+
+from solarrestore._kernels.frames import Array
+
+_CORRECTED_CYCLES = 2.5
+
+
+@dataclass(frozen=True, eq=False)
+class Pupil:
+    """One quadrant of a pupil that is ``across`` samples wide.
+
+    ``modes`` has shape (parity, mode, sample), each of 1 radian rms; the tilts come first in
+    parities 1 and 2. ``variances`` are theirs at D/r0 = 1, and ``ranks`` count from the largest.
+    """
+
+    across: int
+    obscuration: float
+    amplitude: Array
+    modes: Array
+    variances: Array
+    ranks: Array
+
+    def mode_variances(self, d_over_r0: float, correction: float) -> Array:
+        """Return each mode's variance after adaptive optics cut the low ones by a share."""
+        cycles = 2 / np.pi * np.sqrt(self.ranks + 2)  # across the pupil, roughly
+        left = 1 - correction / (1 + (cycles / _CORRECTED_CYCLES) ** 6)
+        return self.variances * d_over_r0 ** (5 / 3) * left**2
+
+
+@lru_cache(maxsize=8)
+def make_pupil(across: int, obscuration: float) -> Pupil:
+    """Sample a pupil and find its modes. ``across`` is even."""
+    half = across // 2
+    fine = (np.arange(half * 8) + 0.5) / (8 * half)
+    radius = np.hypot(fine[:, None], fine)
+    clear = (radius <= 1) & (radius >= obscuration)
+    amplitude = clear.reshape(half, 8, half, 8).mean(axis=(1, 3)).ravel()
+    inside = np.flatnonzero(amplitude)
+    y, x = ((index + 0.5) / across for index in np.divmod(inside, half))
+
+    # The covariance of the phase between a sample and each mirror image of another.
+    mirrors = np.array([(1, 1), (1, -1), (-1, 1), (-1, -1)])
+    covariance = np.array(
+        [-3.44 * np.hypot(y[:, None] - a * y, x[:, None] - b * x) ** (5 / 3) for a, b in mirrors]
+    )
+    modes = np.zeros((4, len(inside), half * half), np.float32)
+    variances = np.zeros((4, len(inside)))
+    plain = (np.ones_like(x), x, y, None)  # piston and the tilts, which stand apart
+    for parity, first in enumerate(plain):
+        signs = mirrors[:, 0] ** (parity >> 1) * mirrors[:, 1] ** (parity & 1)
+        basis = np.eye(len(inside)) if first is None else linalg.null_space(first[None])
+        values, vectors = linalg.eigh(basis.T @ np.tensordot(signs, covariance, 1) @ basis)
+        values, vectors = values[::-1] / (4 * len(inside)), (basis @ vectors)[:, ::-1]
+        if first is not None:
+            values, vectors = np.r_[0.448, values], np.c_[first / np.linalg.norm(first), vectors]
+        # Eigenvectors come with either sign; fix it, so that a seed means the same everywhere.
+        vectors *= np.sign(np.cos(np.arange(len(inside))) @ vectors)
+        modes[parity][:, inside], variances[parity] = vectors.T * np.sqrt(len(inside)), values
+    modes[0], variances[0] = np.roll(modes[0], -1, axis=0), np.roll(variances[0], -1)  # piston last
+    modes, variances = np.ascontiguousarray(modes[:, :-1]), variances[:, :-1]
+    ranks = np.argsort(np.argsort(-variances.ravel())).reshape(variances.shape)
+    return Pupil(across, obscuration, amplitude.astype(np.float32), modes, variances, ranks)
+
+
+def diffraction_mtf(frequency: Array, obscuration: float) -> Array:
+    """Return the transfer function of the perfect telescope."""
+    apart, inner = 2 * np.abs(frequency), obscuration
+    overlap = _overlap(apart, 1, 1)
+    if inner:
+        overlap = overlap + _overlap(apart, inner, inner) - 2 * _overlap(apart, 1, inner)
+    return overlap / (np.pi * (1 - inner**2))
+
+
+def _overlap(apart: Array, first: float, second: float) -> Array:
+    """Return the area that two discs share."""
+    apart = np.maximum(apart, 1e-9)
+    area = np.zeros_like(apart)
+    for own, other in ((first, second), (second, first)):
+        angle = np.arccos(np.clip((apart**2 + own**2 - other**2) / (2 * apart * own), -1, 1))
+        area += own**2 * (angle - np.sin(2 * angle) / 2)
+    return area
+
+
+def short_exposure_mtf(frequency: Array, obscuration: float, d_over_r0: float) -> Array:
+    """Return Fried's mean transfer function of frames whose tilt is removed."""
+    capped = np.minimum(np.abs(frequency), 1)
+    blur = 3.44 * (capped * d_over_r0) ** (5 / 3) * (1 - capped ** (1 / 3))
+    return diffraction_mtf(frequency, obscuration) * np.exp(-blur)

@@ -1,0 +1,112 @@
+"""Finds the transfer functions of one patch under the wavefront model.
+
+Each iteration measures, on the patch's full spectrum, how the residuals would correct each
+frame's transfer function; sums that onto the nodes; and lets the wavefronts wander under those
+measurements. The wandering, which is most of the work, thus costs the same for any patch size.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from solarrestore._deconvolution.grid import Nodes
+from solarrestore._deconvolution.patch import Fit, Patch
+from solarrestore._deconvolution.wavefront.model import WavefrontModel
+from solarrestore._deconvolution.wavefront.propagation import fold, unfold
+from solarrestore._deconvolution.wavefront.sampler import Averages, Chain
+from solarrestore._kernels.fourier import squared
+from solarrestore._kernels.frames import Array
+from solarrestore._knobs import K
+
+_ANNEALING = (100.0, 30.0, 10.0, 3.0)
+"""How many times too noisy the first iterations take the data to be, to avoid false minima."""
+_KICKS = 10
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A patch's transfer functions on the nodes.
+
+    ``convergence`` is the sampling error left in the image over the error that noise makes.
+    """
+
+    otfs: Array
+    convergence: float
+    iterations: int
+
+
+def solve(
+    patch: Patch, model: WavefrontModel, rng: np.random.Generator, max_iter: int, tol: float
+) -> Solution:
+    """Average the transfer functions over the posterior until the image settles."""
+    grid, cusp = patch.grid, model.seeing.cusp(patch.grid)
+    otfs = np.repeat(model.seeing.mean_otf(model.nodes.radius)[None], len(patch), 0)
+    chain = Chain(model.optics, model.variances, len(patch), rng)
+    heats = _ANNEALING[len(_ANNEALING) - min(len(_ANNEALING), max_iter // 2) :]
+    kept: list[Averages] = []
+    convergence = np.inf
+    for iteration in range(max_iter):
+        fine = grid.from_nodes(otfs) + cusp
+        fit = patch.fit(fine)
+        information, score, power = patch.evidence(fine, fit)
+        heat = heats[iteration] if iteration < len(heats) else 1.0
+        scale = np.sqrt(patch.weights[:, None, None] / (information * heat))
+        targets = fold((otfs * information + score) * scale)
+        found = chain.advance(targets, np.sqrt(patch.weights), model.weights, K.kicks)
+        otfs = unfold(found.otfs) * model.halo
+        if heat == 1:
+            kept.append(found)
+            if K.rew:
+                patch.reweigh(fit)
+        if len(kept) >= K.minkept:
+            convergence = _sampling_error(kept, power) / _noise_error(patch, fit, power)
+            if convergence <= tol:
+                break
+    return Solution(_average(_settled(kept)) * model.halo, convergence, iteration + 1)
+
+
+def _settled(kept: list[Averages]) -> list[Averages]:
+    """Leave out the start of the chain, which still remembers the annealing."""
+    return kept[(len(kept) + 1) // 4 :]
+
+
+def _average(stretches: list[Averages]) -> Array:
+    """Return the mean transfer functions, enlarged so that dividing by them is unbiased.
+
+    Averaging cancels whatever phase is uncertain, and the Sun must not be amplified for that.
+    """
+    otfs = unfold(np.mean([stretch.otfs for stretch in stretches], axis=0))
+    up, down = np.mean([stretch.power for stretch in stretches], axis=0)
+    power = unfold(np.array([up, 0 * up, down, 0 * down])[:, None]).real[0]
+    return otfs * np.clip(power / (squared(otfs).sum(axis=0) + 1e-9), 1, 10)
+
+
+def _sampling_error(kept: list[Averages], power: Array) -> float:
+    """Return half the rms difference of the images that the chain's two halves would give."""
+    settled = _settled(kept)
+    early, late = _average(settled[: len(settled) // 2]), _average(settled[len(settled) // 2 :])
+    mean = early + late
+    change = (mean.conj() * (early - late)).sum(axis=0) / (squared(mean).sum(axis=0) + 1e-9)
+    return float(np.sqrt(np.sum(squared(change) * power)))
+
+
+def _noise_error(patch: Patch, fit: Fit, power: Array) -> float:
+    """Return the rms error that the Wiener filter expects, and at least 2% of the contrast."""
+    grid = patch.grid
+    variance = grid.rings.spread(fit.noise) * patch.wiener(fit.throughput, fit.ridge)
+    return float(
+        np.sqrt(np.sum(variance * grid.twins) / np.prod(grid.shape) + 0.02**2 * power.sum())
+    )
+
+
+def recentered(otfs: Array, nodes: Nodes, center: Array) -> Array:
+    """Move all PSFs together, so that their mean lies at ``center`` as alignment would see it.
+
+    Otherwise each patch would put the Sun in a slightly different place.
+    """
+    mean = otfs.mean(axis=0)
+    frequencies = 2 * np.pi * np.array(np.meshgrid(nodes.axis, nodes.axis, indexing="ij"))
+    weighted = frequencies * squared(mean) * np.exp(-2 * (2 * np.pi * nodes.radius) ** 2)
+    normal = np.tensordot(weighted, frequencies, ((1, 2), (1, 2)))
+    slope = np.linalg.solve(normal + 1e-12 * np.eye(2), np.tensordot(weighted, np.angle(mean), 2))
+    return otfs * np.exp(-1j * np.tensordot(slope + center, frequencies, 1))

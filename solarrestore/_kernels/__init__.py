@@ -1,0 +1,1 @@
+"""Array routines that several methods share. They see arrays and numbers only."""

@@ -1,0 +1,54 @@
+"""Power spectra and their averages over rings."""
+
+import numpy as np
+from scipy import fft
+
+from solarrestore._kernels.frames import Array
+from solarrestore._kernels.tiling import taper_2d
+
+
+def squared(values: Array) -> Array:
+    """Return the squared modulus."""
+    return values.real**2 + values.imag**2
+
+
+class Rings:
+    """Averages over rings of frequency. A ``weight`` of 2 stands for a point and its mirror."""
+
+    def __init__(self, radius: Array, step: float, weight: Array) -> None:
+        self._index = np.rint(radius / step).astype(int).ravel()
+        self._weight = np.broadcast_to(weight, radius.shape).ravel()
+        counts = np.bincount(self._index, self._weight)
+        self._kept = counts > 0
+        self.counts = counts[self._kept]
+        self.radii = self.mean(radius)
+        position = np.interp(radius, self.radii, np.arange(len(self.radii)))
+        self._below = np.minimum(position.astype(int), max(len(self.radii) - 2, 0))
+        self._fraction = (position - self._below).astype(np.float32)
+
+    def mean(self, values: Array) -> Array:
+        """Return the mean on each ring."""
+        return np.bincount(self._index, values.ravel() * self._weight)[self._kept] / self.counts
+
+    def spread(self, profile: Array) -> Array:
+        """Interpolate a positive profile back onto the plane, in the logarithm."""
+        logs = np.log(np.clip(profile, 1e-18, 1e18)).astype(np.float32)
+        rises = np.diff(logs, append=logs[-1])
+        return np.exp(logs[self._below] + rises[self._below] * self._fraction)
+
+
+class Plane:
+    """The Fourier plane of images of one shape."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.shape = shape
+        self.down, self.across = fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1])
+        self.radius = np.hypot(self.down, self.across)
+        self.rings = Rings(self.radius, max(1 / 96, 1.5 / min(shape)), np.where(self.across, 2, 1))
+        window = taper_2d(shape, min(shape) / 4)
+        self._window = window / np.sqrt(np.mean(window**2))
+
+    def spectra(self, stack: Array) -> Array:
+        """Transform windowed images, keeping the variance of white noise."""
+        level = (stack * self._window).sum(axis=(1, 2), keepdims=True) / self._window.sum()
+        return fft.rfft2((stack - level) * self._window, norm="ortho")

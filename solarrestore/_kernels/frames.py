@@ -1,0 +1,80 @@
+"""What kernels know about a burst: frames that are read a window at a time."""
+
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Window = tuple[slice, slice]
+
+
+class Frames(Protocol):
+    """Equally shaped frames, read on demand."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Rows and columns of one frame."""
+
+    def __len__(self) -> int: ...
+
+    def read(self, index: int, window: Window) -> Array:
+        """Return a window inside the frame as a new float array, NaN where missing."""
+
+
+def whole(shape: tuple[int, ...]) -> Window:
+    """Return the window that covers a frame."""
+    return slice(0, shape[0]), slice(0, shape[1])
+
+
+def window_shape(window: Window) -> tuple[int, int]:
+    """Return a window's rows and columns."""
+    return window[0].stop - window[0].start, window[1].stop - window[1].start
+
+
+def moved(window: Window, rows: int, columns: int) -> Window:
+    """Return a window moved by whole pixels."""
+    return (
+        slice(window[0].start + rows, window[0].stop + rows),
+        slice(window[1].start + columns, window[1].stop + columns),
+    )
+
+
+def grown(window: Window, margin: int) -> Window:
+    """Return a window with a margin on every side."""
+    return (
+        slice(window[0].start - margin, window[0].stop + margin),
+        slice(window[1].start - margin, window[1].stop + margin),
+    )
+
+
+def clipped(window: Window, shape: tuple[int, ...]) -> Window:
+    """Return the part of a window that lies inside a frame, which may be empty."""
+    rows, columns = (
+        slice(min(max(part.start, 0), size), min(max(part.stop, 0), size))
+        for part, size in zip(window, shape, strict=True)
+    )
+    return rows, columns
+
+
+def relative(inner: Window, outer: Window) -> Window:
+    """Return where ``inner`` lies in an array that holds ``outer``."""
+    return moved(inner, -outer[0].start, -outer[1].start)
+
+
+def read_beyond(frames: Frames, index: int, window: Window) -> Array:
+    """Read a window that may reach beyond the frame, where it is NaN."""
+    inside = clipped(window, frames.shape)
+    if inside == window:
+        return frames.read(index, window)
+    if 0 in window_shape(inside):
+        return np.full(window_shape(window), np.nan, np.float32)
+    part = frames.read(index, inside)
+    pixels = np.full(window_shape(window), np.nan, part.dtype)
+    pixels[relative(inside, window)] = part
+    return pixels
+
+
+def spread_sample(total: int, at_most: int) -> list[int]:
+    """Return up to ``at_most`` indices spread evenly over ``range(total)``."""
+    return [int(i) for i in np.linspace(0, total - 1, min(total, at_most)).round()]

@@ -1,0 +1,91 @@
+"""Arithmetic on images in which NaN marks missing pixels."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import ndimage
+
+from solarrestore._kernels.frames import Array
+
+
+def filled(image: Array) -> Array:
+    """Fill each gap with the mirror image of its surroundings, so that no step forms."""
+    missing = np.isnan(image)
+    if not missing.any():
+        return image
+    if missing.all():
+        return np.zeros_like(image)
+    rows, columns = (np.flatnonzero(~missing.all(axis=axis)) for axis in (1, 0))
+    core = image[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+    if np.isnan(core).any():
+        core = _mirrored_into_holes(core)
+    around = (rows[0], len(image) - 1 - rows[-1]), (columns[0], image.shape[1] - 1 - columns[-1])
+    return np.pad(core, around, "symmetric")
+
+
+def _mirrored_into_holes(image: Array) -> Array:
+    missing = np.isnan(image)
+    nearest = ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True)
+    nearest = nearest[:, missing]
+    across = np.clip(2 * nearest - np.nonzero(missing), 0, np.array(image.shape)[:, None] - 1)
+    mirrored = image[tuple(across)]
+    result = image.copy()
+    result[missing] = np.where(np.isnan(mirrored), image[tuple(nearest)], mirrored)
+    return result
+
+
+def sum_and_count(images: Iterable[Array]) -> tuple[Array, Array]:
+    """Return each pixel's sum over the images, and how many of them hold it."""
+    total = count = np.zeros((), np.float32)
+    for image in images:
+        seen = ~np.isnan(image)
+        total, count = total + np.where(seen, image, 0), count + seen
+    return total, count
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """Divide, with NaN and no warning where the divisor is not positive."""
+    return top / np.where(bottom > 0, bottom, np.nan)
+
+
+def mean_image(images: Iterable[Array]) -> Array:
+    """Return the mean of the images, NaN only where all are."""
+    return ratio(*sum_and_count(images))
+
+
+def median_image(stack: Array) -> Array:
+    """Return the median along the first axis, NaN only where all are."""
+    ordered = np.sort(stack, axis=0)
+    count = (~np.isnan(stack)).sum(axis=0, keepdims=True)
+    middle = np.concatenate([np.maximum(count - 1, 0) // 2, count // 2])
+    return np.take_along_axis(ordered, middle, axis=0).mean(axis=0)
+
+
+def block_sums(image: Array, size: int) -> Array:
+    """Sum the last two axes over squares; those at the far edges may be cut short."""
+    *lead, rows, columns = image.shape
+    if rows % size or columns % size:
+        image = np.pad(image, [(0, 0)] * len(lead) + [(0, -rows % size), (0, -columns % size)])
+    strips = image.reshape(*lead, -1, size, image.shape[-1]).sum(axis=-2)
+    return np.add.reduceat(strips, np.arange(0, strips.shape[-1], size), axis=-1)
+
+
+def block_means(image: Array, size: int, least: float = 0.5) -> Array:
+    """Average over squares; NaN where less than the share ``least`` of one is there."""
+    if size == 1:
+        return image
+    seen = ~np.isnan(image)
+    count = block_sums(seen.astype(image.dtype), size)
+    return ratio(block_sums(np.where(seen, image, 0), size), count * (count >= least * size**2))
+
+
+def robust_spread(values: Array) -> float:
+    """Return the standard deviation of the bulk of the values, from their median deviation."""
+    return 1.4826 * float(np.median(np.abs(values - np.median(values))))
+
+
+def lagged_sum(values: Array, lag: int) -> float:
+    """Sum the products of all values that lie ``lag`` apart along either of the last two axes."""
+    down = values[..., lag:, :] * values[..., :-lag, :]
+    across = values[..., lag:] * values[..., :-lag]
+    return float(down.sum(dtype=np.float64) + across.sum(dtype=np.float64))

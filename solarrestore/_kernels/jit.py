@@ -1,0 +1,25 @@
+"""The one way this package compiles a loop."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function so that it runs without the GIL.
+
+    Never ``parallel=True``, which aborts under threads and kills forked children, and never
+    full ``fastmath``, which assumes that there is no NaN.
+    """
+    options: dict[str, Any] = {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": {"contract", "reassoc", "nsz"},
+    }
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # neither the package nor the home directory is writable
+        return cast(Function, numba.njit(**options)(function))

@@ -1,0 +1,97 @@
+"""The one place that measures a burst's noise, and how far its signal reaches above it.
+
+The noise is taken from the scatter between aligned frames, as a spectrum: compressed and
+resampled frames have coloured noise, and the corners of the Fourier plane would mislead.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from solarrestore._kernels.fourier import Plane, squared
+from solarrestore._kernels.frames import Array, Window, spread_sample, whole
+from solarrestore._kernels.gaps import filled, mean_image
+from solarrestore._kernels.registration import AlignedFrames
+
+_REGIONS = 4
+
+
+@dataclass(frozen=True)
+class Spectra:
+    """Ring averages over the probes, in normalised units.
+
+    ``power`` is one frame's, ``scatter`` the variance between frames, and ``snr`` the power of
+    the mean frame over what that scatter would leave in it.
+    """
+
+    frequency: Array
+    samples: Array
+    power: Array
+    scatter: Array
+    snr: Array
+
+    @property
+    def last(self) -> int:
+        """The last ring in which the mean frame shows the Sun."""
+        return max(last_signal(self.snr, self.samples), 0)
+
+    @property
+    def reach(self) -> float:
+        """The frequency of that ring."""
+        return float(self.frequency[self.last])
+
+    @property
+    def noise_variance(self) -> float:
+        """The noise's power where the Sun fades into it, which is where it matters."""
+        start = min(1.3 * self.reach, 0.4)
+        beyond = (self.frequency >= start) & (self.frequency <= start + 0.1)
+        return float(np.median(self.scatter[beyond] if beyond.any() else self.scatter[-1]))
+
+
+def last_signal(snr: Array, samples: Array) -> int:
+    """Return the last ring up to which the signal stands clear of the noise, whose power is 1."""
+    clear = snr > 1 + np.maximum(0.4, 2.5 / np.sqrt(samples))
+    clear[:3] = True
+    return int(np.argmin(np.append(clear, False))) - 1
+
+
+def probe_stacks(frames: AlignedFrames, size: int, at_most: int) -> list[Array]:
+    """Return gap-free stacks of some frames, in the regions that have the most structure."""
+    sample = spread_sample(len(frames), at_most)
+    shape = tuple(min(n, size) for n in frames.shape)
+    tops, lefts = (
+        [(n % side) // 2 + side * i for i in range(n // side)]
+        for n, side in zip(frames.shape, shape, strict=True)
+    )
+    windows: list[Window] = [
+        (slice(top, top + shape[0]), slice(left, left + shape[1])) for top in tops for left in lefts
+    ]
+    if len(windows) > _REGIONS:
+        mean = mean_image(
+            frames.read(i, whole(frames.shape)) for i in sample[:: len(sample) // 4 + 1]
+        )
+        windows = sorted(windows, key=lambda window: -_structure(mean[window]))[:_REGIONS]
+    stacks = [frames.stack(window, sample) for window in windows]
+    for stack in stacks:
+        mean = filled(mean_image(stack))
+        np.copyto(stack, mean, where=np.isnan(stack))
+    return stacks
+
+
+def _structure(image: Array) -> float:
+    detail = ndimage.gaussian_laplace(filled(image), 3)
+    return float(np.median(np.abs(detail) * ~np.isnan(image)))
+
+
+def measure_spectra(stacks: list[Array]) -> Spectra:
+    """Return the ring averages of the probes."""
+    plane, count = Plane(stacks[0].shape[1:]), len(stacks[0])
+    power, common = np.zeros((2, len(plane.rings.radii)))
+    for stack in stacks:
+        spectra = plane.spectra(stack)
+        power += plane.rings.mean(squared(spectra).mean(axis=0)) / len(stacks)
+        common += plane.rings.mean(squared(spectra.mean(axis=0))) / len(stacks)
+    scatter = np.maximum(power - common, 0) * count / (count - 1) + 1e-10
+    samples = plane.rings.counts * len(stacks) / 4
+    return Spectra(plane.rings.radii, samples, power, scatter, count * common / scatter)

@@ -1,0 +1,72 @@
+"""Whole-pixel shifts of any size, by cross-correlation."""
+
+import numpy as np
+from scipy import fft, ndimage
+
+from solarrestore._kernels.frames import Array
+from solarrestore._kernels.gaps import block_means, filled
+from solarrestore._kernels.tiling import taper_2d
+
+_SMOOTHING = 1.2
+_LARGEST_SIDE = 384
+
+
+class Correlator:
+    """Compares frames of one shape by their fine structure, reduced to a workable size."""
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self.binning = max(1, min(-(-max(shape) // _LARGEST_SIDE), min(shape) // 64))
+        self._small = small = tuple(-(-n // self.binning) for n in shape)
+        self._padded = tuple(fft.next_fast_len(n + n // 3, real=True) for n in small)
+        self._lags = [np.arange(-(n // 3), n // 3 + 1) for n in small]
+        self._taper = taper_2d(small, min(small) / 16)
+        independent = small[0] * small[1] / (4 * np.pi * _SMOOTHING**2)
+        self.chance = min(6 / np.sqrt(independent), 0.6)
+        """A likeness that unrelated frames do not reach."""
+
+    def features(self, frame: Array) -> Array:
+        """Return the spectrum of a frame's fine structure, scaled to unit norm.
+
+        Every region gets about the same say, so a few sharp specks on the detector
+        cannot outvote the Sun.
+        """
+        small = block_means(frame, self.binning, least=0)
+        image = filled(small)
+        image = image - image.mean()
+        image = (image / (np.abs(image).max() or 1)).astype(np.float32)
+        broad = ndimage.uniform_filter(ndimage.uniform_filter(image, 11), 11)
+        detail = ndimage.gaussian_filter(image, _SMOOTHING, truncate=2.5) - broad
+        power = np.maximum(ndimage.uniform_filter(detail**2, 9), 0)
+        floor = np.quantile(power[::3, ::3], 0.75) + 1e-4 * power.mean() + 1e-20
+        detail *= self._taper * ~np.isnan(small) / np.sqrt(power + floor)
+        return fft.rfft2(detail / (np.linalg.norm(detail) or 1), self._padded)
+
+    def match(self, features: Array, reference: Array) -> tuple[Array, float]:
+        """Return a frame's shift in pixels against a reference, and their likeness, up to 1."""
+        surface = fft.irfft2(features * reference.conj(), self._padded)[np.ix_(*self._lags)]
+        peak = np.unravel_index(surface.argmax(), surface.shape)
+        likeness = float(surface[peak])
+        if likeness < self.chance:
+            return np.zeros(2), likeness
+        lines = surface[:, peak[1]], surface[peak[0]]
+        shift = [
+            lags[at] + _vertex(line, int(at))
+            for lags, at, line in zip(self._lags, peak, lines, strict=True)
+        ]
+        return np.array(shift) * self.binning, likeness
+
+    def undo(self, features: Array, shift: Array) -> Array:
+        """Return the features of the frame with its shift undone."""
+        rows, columns = shift / self.binning
+        down = np.exp(2j * np.pi * rows * fft.fftfreq(self._padded[0]))
+        across = np.exp(2j * np.pi * columns * fft.rfftfreq(self._padded[1]))
+        return features * np.outer(down, across).astype(np.complex64)
+
+
+def _vertex(line: Array, at: int) -> float:
+    """Return the offset of the top of the parabola through a peak and its neighbours."""
+    if not 0 < at < len(line) - 1:
+        return 0.0
+    before, top, after = line[at - 1 : at + 2]
+    bend = 2 * top - before - after
+    return float((after - before) / (2 * bend)) if bend > 0 else 0.0

@@ -1,0 +1,120 @@
+"""Sub-pixel shifts, and the evidence for local distortion, of one frame against a reference."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, ndimage
+
+from solarrestore._kernels.frames import Array
+from solarrestore._kernels.gaps import block_sums, filled
+from solarrestore._kernels.registration.aligned import CELL
+from solarrestore._kernels.tiling import taper_2d
+
+_BORDER = 8
+_BLUR_EXTENT = 48
+
+
+@dataclass(frozen=True)
+class Motion:
+    """What is left to undo in a frame.
+
+    In each cell, the distortion ``u`` beyond ``shift`` has the log-likelihood
+    ``pull @ u - u @ stiffness @ u / 2``.
+    """
+
+    shift: Array
+    pull: Array
+    stiffness: Array
+
+
+class MotionMeter:
+    """Measures motion in frames of one shape.
+
+    The reference is first given the frame's own blur. Otherwise a difference in blur
+    reads as a displacement at every edge, and destretching would distort a rigid burst.
+    """
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self._size = size = tuple(fft.next_fast_len(n + 2 * _BORDER, real=True) for n in shape)
+        self._around = [(_BORDER, m - n - _BORDER) for n, m in zip(shape, size, strict=True)]
+        self._inner = np.s_[_BORDER : _BORDER + shape[0], _BORDER : _BORDER + shape[1]]
+        self._taper = taper_2d(size, _BORDER)
+        self._down = (2 * np.pi * fft.fftshift(fft.fftfreq(size[0]))[:, None]).astype(np.float32)
+        self._across = (2 * np.pi * fft.rfftfreq(size[1])).astype(np.float32)
+        self._band = [max(3, n // _BLUR_EXTENT) | 1 for n in size]
+
+    def _spectrum(self, image: Array) -> Array:
+        detail = image - ndimage.uniform_filter(image, 2 * _BORDER + 1)
+        padded = np.pad(detail, self._around, "symmetric") * self._taper
+        return fft.fftshift(fft.rfft2(padded, norm="ortho"), axes=0)
+
+    def _image(self, spectrum: Array) -> Array:
+        return fft.irfft2(fft.ifftshift(spectrum, axes=0), self._size, norm="ortho")[self._inner]
+
+    def _smooth(self, spectrum: Array) -> Array:
+        return ndimage.uniform_filter(spectrum, self._band)
+
+    def _smooth_power(self, spectrum: Array) -> Array:
+        power = self._smooth(spectrum.real**2 + spectrum.imag**2)
+        return np.maximum(power, 1e-9 * power.max() + 1e-12)
+
+    def measure(self, frame: Array, reference: Array, local: bool) -> Motion:
+        """Compare a nearly aligned frame with a reference that does not contain it."""
+        seen = ~np.isnan(frame + reference)
+        reference = filled(np.where(np.isnan(reference), frame, reference))
+        ours, theirs = self._spectrum(np.where(seen, frame, reference)), self._spectrum(reference)
+        their_power = self._smooth_power(theirs)
+        transfer = self._smooth(ours * theirs.conj()) / their_power
+        scatter = self._smooth_power(ours - transfer * theirs)
+        signal = np.abs(transfer) ** 2 * their_power / scatter
+        # So much likeness arises by chance within a band; it carries no position.
+        signal = np.maximum(signal - 6 / np.prod(self._band), 0)
+        shift = self._phase_slope(ours * theirs.conj(), transfer, signal, their_power)
+        if not local:
+            return Motion(shift, np.empty(0), np.empty(0))
+
+        whitening = (signal > 0) / np.sqrt(scatter)
+        residual = self._image((ours - transfer * theirs) / np.sqrt(scatter))
+        predicted = transfer * theirs * whitening
+        seen = ndimage.minimum_filter(seen, 5, mode="constant", cval=False)
+        down, across = (
+            self._image(predicted * (-1j * k)) * seen for k in (self._down, self._across)
+        )
+        noise = np.maximum(ndimage.uniform_filter(block_sums(residual**2, CELL), 3), CELL**2 / 2)
+        sums = [
+            block_sums(a * b, CELL) * (CELL**2 / noise)
+            for a, b in (
+                (down, residual),
+                (across, residual),
+                (down, down),
+                (down, across),
+                (across, across),
+            )
+        ]
+        return Motion(shift, np.array(sums[:2]), np.array([sums[2:4], sums[3:5]]))
+
+    def _phase_slope(self, cross: Array, transfer: Array, signal: Array, power: Array) -> Array:
+        """Fit a shift to the phase of the cross-spectrum, where that stands above the noise."""
+        size = np.abs(transfer)
+        # Seeing scrambles the phase where it dims a frequency, however little noise there is.
+        weight = (
+            signal
+            / (1 + signal)
+            * np.minimum(size, 1) ** 2
+            * np.exp(-2 * (self._down**2 + self._across**2))
+        )
+        scaled = cross * weight / np.maximum(size * power, 1e-20)
+        shift = np.zeros(2)
+        down, across = self._down[:, 0], self._across
+        for _ in range(3):
+            turned = scaled * np.exp(1j * shift[0] * down).astype(np.complex64)[:, None]
+            turned *= np.exp(1j * shift[1] * across).astype(np.complex64)
+            slope = np.array([down @ turned.imag.sum(axis=1), turned.imag.sum(axis=0) @ across])
+            firm = np.abs(turned)
+            mixed = down @ firm @ across
+            bend = np.array(
+                [[down**2 @ firm.sum(axis=1), mixed], [mixed, firm.sum(axis=0) @ across**2]]
+            )
+            damping = (0.01 * np.trace(bend) + 0.05) * np.eye(2)
+            shift -= np.linalg.solve(bend + damping, slope)
+        return shift

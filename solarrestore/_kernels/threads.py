@@ -1,0 +1,77 @@
+"""The one place that runs work on threads."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeVar
+
+import scipy.linalg  # noqa: F401  (loads the BLAS that numba calls, so that it is found below)
+from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+_lock = threading.Lock()
+_blas_limits: list[Any] = []
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Hold BLAS to one thread: our matrices are small, and its rounding must not vary.
+
+    The limit is process-wide, so overlapping callers undo it in stack order.
+    """
+    with _lock:
+        _blas_limits.append(_controller().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _lock:
+            _blas_limits.pop().restore_original_limits()
+
+
+@dataclass(frozen=True)
+class Workers:
+    """How to run a loop: on how many threads, and whether to show progress on a terminal."""
+
+    count: int = 1
+    progress: bool = False
+
+    def map(
+        self, function: Callable[[Item], Outcome], items: Sequence[Item], label: str | None = None
+    ) -> Iterator[Outcome]:
+        """Yield ``function(item)`` in order, so that sums do not depend on the thread count."""
+        silent = None if self.progress and label else True  # None: only on a terminal
+        with tqdm(total=len(items), desc=label, disable=silent, leave=False, delay=0.5) as bar:
+            for outcome in self._outcomes(function, items):
+                bar.update()
+                yield outcome
+
+    def _outcomes(
+        self, function: Callable[[Item], Outcome], items: Sequence[Item]
+    ) -> Iterator[Outcome]:
+        if self.count == 1 or len(items) < 2:
+            yield from map(function, items)
+            return
+        # A pool for each call survives forks; a short queue bounds the memory.
+        pool = ThreadPoolExecutor(self.count)
+        pending: deque[Future[Outcome]] = deque()
+        try:
+            for item in items:
+                pending.append(pool.submit(function, item))
+                if len(pending) > 2 * self.count:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)

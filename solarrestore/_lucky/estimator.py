@@ -1,0 +1,114 @@
+"""The lucky stacker."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from solarrestore._base import Restorer
+from solarrestore._containers import Burst
+from solarrestore._kernels.frames import Array
+from solarrestore._kernels.registration import AlignedFrames, refine, rough_registration
+from solarrestore._kernels.threads import serial_blas
+from solarrestore._lucky.stack import best_count, choose, local_quality, stack
+from solarrestore._parameters import check_flag, check_keep, frames_to_keep
+
+
+@dataclass(frozen=True, eq=False)
+class StackingResult:
+    """What `LuckyStacker.restore` found.
+
+    Attributes
+    ----------
+    image : image
+        The stack, of the same kind as the frames.
+    frames_used : `~numpy.ndarray` of int
+        The indices of the frames that were among the best in any region.
+    shifts : `~numpy.ndarray`, shape (frames used, 2)
+        The (row, column) by which the scene in each lies from its place in ``image``.
+    n_stacked : int
+        How many frames were averaged in each region.
+    """
+
+    image: Any
+    frames_used: Array
+    shifts: Array
+    n_stacked: int
+
+
+class LuckyStacker(Restorer):
+    """Average the sharpest frames of each region of a burst.
+
+    It is the quick look: it needs no optics and undoes no blur, so the contrast stays as low
+    as in the best frames. It holds only a few frames in memory, however long the burst.
+
+    Parameters
+    ----------
+    keep : int, float or None, default None
+        How many frames to average in each region: an int is a count, and a float a fraction
+        of the burst. By default, the number at which sharpness and noise balance.
+    destretch : bool, default True
+        Whether to undo local distortion as well as each frame's shift.
+    n_jobs : int or None, default -1
+        The number of threads; -1 is all cores. It changes no result.
+
+    Examples
+    --------
+    >>> from solarrestore import LuckyStacker, metrics, simulate
+    >>> sun = simulate.scene(128, random_state=0)
+    >>> frames = simulate.burst(sun, 20, random_state=0)
+    >>> stacked = LuckyStacker().fit_transform(frames)
+    >>> metrics.rmse(sun, stacked) < metrics.rmse(sun, frames.mean(axis=0))
+    True
+    """
+
+    def __init__(
+        self, *, keep: float | None = None, destretch: bool = True, n_jobs: int | None = -1
+    ) -> None:
+        self.keep = keep
+        self.destretch = destretch
+        self.n_jobs = n_jobs
+
+    def restore(self, burst: Any) -> StackingResult:
+        """Stack one burst, and say which frames were used.
+
+        Parameters
+        ----------
+        burst : burst
+            A list of images, a `~sunpy.map.MapSequence` or any 3-D container.
+
+        Returns
+        -------
+        `StackingResult`
+        """
+        with serial_blas():
+            return self._restore(self._one_burst(burst))
+
+    def _check_parameters(self) -> None:
+        if self.keep is not None:
+            check_keep(self.keep)
+        check_flag("destretch", self.destretch)
+
+    def _image(self, burst: Burst) -> Any:
+        return self._restore(burst).image
+
+    def _restore(self, burst: Burst) -> StackingResult:
+        workers = self._workers
+        known = rough_registration(burst, self._survey(burst))
+        rough = AlignedFrames(burst, known, interpolate=False)
+        quality = local_quality(rough, workers)
+        count = (
+            best_count(rough, quality)
+            if self.keep is None
+            else frames_to_keep(self.keep, len(burst))
+        )
+        chosen = choose(quality, count)
+        used = np.flatnonzero(chosen.any(axis=(1, 2)))
+        known = refine(burst, known.subset(used), workers, self.destretch, quick=True)
+        pixels = stack(AlignedFrames(burst, known), chosen[used], workers)
+        count = min(count, len(used))
+        step = self._step(
+            burst, known.indices, cards={"SR_STACK": (count, "frames averaged in each region")}
+        )
+        image = burst.image(pixels, known.indices, known.shifts, step)
+        return StackingResult(image, known.indices, known.shifts, count)

@@ -1,0 +1,78 @@
+"""Chooses the sharpest frames of each region, and averages them."""
+
+import numpy as np
+from scipy import ndimage
+
+from solarrestore._kernels.frames import Array, whole
+from solarrestore._kernels.gaps import block_means, block_sums, filled, ratio
+from solarrestore._kernels.noise import measure_spectra, probe_stacks
+from solarrestore._kernels.registration import AlignedFrames, coverage
+from solarrestore._kernels.threads import Workers
+from solarrestore._kernels.tiling import interpolation_weights
+
+REGION = 32
+"""Pixels between the points at which frames are chosen. Each choice looks about twice as far."""
+_BLUR_RADIUS = 8
+
+
+def local_quality(frames: AlignedFrames, workers: Workers) -> Array:
+    """Return each frame's variance of fine detail in each region, NaN where it saw little."""
+
+    def measure(index: int) -> Array:
+        small = block_means(frames.read(index, whole(frames.shape)), 2, least=0.25)
+        image = filled(small)
+        detail = ndimage.uniform_filter(image, 2) - ndimage.uniform_filter(image, 8)
+        seen = ~np.isnan(small)
+        power, count, area = (
+            ndimage.gaussian_filter(block_sums(values, REGION // 2), 0.8)
+            for values in (detail**2 * seen, seen.astype(np.float32), np.ones_like(detail))
+        )
+        return ratio(power, count * (count > area / 4))
+
+    return np.array(list(workers.map(measure, range(len(frames)), "Rating")))
+
+
+def best_count(frames: AlignedFrames, quality: Array) -> int:
+    """Return how many frames to average, so that the detail gained outweighs the noise.
+
+    Some blur differs from frame to frame at random and averages out, hence the lower limit.
+    """
+    noise = measure_spectra(probe_stacks(frames, size=128, at_most=4)).noise_variance
+    complete = quality[:, ~np.isnan(quality).any(axis=0)]
+    ranked = -np.sort(-complete, axis=0).sum(axis=1) / max(complete.shape[1], 1)
+    counts = np.arange(1, len(frames) + 1)
+    gain = np.cumsum(ranked) / counts - noise / counts
+    least = int(np.sqrt(len(frames)) + 0.5)
+    return max(int(np.argmax(gain)) + 1, least, 2)
+
+
+def choose(quality: Array, count: int) -> Array:
+    """Return, for each frame and region, whether the frame is among the region's best."""
+    order = np.argsort(-np.nan_to_num(quality, nan=-1.0), axis=0, kind="stable")
+    return np.argsort(order, axis=0) < count
+
+
+def stack(frames: AlignedFrames, chosen: Array, workers: Workers) -> Array:
+    """Blend the chosen frames, and return the image in their unit.
+
+    Where those miss a pixel the others stand in.
+    """
+    field = whole(frames.shape)
+    down, across = (
+        interpolation_weights(part, REGION, nodes)[1]
+        for part, nodes in zip(field, chosen.shape[1:], strict=True)
+    )
+
+    def weighted(index: int) -> tuple[Array, Array]:
+        frame = frames.read(index, field)
+        weight = (down @ chosen[index].astype(np.float32) @ across.T + 1e-6) * ~np.isnan(frame)
+        return np.nan_to_num(frame) * weight, weight
+
+    total, weights = np.zeros((2, *frames.shape))
+    for part, weight in workers.map(weighted, range(len(frames)), "Stacking"):
+        total += part
+        weights += weight
+    image = ratio(total, weights)
+    if not weights.all():
+        image = np.where(coverage(frames, _BLUR_RADIUS), filled(image), np.nan)
+    return frames.registration.restored_units(image)

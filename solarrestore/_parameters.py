@@ -1,0 +1,88 @@
+"""Checks of parameters, with errors that say what would do instead."""
+
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+
+
+def check_number(
+    name: str, value: Any, low: float, high: float = np.inf, *, above_low: bool = False
+) -> float:
+    """Return a plain, finite number that lies from ``low`` up to below ``high``."""
+    wanted = f"a number {'above' if above_low else 'of at least'} {low:g}"
+    wanted += f" and below {high:g}" if np.isfinite(high) else ""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be {wanted}, not {value!r}.")
+    if not low <= float(value) < high or (above_low and value == low):
+        raise ValueError(f"{name} must be {wanted}, not {value!r}.")
+    return float(value)
+
+
+def check_integer(name: str, value: Any, low: int) -> int:
+    """Return an integer of at least ``low``."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer of at least {low}, not {value!r}.")
+    if int(value) < low:
+        raise ValueError(f"{name} must be an integer of at least {low}, not {value!r}.")
+    return int(value)
+
+
+def check_flag(name: str, value: Any) -> bool:
+    """Return a true or false value."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    """Return one of some names."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def check_quantity(name: str, value: Any, unit: Any, example: str) -> float | None:
+    """Return a positive Quantity, or a string for one, in ``unit``. None stays None."""
+    if value is None:
+        return None
+    problem = f"{name} must be a positive quantity with a unit, such as '{example}', not {value!r}."
+    if not isinstance(value, str | u.Quantity):
+        raise TypeError(problem)
+    try:
+        quantity = u.Quantity(value)
+        if quantity.unit.is_equivalent(unit / u.pix):
+            quantity = quantity * u.pix
+        number = float(quantity.to_value(unit))
+    except (TypeError, ValueError):
+        raise ValueError(problem) from None
+    if not 0 < number < np.inf:
+        raise ValueError(problem)
+    return number
+
+
+def check_keep(keep: Any) -> None:
+    """Check a number of frames: an int is a count, a float a fraction."""
+    wanted = (
+        f"keep must be a count of at least 1, or a fraction above 0 and up to 1.0, not {keep!r}."
+    )
+    if isinstance(keep, bool) or not isinstance(keep, numbers.Real):
+        raise TypeError(wanted)
+    if not (int(keep) >= 1 if isinstance(keep, numbers.Integral) else 0 < float(keep) <= 1):
+        raise ValueError(wanted)
+
+
+def frames_to_keep(keep: float, total: int) -> int:
+    """Return how many of ``total`` frames a checked ``keep`` asks for."""
+    return int(keep) if isinstance(keep, numbers.Integral) else max(int(keep * total + 0.5), 1)
+
+
+def check_seed(random_state: Any) -> int:
+    """Return a seed from anything that scikit-learn or NumPy takes as a random state."""
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31))
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**31))
+    return check_integer("random_state", random_state, 0)

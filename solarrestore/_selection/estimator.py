@@ -1,0 +1,79 @@
+"""The frame selector."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from solarrestore import metrics
+from solarrestore._base import BurstTransformer
+from solarrestore._containers import Burst
+from solarrestore._parameters import check_choice, check_keep, frames_to_keep
+
+_METRICS = {f.__name__: f for f in (metrics.mfgs, metrics.rms_contrast, metrics.gradient_sharpness)}
+
+
+class FrameSelector(BurstTransformer):
+    """Keep the best frames of a burst, unaltered and in their order.
+
+    Spoilt frames (blank, pure noise, cut off or dimmed by cloud) are left out first, with a
+    warning that names them.
+
+    Parameters
+    ----------
+    metric : {"mfgs", "rms_contrast", "gradient_sharpness"} or callable, default "mfgs"
+        What ranks the frames. A callable gets one frame as a float array, NaN where missing,
+        and returns a number that is greater for a better frame.
+    keep : int or float, default 0.5
+        An int is a count of frames, and a float a fraction of the burst. If there are not
+        that many usable frames, all are kept.
+    n_jobs : int or None, default -1
+        The number of threads; -1 is all cores. It changes no result.
+
+    Examples
+    --------
+    >>> from solarrestore import FrameSelector, simulate
+    >>> frames = simulate.burst(simulate.scene(96, random_state=0), 10, random_state=0)
+    >>> FrameSelector(keep=3).fit_transform(frames).shape
+    (3, 96, 96)
+    """
+
+    _least_frames = 1
+    _least_side = 3
+
+    def __init__(
+        self,
+        metric: str | Callable[[Any], float] = "mfgs",
+        *,
+        keep: float = 0.5,
+        n_jobs: int | None = -1,
+    ) -> None:
+        self.metric = metric
+        self.keep = keep
+        self.n_jobs = n_jobs
+
+    def _check_parameters(self) -> None:
+        if not callable(self.metric):
+            check_choice("metric", self.metric, _METRICS)
+        check_keep(self.keep)
+
+    def _transform(self, burst: Burst) -> Any:
+        usable = self._survey(burst).usable
+        metric = self.metric if callable(self.metric) else _METRICS[self.metric]
+
+        def score(index: int) -> float:
+            try:
+                value = float(metric(burst.frame(index)))
+            except ValueError as error:
+                raise ValueError(f"Cannot rank {burst.name(index)}. {error}") from error
+            if np.isnan(value):
+                raise ValueError(
+                    f"The metric gave NaN for {burst.name(index)}. Make it skip missing pixels, "
+                    "which are NaN."
+                )
+            return value
+
+        scores = np.array(list(self._workers.map(score, usable.tolist(), "Scoring")))
+        best = np.argsort(-scores, kind="stable")[: frames_to_keep(self.keep, len(burst))]
+        kept = usable[np.sort(best)]
+        return burst.selection(kept, self._step(burst, kept))

@@ -1,0 +1,172 @@
+"""Pictures of restorations. Each function returns a matplotlib figure, and shows nothing.
+
+Row 0 is drawn at the bottom.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from solarrestore import metrics
+from solarrestore._containers import Nesting, unpack
+from solarrestore._kernels.fourier import Plane, squared
+from solarrestore._kernels.frames import Array, spread_sample
+from solarrestore._kernels.gaps import filled
+from solarrestore._parameters import check_integer
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from solarrestore._deconvolution.result import DeconvolutionResult
+
+__all__ = ["before_after", "power_spectra", "psf_field"]
+
+
+def _figure(figure: "Figure | None", width: float, height: float) -> "Figure":
+    if figure is not None:
+        return figure
+    from matplotlib import pyplot  # slow to import
+
+    return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
+def _pixels(image: Any, name: str) -> Array:
+    samples = unpack(image)
+    if samples.nesting is not Nesting.IMAGE:
+        raise ValueError(
+            f"{name} must be one image, but is {samples.nesting.value}. Pass one of them."
+        )
+    return samples.bursts[0].frame(0)
+
+
+def _best_frame(before: Any, among: Any = None) -> Array:
+    samples = unpack(before)
+    if samples.nesting is Nesting.BURSTS:
+        raise ValueError("Got several bursts to draw. Pass one of them.")
+    burst = samples.bursts[0]
+    frames = (burst.frame(index) for index in (range(len(burst)) if among is None else among))
+    return max(frames, key=lambda frame: -1 if np.isnan(frame).all() else metrics.mfgs(frame))
+
+
+def before_after(
+    before: Any, after: Any, truth: Any = None, *, figure: "Figure | None" = None
+) -> "Figure":
+    """Draw a frame beside its restoration, on one grey scale.
+
+    Parameters
+    ----------
+    before : image or burst
+        Of a burst, the frame with the best `~solarrestore.metrics.mfgs` is drawn.
+    after : image
+        The restoration.
+    truth : image, optional
+        Drawn as a third panel.
+    figure : `~matplotlib.figure.Figure`, optional
+        Where to draw; by default a new pyplot figure.
+
+    Returns
+    -------
+    `~matplotlib.figure.Figure`
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> from solarrestore import plotting, simulate
+    >>> sun = simulate.scene(64, random_state=0)
+    >>> figure = plotting.before_after(simulate.burst(sun, 3), sun, figure=Figure())
+    >>> [axes.get_title() for axes in figure.axes]
+    ['Best frame', 'Restored']
+    """
+    first = "Before" if unpack(before).nesting is Nesting.IMAGE else "Best frame"
+    panels = {first: _best_frame(before), "Restored": _pixels(after, "after")}
+    if truth is not None:
+        panels["Truth"] = _pixels(truth, "truth")
+    figure = _figure(figure, 5 * len(panels), 5.3)
+    low, high = np.nanpercentile(panels["Restored"], [0.1, 99.9])
+    for axes, (title, image) in zip(
+        figure.subplots(1, len(panels), sharex=True, sharey=True), panels.items(), strict=True
+    ):
+        axes.imshow(image, origin="lower", cmap="gray", vmin=low, vmax=high)
+        axes.set(title=title, xticks=[], yticks=[])
+    return figure
+
+
+def psf_field(
+    result: "DeconvolutionResult", frame: int = 0, *, figure: "Figure | None" = None
+) -> "Figure":
+    """Draw one frame's PSFs as they lie over the field, up to twelve patches a side.
+
+    Parameters
+    ----------
+    result : `~solarrestore.DeconvolutionResult`
+        What the deconvolver found.
+    frame : int, default 0
+        A position in ``result.frames_used``.
+    figure : `~matplotlib.figure.Figure`, optional
+        Where to draw; by default a new pyplot figure.
+
+    Returns
+    -------
+    `~matplotlib.figure.Figure`
+    """
+    if check_integer("frame", frame, 0) >= len(result.frames_used):
+        raise ValueError(
+            f"frame must be below {len(result.frames_used)}, the number of frames used, not {frame}."
+        )
+    size = int(np.clip(2 * (result.d_over_r0 + 3) / result.cutoff, 15, 129)) | 1
+    rows, columns = (spread_sample(n, 12) for n in result.converged.shape)
+    centers = result.patch_centers[np.ix_(rows, columns)]
+    sheet = np.block([[result.psfs(center, size)[frame] for center in row] for row in centers])
+    figure = _figure(figure, 7, 6)
+    axes = figure.subplots()
+    shown = axes.imshow(np.sqrt(np.maximum(sheet / sheet.max(), 0)), origin="lower", cmap="inferno")
+    for set_ticks, positions in (
+        (axes.set_yticks, centers[:, 0, 0]),
+        (axes.set_xticks, centers[0, :, 1]),
+    ):
+        set_ticks(size * np.arange(len(positions)) + size // 2, [f"{p:.0f}" for p in positions])
+    title = f"PSFs of frame {result.frames_used[frame]}, each {size} pixels wide"
+    axes.set(title=title, xlabel="Column of the patch's centre", ylabel="Row of the patch's centre")
+    figure.colorbar(shown, label="Square root of relative intensity")
+    return figure
+
+
+def power_spectra(
+    before: Any, result: "DeconvolutionResult", *, figure: "Figure | None" = None
+) -> "Figure":
+    """Draw the power of the best frame and the restoration, the noise and the diffraction limit.
+
+    Parameters
+    ----------
+    before : burst
+        The burst that was restored.
+    result : `~solarrestore.DeconvolutionResult`
+        What the deconvolver found.
+    figure : `~matplotlib.figure.Figure`, optional
+        Where to draw; by default a new pyplot figure.
+
+    Returns
+    -------
+    `~matplotlib.figure.Figure`
+    """
+    images = {
+        "Best frame": _best_frame(before, result.frames_used),
+        "Restored": _pixels(result.image, "result.image"),
+    }
+    figure = _figure(figure, 7, 5)
+    axes = figure.subplots()
+    for label, image in images.items():
+        plane = Plane(image.shape)
+        power = plane.rings.mean(squared(plane.spectra(filled(image).astype(float)[None])[0]))
+        axes.semilogy(plane.rings.radii[1:], power[1:], label=label)
+    axes.axhline(result.noise**2, color="gray", linestyle=":", label="Noise of one frame")
+    limit = "Diffraction limit" + ("" if result.calibrated else " (guessed)")
+    axes.axvline(result.cutoff, color="black", linestyle="--", label=limit)
+    axes.set(
+        xlabel="Frequency (cycles per pixel)",
+        ylabel="Power",
+        xlim=(0, max(0.5, 1.05 * result.cutoff)),
+    )
+    axes.set_ylim(bottom=result.noise**2 / 1000)
+    axes.legend()
+    return figure

@@ -1,0 +1,155 @@
+"""An image as a camera under the atmosphere records it."""
+
+from typing import Any
+
+import numpy as np
+from scipy import fft, ndimage, signal
+
+from solarrestore._containers import Burst, Nesting, Step, unpack
+from solarrestore._kernels.frames import Array
+from solarrestore._kernels.gaps import filled
+from solarrestore._parameters import check_number, check_seed
+from solarrestore.simulate._turbulence import psfs
+
+_DISTORTION_SCALE = 25  # pixels
+
+
+def burst(
+    image: Any,
+    n_frames: int = 16,
+    *,
+    d_over_r0: float = 5.0,
+    sampling: float = 3.0,
+    obscuration: float = 0.0,
+    distortion: float = 0.0,
+    noise: float = 0.01,
+    random_state: Any = None,
+) -> Any:
+    """Observe an image through Kolmogorov seeing, with photon noise.
+
+    Each frame has one PSF over the whole field. The burst's mean image motion is zero, so a
+    restoration lies on the image's own pixels. Beyond its edges the image is mirrored.
+
+    Parameters
+    ----------
+    image : image
+        The true scene, in any container. Missing pixels stay missing in every frame.
+    n_frames : int, default 16
+        How many frames to take.
+    d_over_r0, sampling, obscuration : float
+        The seeing and the optics, as in `psfs`.
+    distortion : float, default 0
+        The rms of a smooth local displacement, in pixels.
+    noise : float, default 0.01
+        The relative photon noise at the image's mean level, as in `photon_noise`.
+    random_state : int, `~numpy.random.Generator` or None
+        The seed.
+
+    Returns
+    -------
+    burst
+        A 3-D array for an array or a Quantity, and a list for a Map or any other NDData.
+
+    Examples
+    --------
+    >>> from solarrestore import simulate
+    >>> simulate.burst(simulate.scene(64, random_state=0), 5, random_state=0).shape
+    (5, 64, 64)
+    """
+    source, truth = _one_image(image)
+    distortion, noise = check_number("distortion", distortion, 0), check_number("noise", noise, 0)
+    rng = np.random.default_rng(check_seed(random_state))
+    optics: dict[str, Any] = {
+        "d_over_r0": d_over_r0,
+        "sampling": sampling,
+        "obscuration": obscuration,
+    }
+    kernels = _centered(psfs(n_frames, random_state=rng, **optics))
+    size = kernels.shape[-1]
+    surround = np.pad(filled(truth).astype(float), (size // 2 - 1, size // 2), "symmetric")
+    frames = np.array([signal.fftconvolve(surround, kernel, "valid") for kernel in kernels])
+    if distortion:
+        frames = _distorted(frames, distortion, rng)
+    frames[:, np.isnan(truth)] = np.nan
+    frames = _counted(frames, truth, noise, rng)
+    step = Step("simulate.burst", {**optics, "distortion": distortion, "noise": noise})
+    made = [source.with_pixels(0, frame, step) for frame in frames]
+    if source.container(0).has_header:
+        return made
+    return (np.ma.stack if isinstance(image, np.ma.MaskedArray) else np.stack)(made)
+
+
+def photon_noise(image: Any, noise: float = 0.01, *, random_state: Any = None) -> Any:
+    """Add Poisson noise to an image.
+
+    Parameters
+    ----------
+    image : image
+        Intensities, in any container. Negative values get no noise.
+    noise : float, default 0.01
+        The relative noise at the image's mean level, where a pixel holds ``1 / noise**2``
+        photons.
+    random_state : int, `~numpy.random.Generator` or None
+        The seed.
+
+    Returns
+    -------
+    image
+        Of the same kind and unit.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from solarrestore import simulate
+    >>> noisy = simulate.photon_noise(np.full((200, 200), 50.0), 0.1, random_state=0)
+    >>> round(float(noisy.std()))
+    5
+    """
+    source, truth = _one_image(image)
+    rng = np.random.default_rng(check_seed(random_state))
+    noisy = _counted(truth.astype(float), truth, check_number("noise", noise, 0), rng)
+    return source.with_pixels(0, noisy, Step("simulate.photon_noise", {"noise": noise}))
+
+
+def _one_image(image: Any) -> tuple[Burst, Array]:
+    samples = unpack(image)
+    if samples.nesting is not Nesting.IMAGE:
+        raise ValueError(f"Expected one image, but got {samples.nesting.value}. Pass a 2-D scene.")
+    pixels = samples.bursts[0].frame(0)
+    if np.isnan(pixels).all():
+        raise ValueError("Every pixel of the image is missing. Check its mask.")
+    return samples.bursts[0], pixels
+
+
+def _centered(kernels: Array) -> Array:
+    """Move PSFs together so that the mean of their centroids is the origin."""
+    otfs = fft.rfft2(fft.ifftshift(kernels, axes=(1, 2)))
+    down, across = (np.angle(phases).mean() for phases in (otfs[:, 1, 0], otfs[:, 0, 1]))
+    size = kernels.shape[-1]
+    ramp = size * (down * fft.fftfreq(size)[:, None] + across * fft.rfftfreq(size))
+    return fft.fftshift(fft.irfft2(otfs * np.exp(-1j * ramp)), axes=(1, 2))
+
+
+def _distorted(frames: Array, rms: float, rng: np.random.Generator) -> Array:
+    white = rng.normal(size=(len(frames), 2, *frames.shape[1:]))
+    flows = ndimage.gaussian_filter(white, (0, 0, _DISTORTION_SCALE, _DISTORTION_SCALE))
+    if len(frames) > 1:
+        flows -= flows.mean(axis=0)
+    grids = np.indices(frames.shape[1:]) + flows * rms / flows.std()
+    pairs = zip(frames, grids, strict=True)
+    return np.array(
+        [ndimage.map_coordinates(f, grid, order=5, mode="reflect") for f, grid in pairs]
+    )
+
+
+def _counted(light: Array, truth: Array, noise: float, rng: np.random.Generator) -> Array:
+    if not noise:
+        return light
+    level = np.nanmean(truth, dtype=np.float64)
+    if level <= 0:
+        raise ValueError(
+            f"Photon noise needs a positive mean, but the image's is {level:.3g}. Pass noise=0."
+        )
+    photon = level * max(noise, 1e-8) ** 2
+    expected = np.nan_to_num(np.maximum(light, 0)) / photon
+    return light + photon * (rng.poisson(expected) - expected)
