@@ -9,8 +9,10 @@ import numpy as np
 from solarrestore._deconvolution.grid import Grid
 from solarrestore._deconvolution.patch import Patch
 from solarrestore._deconvolution.plan import Plan, Settings
+from solarrestore._deconvolution.spectrum import Filter
 from solarrestore._deconvolution.wavefront.model import WavefrontModel
 from solarrestore._deconvolution.wavefront.solver import recentered, solve
+from solarrestore._deconvolution.wings import Wings
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.registration import AlignedFrames, coverage
 from solarrestore._kernels.threads import Workers
@@ -24,13 +26,13 @@ class PatchRecord:
     """What was found in one patch.
 
     ``modes`` are each frame's PSF as coefficients of its Hartley modes, on the plan's nodes: a
-    couple of kilobytes however large the patch. ``ridge`` is the filter's profile, and
-    ``unexplained`` the residuals' variance over the signal's, where the signal is strong.
+    couple of kilobytes however large the patch. ``unexplained`` is
+    the residuals' variance over the signal's, where the signal is strong.
     """
 
     modes: Array
     weights: Array
-    ridge: Array
+    filter: Filter
     convergence: float
     iterations: int
     unexplained: float
@@ -65,17 +67,17 @@ def deconvolve(
         found = solve(patch, model, rng, settings.max_iter, settings.tol)
         modes = pack(recentered(found.otfs, plan.nodes, center))
         otfs = grid.from_nodes(unpack(modes)) + cusp
-        fit = patch.fit(otfs, noise)
-        ridge = settings.regularization * fit.ridge
-        signal = fit.sun * grid.rings.mean(fit.throughput) / len(patch)
+        fit = patch.fit(otfs, noise, directed=True)
+        signal = fit.filter.sun * grid.rings.mean(fit.throughput) / len(patch)
         strong = grid.rings.counts * (signal > 3 * plan.spectra.noise_variance)
-        excess = np.maximum(fit.noise - plan.spectra.noise_variance, 0)
+        excess = np.maximum(fit.filter.noise - plan.spectra.noise_variance, 0)
         unexplained = float(strong @ excess / (strong @ (signal + excess) + 1e-30))
         kept = modes if keep_psfs else modes[:0].copy()
+        applied = fit.filter.stronger(settings.regularization)
         record = PatchRecord(
-            kept, patch.weights, ridge, found.convergence, found.iterations, unexplained
+            kept, patch.weights, applied, found.convergence, found.iterations, unexplained
         )
-        return patch.restore(otfs, ridge), record
+        return patch.restore(otfs, fit.filter, settings.regularization, linear=False), record
 
     return _blend(frames, plan, grid, restore, workers)
 
@@ -95,8 +97,8 @@ def deconvolve_again(
     def restore(index: int, patch: Patch) -> tuple[Array, None]:
         record = records[index]
         otfs, patch.weights = grid.from_nodes(unpack(record.modes)) + cusp, record.weights
-        ridge = record.ridge if shared_filter else patch.fit(otfs).ridge
-        return patch.restore(otfs, regularization * ridge), None
+        found = record.filter if shared_filter else patch.fit(otfs, directed=True).filter
+        return patch.restore(otfs, found, regularization, linear=shared_filter), None
 
     return _blend(frames, plan, grid, restore, workers)[0]
 
@@ -109,11 +111,14 @@ def _blend(
     workers: Workers,
 ) -> tuple[Array, list[Found]]:
     windows, mosaic, records = plan.tiling.windows, Mosaic(plan.tiling), []
-    outcomes = workers.map(
-        lambda index: restore(index, Patch(frames, windows[index], grid)),
-        range(len(windows)),
-        "Deconvolving",
-    )
+    wings = Wings(frames, plan.seeing, grid, workers)
+
+    def work(index: int) -> tuple[Array, Found]:
+        patch = Patch(frames, windows[index], grid)
+        image, found = restore(index, patch)
+        return image + wings.missed(windows[index], patch.mean_spectrum, patch.inner), found
+
+    outcomes = workers.map(work, range(len(windows)), "Deconvolving")
     for window, (image, record) in zip(windows, outcomes, strict=True):
         mosaic.add(window, image)
         records.append(record)

@@ -78,6 +78,12 @@ class Grid:
         halfway = fft.ifft(full, axis=-2, norm="ortho", overwrite_x=True)
         return fft.irfft(halfway, self.shape[1], norm="ortho")
 
+    def padded(self, spectrum: Array) -> Array:
+        """Return a spectrum at the full size of ``rfft2``."""
+        full = np.zeros((self.shape[0], self.shape[1] // 2 + 1), spectrum.dtype)
+        full[self._rows, : len(self.across)] = spectrum
+        return full
+
     def from_nodes(self, values: Array) -> Array:
         """Interpolate from the nodes onto the spectrum."""
         return self._spread_down @ (values.astype(np.complex64) @ self._spread_across.T)

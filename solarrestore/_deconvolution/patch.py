@@ -3,16 +3,17 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
+from solarrestore._deconvolution.edges import has_strong_edge, strong_edges
 from solarrestore._deconvolution.grid import Grid
-from solarrestore._deconvolution.spectrum import sun_power
+from solarrestore._deconvolution.spectrum import Filter, Focus
 from solarrestore._kernels.fourier import squared
 from solarrestore._kernels.frames import Array, Window, relative, window_shape
 from solarrestore._kernels.gaps import filled, mean_image
 from solarrestore._kernels.registration import AlignedFrames
+from solarrestore._kernels.smoothing import box_mean
 from solarrestore._kernels.tiling import taper_2d
-from solarrestore._knobs import K
 
 _NOISE_FLOOR = 1e-8
 """The least noise variance in normalised frames; single precision cannot model less."""
@@ -30,23 +31,18 @@ def wide_shape(patch_shape: tuple[int, int], margin: int) -> tuple[int, int]:
 
 @dataclass(frozen=True)
 class Fit:
-    """How well some transfer functions explain a patch. Profiles run over the grid's rings.
+    """How well some transfer functions explain a patch.
 
-    ``noise`` is the variance of the residuals, so it counts the model's error as noise.
-    ``throughput`` is the weighted sum of the transfer functions' power, ``sun`` the Sun's
-    power, ``residuals`` each frame's spectrum of them, and ``misfit`` their relative size.
+    The filter's noise is the variance of the residuals, so it counts the model's error too.
+    ``throughput`` is the weighted sum of the transfer functions' power, ``sun`` the restored
+    spectrum, ``residuals`` each frame's spectrum of them, and ``misfit`` their relative size.
     """
 
-    noise: Array
-    sun: Array
+    filter: Filter
     throughput: Array
+    sun: Array
     residuals: Array
     misfit: Array
-
-    @property
-    def ridge(self) -> Array:
-        """The noise-to-signal ratio that a Wiener filter needs."""
-        return self.noise / np.maximum(self.sun, 1e-30)
 
 
 class Patch:
@@ -73,17 +69,19 @@ class Patch:
         self._unknown = np.isnan(stack) | clipped
         self._has_gaps = bool(self._unknown.any())
 
-        self._focus = np.zeros(grid.shape, np.float32)
-        self._focus[self.inner] = taper_2d(window_shape(window), min(window_shape(window)) / 4)
-        self._focus *= _faded(self._unknown.all(axis=0))
-        focus_power = self._focus**2
-        self._share = max(float(focus_power.mean()), 1e-9)
-        self._present = np.array([focus_power[~gaps].sum() for gaps in self._unknown])
-        self._present /= self._share * focus_power.size
+        nowhere = self._unknown.all(axis=0)
+
+        weight = np.zeros(grid.shape, np.float32)
+        weight[self.inner] = taper_2d(window_shape(window), min(window_shape(window)) / 4)
+        self._has_holes = bool((nowhere * weight > 0.01).any())
+        self._focus = Focus(grid, weight * _faded(nowhere))
+        power = self._focus.window**2
+        self._present = np.array([power.sum(where=~gaps) for gaps in self._unknown])
+        self._present /= self._focus.share * power.size
 
         mean = filled(mean)
         self._level = float(mean[self.inner].mean())
-        edge = taper_2d(grid.shape, min(margins))
+        edge = taper_2d(grid.shape, min(margins) * 0.6)
         self._data = np.empty((len(stack), *grid.radius.shape), np.complex64)
         for batch in self._batches():
             np.copyto(stack[batch], mean, where=np.isnan(stack[batch]))
@@ -97,10 +95,6 @@ class Patch:
 
     def _batches(self) -> list[slice]:
         return [slice(start, start + _BATCH) for start in range(0, len(self), _BATCH)]
-
-    def _focused(self, spectrum: Array) -> Array:
-        """Return the spectrum of the patch's own part of an image."""
-        return self.grid.spectrum(self.grid.image(spectrum) * self._focus)
 
     def _matched(self, otfs: Array) -> Array:
         return sum(
@@ -121,7 +115,7 @@ class Patch:
             np.maximum(stack, self._lowest[batch], out=stack)
         self._data[batch] = self.grid.spectrum(stack)
 
-    def fit(self, otfs: Array, noise: Array | None = None) -> Fit:
+    def fit(self, otfs: Array, noise: Array | None = None, directed: bool = False) -> Fit:
         """Measure the residuals, and with them the noise unless its profile is given."""
         grid, rings = self.grid, self.grid.rings
         throughput, matched = self.throughput(otfs), self._matched(otfs)
@@ -131,65 +125,81 @@ class Patch:
             if self._has_gaps:
                 self._refill(batch, -images)
                 images *= ~self._unknown[batch]
-            images *= self._focus
+            images *= self._focus.window
             residuals[batch] = grid.spectrum(images)
         scatter = squared(residuals)
         if noise is None:
-            freedom = max(self._present.sum() - 1, 0.5) * self._share
+            freedom = max(self._present.sum() - 1, 0.5) * self._focus.share
             noise = rings.mean(np.tensordot(self.weights, scatter, 1)) / freedom
         noise = noise + _NOISE_FLOOR
-        variance = rings.spread(noise)
-        misfit = np.tensordot(scatter, grid.band / variance, 2) / np.maximum(self._present, 1e-3)
-        snr = rings.mean(squared(self._focused(matched / np.sqrt(throughput * variance))))
-        samples = rings.counts * self._share / 2
-        sun = sun_power(rings.radii, snr / self._share, rings.mean(throughput / variance), samples)
-        return Fit(noise, sun, throughput, residuals, misfit)
+        misfit = np.tensordot(scatter, grid.band / rings.spread(noise), 2)
+        misfit /= np.maximum(self._present, 1e-3)
+        found = self._focus.filter(matched, throughput, noise, directed)
+        return Fit(found, throughput, matched * found.gain(grid, throughput), residuals, misfit)
 
     def reweigh(self, fit: Fit) -> None:
         """Give less say to the frames that the model fits worse than most."""
         misfit = fit.misfit + 1e-20
         self.weights = np.minimum(np.median(misfit) / misfit, 1).astype(np.float32)
 
-    def wiener(self, throughput: Array, ridge: Array) -> Array:
-        """Return the filter that takes the frames' matched sum to the Sun."""
-        spread = self.grid.rings.spread(ridge)
-        spread[0, 0] = 0
-        return self.grid.band / (throughput + spread)
-
-    def evidence(self, otfs: Array, fit: Fit) -> tuple[Array, Array, Array]:
+    def evidence(self, fit: Fit) -> tuple[Array, Array, Array]:
         """Return three sums over the cell around each node.
 
         They are the information on a frame's transfer function, each frame's score (over the
         information, the correction that its residuals ask for), and the restored Sun's power.
         """
-        grid, rings = self.grid, self.grid.rings
-        sun = self._focused(self._matched(otfs) * self.wiener(fit.throughput, fit.ridge))
+        grid, rings, share = self.grid, self.grid.rings, self._focus.share
+        sun = self._focus(fit.sun)
         power = squared(sun)
-        signal = rings.mean(power * fit.throughput) / (len(self) * self._share)
-        weight = grid.band / rings.spread(fit.noise + _MODEL_ERROR * signal)
+        signal = rings.mean(power * fit.throughput) / (len(self) * share)
+        weight = grid.band / rings.spread(fit.filter.noise + _MODEL_ERROR * signal)
         information = np.maximum(grid.to_nodes(power * weight).real, 1e-12)
         score = grid.to_nodes(fit.residuals * (sun.conj() * weight))
-        return information, score, grid.to_nodes(power).real / (self._share * np.prod(grid.shape))
+        return information, score, grid.to_nodes(power).real / (share * np.prod(grid.shape))
 
-    def restore(self, otfs: Array, ridge: Array) -> Array:
-        """Return the patch's image under a Wiener filter, with the gaps refilled to suit it.
+    @property
+    def mean_spectrum(self) -> Array:
+        """The spectrum of the mean frame, as the patch sees it."""
+        return self._data.mean(axis=0)
 
-        The refilling takes a fixed number of heavy-ball steps, so it is linear in the data.
+    def restore(self, otfs: Array, found: Filter, strength: float, linear: bool) -> Array:
+        """Return the patch's image under a filter made stronger by a factor.
+
+        Unless the result must be linear in the data, strong edges are kept from ringing.
         """
-        gain = self.wiener(self.throughput(otfs), ridge)
-        velocity = np.zeros_like(self._stack) if self._has_gaps else None
-        for _ in range(0 if velocity is None else K.cg):
+        grid, throughput = self.grid, self.throughput(otfs)
+        gain = found.stronger(strength).gain(grid, throughput)
+        if self._has_gaps:
+            self._settle_gaps(otfs, gain)
+        matched = self._matched(otfs)
+        image = grid.image(matched * gain)
+        if not linear and has_strong_edge(image, self._focus):
+            edges, found = strong_edges(matched, throughput, found.noise, self._focus, strength)
+            rest = matched - throughput * grid.spectrum(edges)
+            image = edges + grid.image(rest * found.gain(grid, throughput))
+        return image[self.inner] + self._level
+
+    def _settle_gaps(self, otfs: Array, gain: Array) -> None:
+        """Move the unknown pixels toward what the restored Sun predicts for them.
+
+        It takes a fixed number of heavy-ball steps, so it is linear in the data. Holes that
+        no frame covers settle far more slowly than the rest.
+        """
+        steps, inertia = (40, 0.8) if self._has_holes else (3, 0.4)
+        velocity = np.zeros_like(self._stack)
+        for _ in range(steps):
             sun = self._matched(otfs) * gain
             for batch in self._batches():
-                velocity[batch] *= 0.6
-                velocity[batch] += 1.5 * (self.grid.image(otfs[batch] * sun) - self._stack[batch])
+                velocity[batch] *= inertia
+                velocity[batch] += (1 + inertia) * (
+                    self.grid.image(otfs[batch] * sun) - self._stack[batch]
+                )
                 self._refill(batch, velocity[batch])
-        return self.grid.image(self._matched(otfs) * gain)[self.inner] + self._level
 
 
 def _faded(missing: Array) -> Array:
     """Return a weight that falls smoothly to zero toward the large gaps."""
     if not missing.any():
         return np.ones(missing.shape, np.float32)
-    clear = ndimage.uniform_filter((~missing).astype(np.float32), 9)
-    return ndimage.uniform_filter(np.clip(4 * clear - 3, 0, 1), 7)
+    clear = box_mean((~missing).astype(np.float32), 9)
+    return box_mean(np.clip(4 * clear - 3, 0, 1), 7)

@@ -14,7 +14,6 @@ from solarrestore._kernels.noise import Spectra, measure_spectra, probe_stacks
 from solarrestore._kernels.registration import AlignedFrames
 from solarrestore._kernels.threads import Workers
 from solarrestore._kernels.tiling import Tiling
-from solarrestore._knobs import K
 
 _CUTOFF_OVER_REACH = 1.7
 """The Sun sinks into the noise at about 0.4 to 0.7 of the cut-off. Too low a guess loses
@@ -36,7 +35,7 @@ class Settings:
     patch_size: int | None = None
     n_modes: int | None = None
     regularization: float = 1.0
-    max_iter: int = 20
+    max_iter: int = 30
     tol: float = 0.3
     seed: int = 0
 
@@ -53,23 +52,27 @@ class Plan:
 
     def grid(self) -> Grid:
         """Return the spectrum of a patch with its margin."""
-        margin = int(np.clip(K.mf / self.nodes.step, 16, 96))
+        margin = int(np.clip(0.5 / self.nodes.step, 16, 96))
         return Grid(wide_shape(self.tiling.patch_shape, margin), self.nodes)
 
 
 def make_plan(frames: AlignedFrames, settings: Settings, workers: Workers) -> Plan:
     """Probe a registered burst, and fill in what the settings leave open."""
-    stacks = probe_stacks(frames, LARGEST_PATCH, at_most=48)
-    spectra = measure_spectra(stacks)
-    cutoff = settings.cutoff or float(np.clip(K.cor * spectra.reach, 0.1, 0.8))
-    size = settings.patch_size or isoplanatic_size(stacks, spectra)
+    stacks = probe_stacks(frames, LARGEST_PATCH, 48, workers)
+    spectra = measure_spectra(stacks, workers)
+    cutoff = settings.cutoff or float(np.clip(_CUTOFF_OVER_REACH * spectra.reach, 0.1, 0.8))
+    size = settings.patch_size or isoplanatic_size(stacks, spectra, workers)
     if settings.d_over_r0 is None:
-        frequency, fluctuation = blur_fluctuation(stacks, max(size, 96), spectra.noise_variance)
-        d_over_r0, correction = fit_seeing(frequency / cutoff, fluctuation, settings.obscuration)
-        # Assuming too much blur does more harm than too little: lean low by half the error.
-        assumed = d_over_r0 * float(np.exp(-K.lean / np.sqrt(len(stacks[0]) - 1)))
+        frequency, fluctuation = blur_fluctuation(
+            stacks, max(size, 96), spectra.noise_variance, workers
+        )
+        d_over_r0, correction = fit_seeing(
+            frequency / cutoff, fluctuation, len(stacks[0]), settings.obscuration
+        )
+        # Assuming too much blur does more harm than too little: lean low when frames are few.
+        assumed = d_over_r0 * float(np.exp(-0.15 / np.sqrt(len(stacks[0]) - 1)))
     else:
         d_over_r0, assumed, correction = settings.d_over_r0, settings.d_over_r0, 0.0
     seeing = Seeing(cutoff, settings.obscuration, assumed, correction)
-    nodes = seeing.nodes(min(max(K.nr * spectra.reach, 0.5 * cutoff), np.sqrt(0.5)))
+    nodes = seeing.nodes(min(max(3 * spectra.reach, 0.5 * cutoff), np.sqrt(0.5)))
     return Plan(spectra, d_over_r0, seeing, nodes, Tiling(frames.shape, size))

@@ -39,7 +39,10 @@ def sum_and_count(images: Iterable[Array]) -> tuple[Array, Array]:
     total = count = np.zeros((), np.float32)
     for image in images:
         seen = ~np.isnan(image)
-        total, count = total + np.where(seen, image, 0), count + seen
+        if not total.ndim:
+            total, count = np.zeros(image.shape, image.dtype), np.zeros(image.shape, np.float32)
+        np.add(total, image, out=total, where=seen)
+        count += seen
     return total, count
 
 
@@ -56,9 +59,13 @@ def mean_image(images: Iterable[Array]) -> Array:
 def median_image(stack: Array) -> Array:
     """Return the median along the first axis, NaN only where all are."""
     ordered = np.sort(stack, axis=0)
-    count = (~np.isnan(stack)).sum(axis=0, keepdims=True)
+    median = (ordered[(len(stack) - 1) // 2] + ordered[len(stack) // 2]) / 2
+    gaps = np.isnan(ordered[-1])
+    partial = ordered[:, gaps]
+    count = (~np.isnan(partial)).sum(axis=0, keepdims=True)
     middle = np.concatenate([np.maximum(count - 1, 0) // 2, count // 2])
-    return np.take_along_axis(ordered, middle, axis=0).mean(axis=0)
+    median[gaps] = np.take_along_axis(partial, middle, axis=0).mean(axis=0)
+    return median
 
 
 def block_sums(image: Array, size: int) -> Array:
@@ -67,7 +74,7 @@ def block_sums(image: Array, size: int) -> Array:
     if rows % size or columns % size:
         image = np.pad(image, [(0, 0)] * len(lead) + [(0, -rows % size), (0, -columns % size)])
     strips = image.reshape(*lead, -1, size, image.shape[-1]).sum(axis=-2)
-    return np.add.reduceat(strips, np.arange(0, strips.shape[-1], size), axis=-1)
+    return strips.reshape(*strips.shape[:-1], -1, size) @ np.ones(size, strips.dtype)
 
 
 def block_means(image: Array, size: int, least: float = 0.5) -> Array:
@@ -75,6 +82,8 @@ def block_means(image: Array, size: int, least: float = 0.5) -> Array:
     if size == 1:
         return image
     seen = ~np.isnan(image)
+    if seen.all() and not any(n % size for n in image.shape):
+        return block_sums(image, size) / size**2
     count = block_sums(seen.astype(image.dtype), size)
     return ratio(block_sums(np.where(seen, image, 0), size), count * (count >= least * size**2))
 

@@ -13,6 +13,7 @@ from solarrestore._kernels.fourier import Plane, squared
 from solarrestore._kernels.frames import Array, Window, spread_sample, whole
 from solarrestore._kernels.gaps import filled, mean_image
 from solarrestore._kernels.registration import AlignedFrames
+from solarrestore._kernels.threads import Workers
 
 _REGIONS = 4
 
@@ -32,14 +33,9 @@ class Spectra:
     snr: Array
 
     @property
-    def last(self) -> int:
-        """The last ring in which the mean frame shows the Sun."""
-        return max(last_signal(self.snr, self.samples), 0)
-
-    @property
     def reach(self) -> float:
-        """The frequency of that ring."""
-        return float(self.frequency[self.last])
+        """The highest frequency at which the mean frame shows the Sun."""
+        return float(self.frequency[last_signal(self.snr, self.samples)])
 
     @property
     def noise_variance(self) -> float:
@@ -56,7 +52,7 @@ def last_signal(snr: Array, samples: Array) -> int:
     return int(np.argmin(np.append(clear, False))) - 1
 
 
-def probe_stacks(frames: AlignedFrames, size: int, at_most: int) -> list[Array]:
+def probe_stacks(frames: AlignedFrames, size: int, at_most: int, workers: Workers) -> list[Array]:
     """Return gap-free stacks of some frames, in the regions that have the most structure."""
     sample = spread_sample(len(frames), at_most)
     shape = tuple(min(n, size) for n in frames.shape)
@@ -72,11 +68,13 @@ def probe_stacks(frames: AlignedFrames, size: int, at_most: int) -> list[Array]:
             frames.read(i, whole(frames.shape)) for i in sample[:: len(sample) // 4 + 1]
         )
         windows = sorted(windows, key=lambda window: -_structure(mean[window]))[:_REGIONS]
-    stacks = [frames.stack(window, sample) for window in windows]
-    for stack in stacks:
-        mean = filled(mean_image(stack))
-        np.copyto(stack, mean, where=np.isnan(stack))
-    return stacks
+
+    def read(window: Window) -> Array:
+        stack = frames.stack(window, sample)
+        np.copyto(stack, filled(mean_image(stack)), where=np.isnan(stack))
+        return stack
+
+    return list(workers.map(read, windows))
 
 
 def _structure(image: Array) -> float:
@@ -84,14 +82,18 @@ def _structure(image: Array) -> float:
     return float(np.median(np.abs(detail) * ~np.isnan(image)))
 
 
-def measure_spectra(stacks: list[Array]) -> Spectra:
+def measure_spectra(stacks: list[Array], workers: Workers) -> Spectra:
     """Return the ring averages of the probes."""
     plane, count = Plane(stacks[0].shape[1:]), len(stacks[0])
-    power, common = np.zeros((2, len(plane.rings.radii)))
-    for stack in stacks:
+
+    def powers(stack: Array) -> list[Array]:
         spectra = plane.spectra(stack)
-        power += plane.rings.mean(squared(spectra).mean(axis=0)) / len(stacks)
-        common += plane.rings.mean(squared(spectra.mean(axis=0))) / len(stacks)
+        return [
+            plane.rings.mean(p)
+            for p in (squared(spectra).mean(axis=0), squared(spectra.mean(axis=0)))
+        ]
+
+    power, common = np.mean(list(workers.map(powers, stacks)), axis=0)
     scatter = np.maximum(power - common, 0) * count / (count - 1) + 1e-10
     samples = plane.rings.counts * len(stacks) / 4
     return Spectra(plane.rings.radii, samples, power, scatter, count * common / scatter)

@@ -98,7 +98,7 @@ class LuckyStacker(Restorer):
         rough = AlignedFrames(burst, known, interpolate=False)
         quality = local_quality(rough, workers)
         count = (
-            best_count(rough, quality)
+            best_count(rough, quality, workers)
             if self.keep is None
             else frames_to_keep(self.keep, len(burst))
         )

@@ -7,12 +7,16 @@ from solarrestore._kernels.frames import Array, whole
 from solarrestore._kernels.gaps import block_means, block_sums, filled, ratio
 from solarrestore._kernels.noise import measure_spectra, probe_stacks
 from solarrestore._kernels.registration import AlignedFrames, coverage
+from solarrestore._kernels.smoothing import box_mean
 from solarrestore._kernels.threads import Workers
 from solarrestore._kernels.tiling import interpolation_weights
 
 REGION = 32
 """Pixels between the points at which frames are chosen. Each choice looks about twice as far."""
 _BLUR_RADIUS = 8
+_WORTH = 3
+"""Raising a transfer function H cuts the squared error by 1/H - 1 times the power gained, and
+H is about a quarter at the frequencies where frames differ."""
 
 
 def local_quality(frames: AlignedFrames, workers: Workers) -> Array:
@@ -21,7 +25,7 @@ def local_quality(frames: AlignedFrames, workers: Workers) -> Array:
     def measure(index: int) -> Array:
         small = block_means(frames.read(index, whole(frames.shape)), 2, least=0.25)
         image = filled(small)
-        detail = ndimage.uniform_filter(image, 2) - ndimage.uniform_filter(image, 8)
+        detail = box_mean(image, 2) - box_mean(image, 11)
         seen = ~np.isnan(small)
         power, count, area = (
             ndimage.gaussian_filter(block_sums(values, REGION // 2), 0.8)
@@ -32,16 +36,16 @@ def local_quality(frames: AlignedFrames, workers: Workers) -> Array:
     return np.array(list(workers.map(measure, range(len(frames)), "Rating")))
 
 
-def best_count(frames: AlignedFrames, quality: Array) -> int:
+def best_count(frames: AlignedFrames, quality: Array, workers: Workers) -> int:
     """Return how many frames to average, so that the detail gained outweighs the noise.
 
     Some blur differs from frame to frame at random and averages out, hence the lower limit.
     """
-    noise = measure_spectra(probe_stacks(frames, size=128, at_most=4)).noise_variance
+    noise = measure_spectra(probe_stacks(frames, 128, 4, workers), workers).noise_variance
     complete = quality[:, ~np.isnan(quality).any(axis=0)]
     ranked = -np.sort(-complete, axis=0).sum(axis=1) / max(complete.shape[1], 1)
     counts = np.arange(1, len(frames) + 1)
-    gain = np.cumsum(ranked) / counts - noise / counts
+    gain = _WORTH * np.cumsum(ranked) / counts - noise / counts
     least = int(np.sqrt(len(frames)) + 0.5)
     return max(int(np.argmax(gain)) + 1, least, 2)
 

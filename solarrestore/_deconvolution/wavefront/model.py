@@ -27,7 +27,7 @@ class Seeing:
     @property
     def across(self) -> int:
         """Samples across the pupil, which is also the PSF's width in lambda/D."""
-        return 2 * round(min(max(1.4 * self.d_over_r0 + 10, 16), 48) / 2)
+        return 2 * round(min(max(1.6 * self.d_over_r0 + 13, 16), 48) / 2)
 
     @property
     def blur_radius(self) -> float:

@@ -36,7 +36,9 @@ def _curves(obscuration: float) -> tuple[Array, Array]:
     return rings.radii, np.log([[curve(c, s) for s in _STRENGTHS] for c in _CORRECTIONS])
 
 
-def fit_seeing(frequency: Array, fluctuation: Array, obscuration: float) -> tuple[float, float]:
+def fit_seeing(
+    frequency: Array, fluctuation: Array, n_frames: int, obscuration: float
+) -> tuple[float, float]:
     """Return D/r0 and the share of the low modes that adaptive optics took out.
 
     ``frequency`` is in units of the cut-off. A correction implies more blur than the frames'
@@ -56,5 +58,5 @@ def fit_seeing(frequency: Array, fluctuation: Array, obscuration: float) -> tupl
     weight = 1 / frequency[used]  # every octave has the same say
     misfit = (expected - measured) ** 2 @ weight / weight.sum()
     best = misfit.min(axis=1)
-    choice = int(np.argmax(best <= 2 * best.min() + 0.15**2))
+    choice = int(np.argmax(best <= 1.2 * best.min() + 0.01 + 0.5 / (n_frames - 1)))
     return float(strengths[misfit[choice].argmin()]), _CORRECTIONS[choice]

@@ -16,11 +16,10 @@ from solarrestore._deconvolution.wavefront.propagation import fold, unfold
 from solarrestore._deconvolution.wavefront.sampler import Averages, Chain
 from solarrestore._kernels.fourier import squared
 from solarrestore._kernels.frames import Array
-from solarrestore._knobs import K
 
-_ANNEALING = (100.0, 30.0, 10.0, 3.0)
+_ANNEALING = (300.0, 100.0, 30.0, 10.0, 3.0)
 """How many times too noisy the first iterations take the data to be, to avoid false minima."""
-_KICKS = 10
+_LEAST_KEPT = 5
 
 
 @dataclass(frozen=True)
@@ -43,22 +42,22 @@ def solve(
     otfs = np.repeat(model.seeing.mean_otf(model.nodes.radius)[None], len(patch), 0)
     chain = Chain(model.optics, model.variances, len(patch), rng)
     heats = _ANNEALING[len(_ANNEALING) - min(len(_ANNEALING), max_iter // 2) :]
+    # Strong seeing makes the chain slow, and many frames average its wandering out.
+    kicks = int(np.clip(4.5 * model.seeing.d_over_r0 * min(1, np.sqrt(16 / len(patch))), 10, 30))
     kept: list[Averages] = []
     convergence = np.inf
     for iteration in range(max_iter):
-        fine = grid.from_nodes(otfs) + cusp
-        fit = patch.fit(fine)
-        information, score, power = patch.evidence(fine, fit)
+        fit = patch.fit(grid.from_nodes(otfs) + cusp)
+        information, score, power = patch.evidence(fit)
         heat = heats[iteration] if iteration < len(heats) else 1.0
         scale = np.sqrt(patch.weights[:, None, None] / (information * heat))
         targets = fold((otfs * information + score) * scale)
-        found = chain.advance(targets, np.sqrt(patch.weights), model.weights, K.kicks)
+        found = chain.advance(targets, np.sqrt(patch.weights), model.weights, kicks)
         otfs = unfold(found.otfs) * model.halo
         if heat == 1:
             kept.append(found)
-            if K.rew:
-                patch.reweigh(fit)
-        if len(kept) >= K.minkept:
+            patch.reweigh(fit)
+        if len(kept) >= _LEAST_KEPT:
             convergence = _sampling_error(kept, power) / _noise_error(patch, fit, power)
             if convergence <= tol:
                 break
@@ -93,7 +92,7 @@ def _sampling_error(kept: list[Averages], power: Array) -> float:
 def _noise_error(patch: Patch, fit: Fit, power: Array) -> float:
     """Return the rms error that the Wiener filter expects, and at least 2% of the contrast."""
     grid = patch.grid
-    variance = grid.rings.spread(fit.noise) * patch.wiener(fit.throughput, fit.ridge)
+    variance = grid.rings.spread(fit.filter.noise) * fit.filter.gain(grid, fit.throughput)
     return float(
         np.sqrt(np.sum(variance * grid.twins) / np.prod(grid.shape) + 0.02**2 * power.sum())
     )

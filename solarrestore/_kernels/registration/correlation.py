@@ -1,13 +1,14 @@
 """Whole-pixel shifts of any size, by cross-correlation."""
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.gaps import block_means, filled
+from solarrestore._kernels.smoothing import box_mean
 from solarrestore._kernels.tiling import taper_2d
 
-_SMOOTHING = 1.2
+_SAMPLES_IN_BLUR = 17
 _LARGEST_SIDE = 384
 
 
@@ -15,12 +16,12 @@ class Correlator:
     """Compares frames of one shape by their fine structure, reduced to a workable size."""
 
     def __init__(self, shape: tuple[int, int]) -> None:
-        self.binning = max(1, min(-(-max(shape) // _LARGEST_SIDE), min(shape) // 64))
+        self.binning = max(1, min(max(-(-max(shape) // _LARGEST_SIDE), 2), min(shape) // 64))
         self._small = small = tuple(-(-n // self.binning) for n in shape)
         self._padded = tuple(fft.next_fast_len(n + n // 3, real=True) for n in small)
         self._lags = [np.arange(-(n // 3), n // 3 + 1) for n in small]
         self._taper = taper_2d(small, min(small) / 16)
-        independent = small[0] * small[1] / (4 * np.pi * _SMOOTHING**2)
+        independent = small[0] * small[1] / _SAMPLES_IN_BLUR
         self.chance = min(6 / np.sqrt(independent), 0.6)
         """A likeness that unrelated frames do not reach."""
 
@@ -34,9 +35,9 @@ class Correlator:
         image = filled(small)
         image = image - image.mean()
         image = (image / (np.abs(image).max() or 1)).astype(np.float32)
-        broad = ndimage.uniform_filter(ndimage.uniform_filter(image, 11), 11)
-        detail = ndimage.gaussian_filter(image, _SMOOTHING, truncate=2.5) - broad
-        power = np.maximum(ndimage.uniform_filter(detail**2, 9), 0)
+        broad = box_mean(box_mean(image, 11), 11)
+        detail = box_mean(box_mean(image, 3), 3) - broad
+        power = box_mean(detail**2, 9)
         floor = np.quantile(power[::3, ::3], 0.75) + 1e-4 * power.mean() + 1e-20
         detail *= self._taper * ~np.isnan(small) / np.sqrt(power + floor)
         return fft.rfft2(detail / (np.linalg.norm(detail) or 1), self._padded)

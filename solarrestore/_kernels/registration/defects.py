@@ -1,25 +1,63 @@
-"""Hot pixels and dust: what stays on the detector while the Sun moves."""
+"""Hot pixels and dust: what stays on the detector while the Sun moves and flickers."""
 
 import numpy as np
 from scipy import ndimage
 
-from solarrestore._kernels.frames import Array, moved, read_beyond, spread_sample, whole
-from solarrestore._kernels.gaps import block_means, filled, mean_image, median_image
-from solarrestore._kernels.registration.aligned import NormalisedFrames
+from solarrestore._kernels.frames import (
+    Array,
+    Frames,
+    Window,
+    clipped,
+    grown,
+    moved,
+    read_beyond,
+    relative,
+    spread_sample,
+)
+from solarrestore._kernels.gaps import block_means, filled, median_image
+from solarrestore._kernels.smoothing import box_mean
+from solarrestore._kernels.threads import Workers
 
-_SAMPLE = 15
+_SAMPLE = 11
 _STRIP = 256
+_CONTEXT = 24
 
 
-def find_defects(frames: NormalisedFrames) -> Array | None:
-    """Return the detector's spoilt pixels, or None if it has none."""
+def find_defects(frames: Frames, shifts: Array, workers: Workers) -> Array | None:
+    """Return the spoilt pixels of the detector of normalised frames, or None if it has none."""
     sample = spread_sample(len(frames), _SAMPLE)
-    field = whole(frames.shape)
-    defects = _spikes(filled(mean_image(frames.read(index, field) for index in sample)))
-    shifts = np.rint(frames.registration.shifts[sample]).astype(int)
-    if len(sample) >= 5 and len(np.unique(shifts, axis=0)) >= 4:
-        defects |= _specks(frames, sample, shifts)
+    shifts = np.rint(shifts[sample]).astype(int)
+    has_moved = len(np.unique(shifts, axis=0)) >= 4
+    rows, columns = frames.shape
+    edges = np.linspace(0, rows, -(-rows // _STRIP) + 1).astype(int).tolist()
+
+    def search(number: int) -> Array:
+        strip = slice(edges[number], edges[number + 1]), slice(0, columns)
+        window = clipped(grown(strip, _CONTEXT), frames.shape)
+        stack = np.array([frames.read(index, window) for index in sample])
+        still = median_image(stack)
+        defects = _spikes(filled(still))
+        if len(sample) >= 5:
+            stack[:, defects] = np.nan
+            defects |= _steady_specks(stack)
+            if has_moved:
+                defects |= _specks_left_behind(
+                    stack, still, _sun_in(frames, sample, shifts, window)
+                )
+        return defects[relative(strip, window)]
+
+    defects = np.concatenate(list(workers.map(search, range(len(edges) - 1))))
     return defects if defects.any() else None
+
+
+def _sun_in(frames: Frames, sample: list[int], shifts: Array, window: Window) -> list[Array]:
+    """Return what each frame should show in a window, going by the median of them all."""
+    wide = grown(window, int(np.abs(shifts).max()))
+    pairs = zip(sample, shifts.tolist(), strict=True)
+    sun = median_image(
+        np.array([read_beyond(frames, index, moved(wide, *by)) for index, by in pairs])
+    )
+    return [sun[relative(moved(window, *by), wide)] for by in (-shifts).tolist()]
 
 
 def _local_level(magnitude: Array, block: int) -> Array:
@@ -29,47 +67,62 @@ def _local_level(magnitude: Array, block: int) -> Array:
     return level.repeat(block, 0).repeat(block, 1)[: len(magnitude), : magnitude.shape[1]]
 
 
+def _solid(outlines: Array) -> Array:
+    """Return whole specks, with a margin, from their outlines."""
+    return ndimage.binary_dilation(ndimage.binary_fill_holes(ndimage.binary_dilation(outlines)))
+
+
 def _spikes(image: Array) -> Array:
     """Flag lone pixels far sharper than any optics could make them."""
     padded = np.pad(image, 2, "reflect")
-    excess = []
+    steps, excess = [], []
     for near, far in (
         (padded[1:-3, 2:-2] + padded[3:-1, 2:-2], padded[:-4, 2:-2] + padded[4:, 2:-2]),
         (padded[2:-2, 1:-3] + padded[2:-2, 3:-1], padded[2:-2, :-4] + padded[2:-2, 4:]),
     ):
-        step = image - near / 2
+        steps.append(np.abs(image - near / 2))
         # At a real peak the neighbours stand above their own neighbours too.
-        excess.append(np.abs(step) * (np.abs(near - far) / 2 < 0.5 * np.abs(step)))
-    roughness = np.abs(ndimage.laplace(image)) / 4
-    return np.minimum(*excess) > 10 * _local_level(roughness, 4) + 1e-3
+        excess.append(steps[-1] * (np.abs(near - far) < steps[-1]))
+    return np.minimum(*excess) > 4 * _local_level(steps[0] + steps[1], 8) + 1e-3
 
 
-def _specks(frames: NormalisedFrames, sample: list[int], shifts: Array) -> Array:
-    """Flag places where every frame departs in the same way from what the others saw there."""
-    rows, columns = frames.shape
-    strips = [
-        (slice(top, min(top + _STRIP, rows)), slice(0, columns)) for top in range(0, rows, _STRIP)
-    ]
-    pairs = list(zip(sample, shifts.tolist(), strict=True))
-    sun = np.concatenate(
-        [
-            median_image(np.array([read_beyond(frames, i, moved(s, *shift)) for i, shift in pairs]))
-            for s in strips
-        ]
+def _steady_specks(stack: Array) -> Array:
+    """Flag sharp features that do not flicker, where the seeing makes everything else do so."""
+    sums = np.zeros((4, *stack.shape[1:]), np.float32)
+    for frame in map(filled, stack):
+        smooth = box_mean(frame, 3)
+        fine, broad = frame - smooth, smooth - box_mean(smooth, 9)
+        for total, term in zip(sums, (fine, fine**2, broad, broad**2), strict=True):
+            total += term
+    sums /= len(stack)
+    fine, broad = np.abs(sums[::2])
+    fine_flicker, broad_flicker = np.maximum(sums[1::2] - sums[::2] ** 2, 0)
+    usual_fine, usual_broad, detail = (
+        np.median(a[::3, ::3]) for a in (fine_flicker, broad_flicker, broad**2)
     )
-    reach = int(np.abs(shifts).max())
-    sun = np.pad(sun, reach, constant_values=np.nan)
-    bias, scatter = np.zeros((2, rows, columns), np.float32)
-    for strip in strips:
-        departures = np.array(
-            [frames.read(i, strip) - sun[moved(strip, reach - y, reach - x)] for i, (y, x) in pairs]
-        )
-        middle = median_image(departures)
-        bias[strip] = np.nan_to_num(middle)
-        scatter[strip] = np.nan_to_num(median_image(np.abs(departures - middle)))
-    limit = np.maximum(_local_level(scatter, 4), 1e-3)
-    cores = np.abs(bias) > 6 * limit
+    # White noise flickers about a tenth as much at the broad scale as at the fine.
+    if usual_broad - 0.12 * usual_fine < max(0.15**2 * detail, 0.06 * usual_fine):
+        return np.zeros(fine.shape, bool)
+    flicker, usual = np.sqrt(box_mean(fine_flicker, 5)), _local_level(fine, 8) + 1e-4
+    cores = (fine > 12 * flicker) & (fine > 10 * usual)
     if not cores.any():
         return cores
-    specks = ndimage.binary_propagation(cores, mask=np.abs(bias) > 2 * limit)
-    return ndimage.binary_dilation(ndimage.binary_fill_holes(specks))
+    near = ndimage.binary_dilation((fine > 3 * flicker) & (fine > 5 * usual))
+    return _solid(ndimage.binary_propagation(cores, mask=near))
+
+
+def _specks_left_behind(stack: Array, still: Array, suns: list[Array]) -> Array:
+    """Flag places where the frames agree far better on the detector than on the Sun."""
+    off_sun, off_detector, count = np.zeros((3, *still.shape), np.float32)
+    for frame, sun in zip(stack, suns, strict=True):
+        departure = np.abs(frame - sun)
+        seen = ~np.isnan(departure)
+        count += seen
+        np.add(off_sun, departure, out=off_sun, where=seen)
+        np.add(off_detector, np.abs(frame - still), out=off_detector, where=seen)
+    usual = np.maximum(_local_level(off_sun, 8), 1e-3 * len(stack))
+    contrast = box_mean(off_sun, 3) / (box_mean(off_detector, 3) + 1e-12)
+    cores = (contrast > 2) & (count >= 0.8 * len(stack)) & (off_sun > 4 * usual)
+    if not cores.any():
+        return cores
+    return _solid(ndimage.binary_propagation(cores, mask=(off_sun > 2 * usual) & (contrast > 1)))

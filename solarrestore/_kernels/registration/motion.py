@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
 from solarrestore._kernels.frames import Array
-from solarrestore._kernels.gaps import block_sums, filled
+from solarrestore._kernels.gaps import block_means, block_sums, filled
 from solarrestore._kernels.registration.aligned import CELL
+from solarrestore._kernels.smoothing import box_mean
 from solarrestore._kernels.tiling import taper_2d
 
 _BORDER = 8
@@ -34,17 +35,24 @@ class MotionMeter:
     reads as a displacement at every edge, and destretching would distort a rigid burst.
     """
 
-    def __init__(self, shape: tuple[int, int]) -> None:
+    def __init__(self, full_shape: tuple[int, int]) -> None:
+        # The finest detail is too scrambled to tell a position, so halving the size costs nothing.
+        self._binning = 2 if min(full_shape) >= 96 else 1
+        shape = tuple(-(-n // self._binning) for n in full_shape)
+        self._cell = CELL // self._binning
         self._size = size = tuple(fft.next_fast_len(n + 2 * _BORDER, real=True) for n in shape)
         self._around = [(_BORDER, m - n - _BORDER) for n, m in zip(shape, size, strict=True)]
         self._inner = np.s_[_BORDER : _BORDER + shape[0], _BORDER : _BORDER + shape[1]]
         self._taper = taper_2d(size, _BORDER)
         self._down = (2 * np.pi * fft.fftshift(fft.fftfreq(size[0]))[:, None]).astype(np.float32)
         self._across = (2 * np.pi * fft.rfftfreq(size[1])).astype(np.float32)
-        self._band = [max(3, n // _BLUR_EXTENT) | 1 for n in size]
+        self._down, self._across = self._down / self._binning, self._across / self._binning
+        self._coherence = np.exp(-2 * (self._down**2 + self._across**2))
+        self._coherence *= self._coherence > 1e-6
+        self._band = [max(3, n * self._binning // _BLUR_EXTENT) | 1 for n in size]
 
     def _spectrum(self, image: Array) -> Array:
-        detail = image - ndimage.uniform_filter(image, 2 * _BORDER + 1)
+        detail = image - box_mean(image, 2 * _BORDER + 1)
         padded = np.pad(detail, self._around, "symmetric") * self._taper
         return fft.fftshift(fft.rfft2(padded, norm="ortho"), axes=0)
 
@@ -52,7 +60,7 @@ class MotionMeter:
         return fft.irfft2(fft.ifftshift(spectrum, axes=0), self._size, norm="ortho")[self._inner]
 
     def _smooth(self, spectrum: Array) -> Array:
-        return ndimage.uniform_filter(spectrum, self._band)
+        return box_mean(spectrum, *self._band)
 
     def _smooth_power(self, spectrum: Array) -> Array:
         power = self._smooth(spectrum.real**2 + spectrum.imag**2)
@@ -60,6 +68,7 @@ class MotionMeter:
 
     def measure(self, frame: Array, reference: Array, local: bool) -> Motion:
         """Compare a nearly aligned frame with a reference that does not contain it."""
+        frame, reference = (block_means(image, self._binning, 1) for image in (frame, reference))
         seen = ~np.isnan(frame + reference)
         reference = filled(np.where(np.isnan(reference), frame, reference))
         ours, theirs = self._spectrum(np.where(seen, frame, reference)), self._spectrum(reference)
@@ -76,13 +85,13 @@ class MotionMeter:
         whitening = (signal > 0) / np.sqrt(scatter)
         residual = self._image((ours - transfer * theirs) / np.sqrt(scatter))
         predicted = transfer * theirs * whitening
-        seen = ndimage.minimum_filter(seen, 5, mode="constant", cval=False)
+        seen = (box_mean(np.pad(seen, 1), 3) > 0.99)[1:-1, 1:-1]
         down, across = (
             self._image(predicted * (-1j * k)) * seen for k in (self._down, self._across)
         )
-        noise = np.maximum(ndimage.uniform_filter(block_sums(residual**2, CELL), 3), CELL**2 / 2)
+        noise = np.maximum(box_mean(block_sums(residual**2, self._cell), 3), self._cell**2 / 2)
         sums = [
-            block_sums(a * b, CELL) * (CELL**2 / noise)
+            block_sums(a * b, self._cell) * (self._cell**2 / noise)
             for a, b in (
                 (down, residual),
                 (across, residual),
@@ -97,12 +106,7 @@ class MotionMeter:
         """Fit a shift to the phase of the cross-spectrum, where that stands above the noise."""
         size = np.abs(transfer)
         # Seeing scrambles the phase where it dims a frequency, however little noise there is.
-        weight = (
-            signal
-            / (1 + signal)
-            * np.minimum(size, 1) ** 2
-            * np.exp(-2 * (self._down**2 + self._across**2))
-        )
+        weight = signal / (1 + signal) * np.minimum(size, 1) ** 2 * self._coherence
         scaled = cross * weight / np.maximum(size * power, 1e-20)
         shift = np.zeros(2)
         down, across = self._down[:, 0], self._across

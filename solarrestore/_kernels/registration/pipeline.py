@@ -35,7 +35,9 @@ def refine(
     frames: Frames, known: Registration, workers: Workers, destretch: bool, quick: bool = False
 ) -> Registration:
     """Find the detector's defects, the exact shifts and the distortion."""
-    known = replace(known, defects=find_defects(NormalisedFrames(frames, known)))
+    known = replace(
+        known, defects=find_defects(NormalisedFrames(frames, known), known.shifts, workers)
+    )
     for turn in range(1 if quick else _PASSES):
         better = _improve(frames, known, workers, destretch, first=turn == 0)
         change = _rms_change(known, better)

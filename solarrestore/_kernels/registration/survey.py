@@ -80,11 +80,11 @@ def _reference(frames: Frames, correlator: Correlator, workers: Workers) -> Arra
             spread_sample(len(frames), 10),
         )
     )
-    matches = {
-        anchor: [correlator.match(features, sample[anchor]) for features in sample]
-        for anchor in spread_sample(len(sample), 5)
-    }
-    best = max(matches.values(), key=lambda row: sum(likeness for _, likeness in row))
+    matches = workers.map(
+        lambda anchor: [correlator.match(features, sample[anchor]) for features in sample],
+        spread_sample(len(sample), 5),
+    )
+    best = max(matches, key=lambda row: sum(likeness for _, likeness in row))
     alike = [
         (features, shift)
         for features, (shift, likeness) in zip(sample, best, strict=True)
