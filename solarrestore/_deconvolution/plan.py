@@ -1,23 +1,25 @@
 """Chooses, from the burst itself, everything that the user has not set."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from solarrestore._deconvolution.grid import Grid, Nodes
-from solarrestore._deconvolution.patch import wide_shape
+from solarrestore._deconvolution.patch import Patch, wide_shape
 from solarrestore._deconvolution.probe import LARGEST_PATCH, blur_fluctuation, isoplanatic_size
-from solarrestore._deconvolution.wavefront.model import Seeing
-from solarrestore._deconvolution.wavefront.seeing import fit_seeing
-from solarrestore._kernels.frames import Array
-from solarrestore._kernels.noise import Spectra, measure_spectra, probe_stacks
+from solarrestore._deconvolution.wavefront.model import Seeing, WavefrontModel
+from solarrestore._deconvolution.wavefront.pilot import measure_seeing
+from solarrestore._deconvolution.wavefront.seeing import first_estimate
+from solarrestore._deconvolution.wavefront.solver import mode_squares
+from solarrestore._kernels.frames import Array, Window, spread_sample
+from solarrestore._kernels.noise import Spectra, measure_spectra, probe_stacks, probe_windows
 from solarrestore._kernels.registration import AlignedFrames
 from solarrestore._kernels.threads import Workers
 from solarrestore._kernels.tiling import Tiling
 
-_CUTOFF_OVER_REACH = 1.7
-"""The Sun sinks into the noise at about 0.4 to 0.7 of the cut-off. Too low a guess loses
-detail outright, while too high a one costs little, so the guess leans high."""
+_PROBED_FRAMES = 48
+_PILOT_FRAMES = 24
 
 
 @dataclass(frozen=True)
@@ -42,37 +44,79 @@ class Settings:
 
 @dataclass(frozen=True)
 class Plan:
-    """How a burst is to be solved. ``seeing`` is the prior, and ``d_over_r0`` the measurement."""
+    """How a burst is to be solved."""
 
     spectra: Spectra
-    d_over_r0: float
     seeing: Seeing
-    nodes: Nodes
     tiling: Tiling
+
+    @property
+    def nodes(self) -> Nodes:
+        """The frequencies at which transfer functions are held; higher ones hold only noise."""
+        reach = max(
+            3 * self.spectra.reach, 1.5 * self.spectra.speckle_reach, self.seeing.cutoff / 2
+        )
+        return self.seeing.nodes(min(reach, np.sqrt(0.5)))
 
     def grid(self) -> Grid:
         """Return the spectrum of a patch with its margin."""
-        margin = int(np.clip(0.5 / self.nodes.step, 16, 96))
+        margin = int(np.clip(0.5 / self.nodes.step, 16, 64))
         return Grid(wide_shape(self.tiling.patch_shape, margin), self.nodes)
 
 
 def make_plan(frames: AlignedFrames, settings: Settings, workers: Workers) -> Plan:
     """Probe a registered burst, and fill in what the settings leave open."""
-    stacks = probe_stacks(frames, LARGEST_PATCH, 48, workers)
+    windows = probe_windows(frames, LARGEST_PATCH)
+    stacks = probe_stacks(frames, windows, _PROBED_FRAMES, workers)
     spectra = measure_spectra(stacks, workers)
-    cutoff = settings.cutoff or float(np.clip(_CUTOFF_OVER_REACH * spectra.reach, 0.1, 0.8))
-    size = settings.patch_size or isoplanatic_size(stacks, spectra, workers)
-    if settings.d_over_r0 is None:
-        frequency, fluctuation = blur_fluctuation(
-            stacks, max(size, 96), spectra.noise_variance, workers
-        )
-        d_over_r0, correction = fit_seeing(
-            frequency / cutoff, fluctuation, len(stacks[0]), settings.obscuration
-        )
-        # Assuming too much blur does more harm than too little: lean low when frames are few.
-        assumed = d_over_r0 * float(np.exp(-0.15 / np.sqrt(len(stacks[0]) - 1)))
-    else:
-        d_over_r0, assumed, correction = settings.d_over_r0, settings.d_over_r0, 0.0
-    seeing = Seeing(cutoff, settings.obscuration, assumed, correction)
-    nodes = seeing.nodes(min(max(3 * spectra.reach, 0.5 * cutoff), np.sqrt(0.5)))
-    return Plan(spectra, d_over_r0, seeing, nodes, Tiling(frames.shape, size))
+    cutoff = settings.cutoff or _guess_cutoff(spectra)
+
+    def estimate(size: int) -> float:
+        frequency, fluctuation = blur_fluctuation(stacks, size, spectra.noise_variance, workers)
+        return first_estimate(frequency / cutoff, fluctuation, settings.obscuration)
+
+    # A large window averages the blur's changes away, and a small one cannot hold a wide blur.
+    d_over_r0 = settings.d_over_r0 or max(map(estimate, (LARGEST_PATCH, 112)))
+    seeing = Seeing(cutoff, settings.obscuration, d_over_r0, 0.0)
+    size = settings.patch_size or isoplanatic_size(stacks, spectra, seeing.blur_radius, workers)
+    plan = Plan(spectra, seeing, Tiling(frames.shape, size))
+    if settings.d_over_r0:
+        return plan
+    trial = partial(_trial, frames, plan, windows, settings.seed, workers)
+    return replace(plan, seeing=measure_seeing(seeing, trial))
+
+
+def _guess_cutoff(spectra: Spectra) -> float:
+    """Guess the diffraction limit from where the Sun sinks into the noise.
+
+    That is at 0.4 to 0.7 of the limit. Too low a guess loses detail outright, while too high a
+    one costs little, so the guess leans high.
+    """
+    return float(np.clip(max(2 * spectra.reach, 1.8 * spectra.speckle_reach), 0.1, 0.85))
+
+
+def _trial(
+    frames: AlignedFrames,
+    plan: Plan,
+    probes: list[Window],
+    seed: int,
+    workers: Workers,
+    seeing: Seeing,
+) -> Array:
+    """Return each mode's mean square in a short solve of the patches nearest the best probes."""
+    plan = replace(plan, seeing=seeing)
+    sample = np.array(spread_sample(len(frames), _PILOT_FRAMES))
+    frames = replace(frames, registration=frames.registration.subset(sample))
+    grid, model = plan.grid(), WavefrontModel(plan.seeing, plan.nodes, None)
+    centers, windows = plan.tiling.centers.reshape(-1, 2), plan.tiling.windows
+    middles = [[(part.start + part.stop) / 2 for part in probe] for probe in probes]
+    order = np.argsort(
+        [np.linalg.norm(centers - middle, axis=1) for middle in middles], kind="stable"
+    )
+    chosen = list(dict.fromkeys(order.T.ravel().tolist()))[: 2 if plan.tiling.size > 128 else 4]
+
+    def trial(index: int) -> Array:
+        rng = np.random.default_rng([seed, index, 1])
+        return mode_squares(Patch(frames, windows[index], grid), model, rng)
+
+    return np.mean(list(workers.map(trial, chosen, "Measuring the seeing")), axis=0)

@@ -43,17 +43,20 @@ def blur_fluctuation(
     return plane.rings.radii[clear], 1 - paired[clear] / own[clear]
 
 
-def isoplanatic_size(stacks: list[Array], spectra: Spectra, workers: Workers) -> int:
+def isoplanatic_size(
+    stacks: list[Array], spectra: Spectra, blur_radius: float, workers: Workers
+) -> int:
     """Return the largest patch over which a frame's blur stays much the same.
 
     Each frame's defocus and astigmatism, relative to the mean frame, are measured in cells.
     Noise is independent between cells, so their covariance falls only as the blur changes.
     The blur that is uniform over the probe is taken out first, since it too would seem to
-    change wherever the scene does.
+    change wherever the scene does. A patch is never too small to hold the blur many times.
     """
+    sizes = [size for size in _PATCH_SIZES if size >= 16 * blur_radius] or [LARGEST_PATCH]
     shape = stacks[0].shape[1:]
-    if max(shape) < 4 * _CELL:
-        return _PATCH_SIZES[-1]
+    if max(shape) < 4 * _CELL or len(sizes) == 1:
+        return sizes[0]
     down, across = fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1])
     radius, angle = np.hypot(down, across), 2 * np.arctan2(down, across)
     coherent = np.logical_and.accumulate(spectra.snr > len(stacks[0]) * 0.7)
@@ -87,7 +90,7 @@ def isoplanatic_size(stacks: list[Array], spectra: Spectra, workers: Workers) ->
 
     weight, *covariances = sum(workers.map(lagged_sums, stacks))
     total, local = covariances / np.maximum(weight, 1e-10)
-    for size in _PATCH_SIZES:
+    for size in sizes:
         if local[0] - np.interp(size / 2 / _CELL, lags, local) <= 0.3 * abs(total[0]):
             return size
-    return _PATCH_SIZES[-1]
+    return sizes[-1]

@@ -72,9 +72,9 @@ class DeconvolutionResult:
         self.image: Any = None
         self.frames_used, self.shifts = known.indices.copy(), known.shifts.copy()
         self.noise = float(np.sqrt(plan.spectra.noise_variance) * known.gains.mean())
-        self.cutoff, self.d_over_r0 = plan.seeing.cutoff, plan.d_over_r0
+        self.cutoff, self.d_over_r0 = plan.seeing.cutoff, plan.seeing.d_over_r0
         self.calibrated = diameter is not None
-        self.r0 = None if diameter is None else (diameter / plan.d_over_r0 * u.m).to(u.cm)
+        self.r0 = None if diameter is None else (diameter / plan.seeing.d_over_r0 * u.m).to(u.cm)
         self.psf_model = psf_model
         self.patch_shape, self.patch_centers = tiling.patch_shape, tiling.centers
         self.convergence = np.reshape([r.convergence for r in solved.records], tiling.grid_shape)

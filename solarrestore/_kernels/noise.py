@@ -7,12 +7,12 @@ resampled frames have coloured noise, and the corners of the Fourier plane would
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from solarrestore._kernels.fourier import Plane, squared
 from solarrestore._kernels.frames import Array, Window, spread_sample, whole
 from solarrestore._kernels.gaps import filled, mean_image
 from solarrestore._kernels.registration import AlignedFrames
+from solarrestore._kernels.smoothing import box_mean
 from solarrestore._kernels.threads import Workers
 
 _REGIONS = 4
@@ -38,6 +38,13 @@ class Spectra:
         return float(self.frequency[last_signal(self.snr, self.samples)])
 
     @property
+    def speckle_reach(self) -> float:
+        """The highest frequency at which the frames differ by much more than their noise."""
+        floor = np.interp(0.45, self.frequency, self.scatter)
+        above = self.frequency[(self.scatter > 2 * floor) & (self.frequency < 0.45)]
+        return float(above.max(initial=0))
+
+    @property
     def noise_variance(self) -> float:
         """The noise's power where the Sun fades into it, which is where it matters."""
         start = min(1.3 * self.reach, 0.4)
@@ -52,9 +59,8 @@ def last_signal(snr: Array, samples: Array) -> int:
     return int(np.argmin(np.append(clear, False))) - 1
 
 
-def probe_stacks(frames: AlignedFrames, size: int, at_most: int, workers: Workers) -> list[Array]:
-    """Return gap-free stacks of some frames, in the regions that have the most structure."""
-    sample = spread_sample(len(frames), at_most)
+def probe_windows(frames: AlignedFrames, size: int) -> list[Window]:
+    """Return a few regions, those with the most structure first."""
     shape = tuple(min(n, size) for n in frames.shape)
     tops, lefts = (
         [(n % side) // 2 + side * i for i in range(n // side)]
@@ -63,11 +69,19 @@ def probe_stacks(frames: AlignedFrames, size: int, at_most: int, workers: Worker
     windows: list[Window] = [
         (slice(top, top + shape[0]), slice(left, left + shape[1])) for top in tops for left in lefts
     ]
-    if len(windows) > _REGIONS:
+    if len(windows) > 1:
         mean = mean_image(
-            frames.read(i, whole(frames.shape)) for i in sample[:: len(sample) // 4 + 1]
+            frames.read(i, whole(frames.shape)) for i in spread_sample(len(frames), 3)
         )
-        windows = sorted(windows, key=lambda window: -_structure(mean[window]))[:_REGIONS]
+        windows.sort(key=lambda window: -_structure(mean[window]))
+    return windows[:_REGIONS]
+
+
+def probe_stacks(
+    frames: AlignedFrames, windows: list[Window], at_most: int, workers: Workers
+) -> list[Array]:
+    """Return gap-free stacks of some of the frames."""
+    sample = spread_sample(len(frames), at_most)
 
     def read(window: Window) -> Array:
         stack = frames.stack(window, sample)
@@ -78,7 +92,7 @@ def probe_stacks(frames: AlignedFrames, size: int, at_most: int, workers: Worker
 
 
 def _structure(image: Array) -> float:
-    detail = ndimage.gaussian_laplace(filled(image), 3)
+    detail = box_mean(filled(image), 5) - box_mean(filled(image), 15)
     return float(np.median(np.abs(detail) * ~np.isnan(image)))
 
 

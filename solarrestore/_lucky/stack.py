@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from solarrestore._kernels.frames import Array, whole
 from solarrestore._kernels.gaps import block_means, block_sums, filled, ratio
-from solarrestore._kernels.noise import measure_spectra, probe_stacks
+from solarrestore._kernels.noise import measure_spectra, probe_stacks, probe_windows
 from solarrestore._kernels.registration import AlignedFrames, coverage
 from solarrestore._kernels.smoothing import box_mean
 from solarrestore._kernels.threads import Workers
@@ -41,7 +41,9 @@ def best_count(frames: AlignedFrames, quality: Array, workers: Workers) -> int:
 
     Some blur differs from frame to frame at random and averages out, hence the lower limit.
     """
-    noise = measure_spectra(probe_stacks(frames, 128, 4, workers), workers).noise_variance
+    noise = measure_spectra(
+        probe_stacks(frames, probe_windows(frames, 128)[:1], 4, workers), workers
+    ).noise_variance
     complete = quality[:, ~np.isnan(quality).any(axis=0)]
     ranked = -np.sort(-complete, axis=0).sum(axis=1) / max(complete.shape[1], 1)
     counts = np.arange(1, len(frames) + 1)

@@ -23,10 +23,15 @@ _RENEWAL = 0.12
 
 @dataclass(frozen=True)
 class Averages:
-    """Means over a stretch of the chain: the folded transfer functions and their summed power."""
+    """Means over a stretch of the chain.
+
+    They are of the folded transfer functions, their summed power, and
+    the square of each mode.
+    """
 
     otfs: Array
     power: Array
+    squares: Array
 
 
 class Chain:
@@ -53,7 +58,7 @@ class Chain:
         precision = (1 / self.variances).astype(np.float32)
         stride = self._strides(targets, weights, precision)
         total, power = np.zeros_like(targets), np.zeros((2, targets.shape[-1]), np.float32)
-        skipped = kicks // 5
+        squares, skipped = np.zeros_like(precision), kicks // 5
         for kick in range(kicks):
             if kick == skipped:
                 total[...] = power[...] = 0
@@ -66,8 +71,9 @@ class Chain:
             self._momentum /= np.sqrt(np.maximum(heat / np.float32(1.25), 1))
             if kick >= skipped:
                 stride *= np.where(heat > 1.6, np.float32(0.8), np.float32(1))
+                squares += np.mean(self._position**2, axis=1)
         drawn = (kicks - skipped) * _STEPS_PER_KICK
-        return Averages(total / drawn, power / drawn)
+        return Averages(total / drawn, power / drawn, squares / (kicks - skipped))
 
     def _strides(self, targets: Array, weights: Array, precision: Array) -> Array:
         """Return each coefficient's step.

@@ -11,14 +11,13 @@ from solarrestore._kernels.fourier import Rings
 from solarrestore._kernels.frames import Array
 
 _STRENGTHS = np.geomspace(0.7, 28, 12)
-_CORRECTIONS = (0.0, 0.4, 0.6, 0.8)
 _ACROSS = 40
 _FLOOR = 3e-3
 
 
 @lru_cache(maxsize=4)
 def _curves(obscuration: float) -> tuple[Array, Array]:
-    """Simulate the log of the fluctuation for each correction, strength and frequency."""
+    """Simulate the log of the fluctuation for each strength and frequency."""
     pupil, count = make_pupil(_ACROSS, obscuration), _ACROSS - 4
     optics = make_propagator(pupil, count)
     steps = np.arange(count) / _ACROSS
@@ -27,36 +26,25 @@ def _curves(obscuration: float) -> tuple[Array, Array]:
     draws = np.random.default_rng(0).standard_normal((4, 64, pupil.variances.shape[1]))
     draws /= np.sqrt(np.mean(draws**2, axis=1, keepdims=True))
 
-    def curve(correction: float, strength: float) -> Array:
-        widths = np.sqrt(pupil.mode_variances(strength, correction))[:, None]
+    def curve(strength: float) -> Array:
+        widths = np.sqrt(pupil.mode_variances(strength, 0))[:, None]
         otfs = forward(optics, (draws * widths).astype(np.float32))[0].astype(float)
         power = otfs[::2] ** 2 + otfs[1::2] ** 2 + 1e-30
         return rings.mean(np.mean(power.var(axis=1, ddof=1) / np.mean(power**2, axis=1), axis=0))
 
-    return rings.radii, np.log([[curve(c, s) for s in _STRENGTHS] for c in _CORRECTIONS])
+    return rings.radii, np.log([curve(strength) for strength in _STRENGTHS])
 
 
-def fit_seeing(
-    frequency: Array, fluctuation: Array, n_frames: int, obscuration: float
-) -> tuple[float, float]:
-    """Return D/r0 and the share of the low modes that adaptive optics took out.
-
-    ``frequency`` is in units of the cut-off. A correction implies more blur than the frames'
-    differences show, so it is assumed only where plain turbulence clearly does not fit.
-    """
+def first_estimate(frequency: Array, fluctuation: Array, obscuration: float) -> float:
+    """Return the D/r0 that fits the fluctuation at frequencies in units of the cut-off."""
     radii, curves = _curves(obscuration)
     used = frequency < radii[-1]
     if not used.any():  # no signal to go by: assume the least blur
-        return float(_STRENGTHS[0]), 0.0
+        return float(_STRENGTHS[0])
     strengths = np.geomspace(_STRENGTHS[0], _STRENGTHS[-1], 150)
-    curves = interpolate.make_interp_spline(np.log(_STRENGTHS), curves, k=2, axis=1)(
-        np.log(strengths)
-    )
-    along = interpolate.make_interp_spline(np.log(radii), curves, k=1, axis=2)
+    curves = interpolate.make_interp_spline(np.log(_STRENGTHS), curves, k=2)(np.log(strengths))
+    along = interpolate.make_interp_spline(np.log(radii), curves, k=1, axis=1)
     expected = np.log(np.exp(along(np.log(frequency[used]))) + _FLOOR)
     measured = np.log(np.maximum(fluctuation[used], 0) + _FLOOR)
-    weight = 1 / frequency[used]  # every octave has the same say
-    misfit = (expected - measured) ** 2 @ weight / weight.sum()
-    best = misfit.min(axis=1)
-    choice = int(np.argmax(best <= 1.2 * best.min() + 0.01 + 0.5 / (n_frames - 1)))
-    return float(strengths[misfit[choice].argmin()]), _CORRECTIONS[choice]
+    misfit = (expected - measured) ** 2 @ (1 / frequency[used])  # every octave has the same say
+    return float(strengths[misfit.argmin()])

@@ -5,7 +5,9 @@ frame's transfer function; sums that onto the nodes; and lets the wavefronts wan
 measurements. The wandering, which is most of the work, thus costs the same for any patch size.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain, islice, repeat
 
 import numpy as np
 
@@ -38,30 +40,47 @@ def solve(
     patch: Patch, model: WavefrontModel, rng: np.random.Generator, max_iter: int, tol: float
 ) -> Solution:
     """Average the transfer functions over the posterior until the image settles."""
-    grid, cusp = patch.grid, model.seeing.cusp(patch.grid)
-    otfs = np.repeat(model.seeing.mean_otf(model.nodes.radius)[None], len(patch), 0)
-    chain = Chain(model.optics, model.variances, len(patch), rng)
-    heats = _ANNEALING[len(_ANNEALING) - min(len(_ANNEALING), max_iter // 2) :]
     # Strong seeing makes the chain slow, and many frames average its wandering out.
-    kicks = int(np.clip(4.5 * model.seeing.d_over_r0 * min(1, np.sqrt(16 / len(patch))), 10, 30))
+    kicks = int(np.clip(3.5 * model.seeing.d_over_r0 * min(1, np.sqrt(16 / len(patch))), 10, 30))
+    heats = _ANNEALING[len(_ANNEALING) - min(len(_ANNEALING), max_iter // 2) :]
     kept: list[Averages] = []
     convergence = np.inf
-    for iteration in range(max_iter):
-        fit = patch.fit(grid.from_nodes(otfs) + cusp)
-        information, score, power = patch.evidence(fit)
-        heat = heats[iteration] if iteration < len(heats) else 1.0
-        scale = np.sqrt(patch.weights[:, None, None] / (information * heat))
-        targets = fold((otfs * information + score) * scale)
-        found = chain.advance(targets, np.sqrt(patch.weights), model.weights, kicks)
-        otfs = unfold(found.otfs) * model.halo
-        if heat == 1:
-            kept.append(found)
-            patch.reweigh(fit)
+    for found, fit, power in _iterate(patch, model, rng, heats, kicks):
+        kept.append(found)
         if len(kept) >= _LEAST_KEPT:
             convergence = _sampling_error(kept, power) / _noise_error(patch, fit, power)
-            if convergence <= tol:
-                break
-    return Solution(_average(_settled(kept)) * model.halo, convergence, iteration + 1)
+        if convergence <= tol or len(heats) + len(kept) >= max_iter:
+            break
+    return Solution(_average(_settled(kept)) * model.halo, convergence, len(heats) + len(kept))
+
+
+def mode_squares(patch: Patch, model: WavefrontModel, rng: np.random.Generator) -> Array:
+    """Return the mean square of each mode after a short solve."""
+    stretches = islice(_iterate(patch, model, rng, _ANNEALING[1:], 12), 1, 3)
+    return np.mean([found.squares for found, _, _ in stretches], axis=0)
+
+
+def _iterate(
+    patch: Patch,
+    model: WavefrontModel,
+    rng: np.random.Generator,
+    heats: Sequence[float],
+    kicks: int,
+) -> Iterator[tuple[Averages, Fit, Array]]:
+    """Anneal, then yield each iteration's averages, its fit and the Sun's power on the nodes."""
+    grid, cusp = patch.grid, model.seeing.cusp(patch.grid)
+    otfs = np.repeat(model.seeing.mean_otf(model.nodes.radius)[None], len(patch), 0)
+    wavefronts = Chain(model.optics, model.variances, len(patch), rng)
+    for heat in chain(heats, repeat(1.0)):
+        fit = patch.fit(grid.from_nodes(otfs) + cusp)
+        information, score, power = patch.evidence(fit)
+        scale = np.sqrt(patch.weights[:, None, None] / (information * heat))
+        targets = fold((otfs * information + score) * scale)
+        found = wavefronts.advance(targets, np.sqrt(patch.weights), model.weights, kicks)
+        otfs = unfold(found.otfs) * model.halo
+        if heat == 1:
+            patch.reweigh(fit)
+            yield found, fit, power
 
 
 def _settled(kept: list[Averages]) -> list[Averages]:

@@ -38,15 +38,15 @@ class Registration:
     defects: Array | None = None
 
     def subset(self, positions: Array) -> Self:
-        """Return the rigid registration of some of the frames, onto their own mean position."""
-        shifts = self.shifts[positions]
+        """Return the registration of some of the frames, onto the same geometry."""
         return type(self)(
             self.indices[positions],
-            shifts - shifts.mean(axis=0),
+            self.shifts[positions],
             self.levels[positions],
             self.gains[positions],
             self.ceilings[positions],
-            defects=self.defects,
+            None if self.flows is None else self.flows[positions],
+            self.defects,
         )
 
     def leftover_shifts(self, interpolate: bool) -> Array:

@@ -35,6 +35,7 @@ def refine(
     frames: Frames, known: Registration, workers: Workers, destretch: bool, quick: bool = False
 ) -> Registration:
     """Find the detector's defects, the exact shifts and the distortion."""
+    known = replace(known, shifts=known.shifts - known.shifts.mean(axis=0))
     known = replace(
         known, defects=find_defects(NormalisedFrames(frames, known), known.shifts, workers)
     )
