@@ -16,7 +16,7 @@ from solarrestore.exceptions import SpoiltFrameWarning
 from solarrestore.metrics import make_image_scorer, rmse
 
 
-class BurstEstimator(TransformerMixin, BaseEstimator, ABC, auto_wrap_output_keys=None):
+class BurstEstimator(TransformerMixin, BaseEstimator, ABC):
     """An estimator whose samples are bursts, and which has nothing to learn."""
 
     n_jobs: int | None
@@ -179,7 +179,8 @@ class Restorer(BurstEstimator):
         samples = self._unpack(X)
         if samples.nesting is Nesting.BURSTS:
             raise ValueError(
-                "restore takes one burst, but got a list of them. Call it on each, or use transform."
+                "restore takes one burst, but got a list of them. Call it on each, "
+                "or use transform."
             )
         return samples.bursts[0]
 

@@ -111,7 +111,8 @@ def psf_field(
     """
     if check_integer("frame", frame, 0) >= len(result.frames_used):
         raise ValueError(
-            f"frame must be below {len(result.frames_used)}, the number of frames used, not {frame}."
+            f"frame must be below {len(result.frames_used)}, the number of frames used, "
+            f"not {frame}."
         )
     size = int(np.clip(2 * (result.d_over_r0 + 3) / result.cutoff, 15, 129)) | 1
     rows, columns = (spread_sample(n, 12) for n in result.converged.shape)

@@ -48,7 +48,8 @@ def _restore_burst(folder: Path) -> None:
     )
 
     click.echo(
-        f"The data are simulated: {_FRAMES} frames of a drawn sunspot, through a 1 m telescope at D/r0 = {_SEEING}."
+        f"The data are simulated: {_FRAMES} frames of a drawn sunspot, "
+        f"through a 1 m telescope at D/r0 = {_SEEING}."
     )
     truth = simulate.scene(_SIDE, random_state=1)
     sampling = _WAVELENGTH / _DIAMETER / math.radians(_PIXEL / 3600)

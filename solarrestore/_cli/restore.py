@@ -41,7 +41,8 @@ from solarrestore._cli.messages import plain_messages
 @click.option(
     "--keep",
     metavar="NUMBER",
-    help="Use only the best frames: a count (50) or a fraction (0.2). The lucky method chooses them for each region.",
+    help="Use only the best frames: a count (50) or a fraction (0.2). "
+    "The lucky method chooses them for each region.",
 )
 @click.option(
     "--channel",
@@ -123,7 +124,8 @@ def _checked_inputs(files: tuple[Path, ...], output: Path, overwrite: bool) -> l
     paths = image_files(files)
     if output.exists() and any(path.exists() and path.samefile(output) for path in paths):
         raise ValueError(
-            f"'{output}' is one of the inputs, which are never overwritten. Choose another name or folder."
+            f"'{output}' is one of the inputs, which are never overwritten. "
+            "Choose another name or folder."
         )
     check_target(output, overwrite, "--overwrite")
     return paths

@@ -39,7 +39,7 @@ def stated_diameter(burst: Burst) -> float | None:
 
 
 def stated_wavelength(burst: Burst) -> float | None:
-    """Return the wavelength in metres. Without a unit it is not guessed: nm and Å are both common."""
+    """Return the wavelength in metres. Its unit is never guessed: nm and Å are both common."""
     container = burst.container(0)
     cards = container.cards
     exponent, name = cards.number("WAVEUNIT"), cards.get("WAVEUNIT")

@@ -16,7 +16,8 @@ def doubts(solved: Solved, tol: float) -> list[Doubt]:
     if unsettled:
         found.append(
             (
-                f"{unsettled} of {len(records)} patches did not converge. Raise max_iter, or use more frames.",
+                f"{unsettled} of {len(records)} patches did not converge. Raise max_iter, "
+                "or use more frames.",
                 ConvergenceWarning,
             )
         )
@@ -24,8 +25,10 @@ def doubts(solved: Solved, tol: float) -> list[Doubt]:
     if np.logical_and.accumulate(spectra.snr > 3)[beyond].any():
         found.append(
             (
-                f"The frames hold detail beyond the cut-off of {plan.seeing.cutoff:.2f} cycles a pixel, "
-                "and the image loses it. Check the diameter, wavelength, pixel scale and flat field.",
+                f"The frames hold detail beyond the cut-off of {plan.seeing.cutoff:.2f} cycles a "
+                "pixel, "
+                "and the image loses it. Check the diameter, wavelength, "
+                "pixel scale and flat field.",
                 OpticsWarning,
             )
         )
@@ -33,7 +36,8 @@ def doubts(solved: Solved, tol: float) -> list[Doubt]:
     if unexplained > 0.05:
         found.append(
             (
-                f"Blur does not explain {unexplained:.0%} of the frames' variance, so the image may be "
+                f"Blur does not explain {unexplained:.0%} of the frames' variance, "
+                "so the image may be "
                 "worse than the best frame. Check that the Sun does not change during the burst.",
                 QualityWarning,
             )

@@ -22,7 +22,7 @@ def _gradient(image: Array) -> Array:
 
 
 def _gradient_adjoint(field: Array) -> Array:
-    return sum(np.roll(field[axis], 1, axis) - field[axis] for axis in (0, 1))
+    return np.roll(field[0], 1, 0) - field[0] + np.roll(field[1], 1, 1) - field[1]
 
 
 def has_strong_edge(sun: Array, focus: Focus) -> bool:

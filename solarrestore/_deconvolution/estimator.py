@@ -181,7 +181,8 @@ class MultiFrameBlindDeconvolver(Restorer):
             )
         if optics.diameter / r0 > 40:
             raise ValueError(
-                f"r0={self.r0!r} makes D/r0 = {optics.diameter / r0:.3g}, and the most is 40. Check its unit."
+                f"r0={self.r0!r} makes D/r0 = {optics.diameter / r0:.3g}, and the most is 40. "
+                "Check its unit."
             )
         return replace(settings, d_over_r0=optics.diameter / r0)
 
@@ -195,7 +196,8 @@ class MultiFrameBlindDeconvolver(Restorer):
         plan = make_plan(frames, settings, workers)
         if optics.missing:
             warn(
-                f"Unknown {' and '.join(optics.missing)}: the diffraction limit was guessed from the "
+                f"Unknown {' and '.join(optics.missing)}: the diffraction limit was guessed from "
+                "the "
                 f"data as {1 / plan.seeing.cutoff:.1f} pixels per lambda/D, so the contrast is not "
                 "calibrated. Give the optics to calibrate it.",
                 OpticsWarning,

@@ -52,7 +52,8 @@ class Optics:
         if not low <= 1 / cutoff <= high:
             raise ValueError(
                 f"A diameter of {self.diameter:g} m, a wavelength of {self.wavelength * 1e9:g} nm "
-                f"and {self.pixel_scale:g} arcsec a pixel make {1 / cutoff:.3g} pixels per lambda/D, "
+                f"and {self.pixel_scale:g} arcsec a pixel make {1 / cutoff:.3g} pixels per "
+                "lambda/D, "
                 f"but the model holds from {low:g} to {high:g}. Check the three and their units. "
                 "Frames that really are so coarse hold no speckles: use LuckyStacker."
             )

@@ -97,16 +97,16 @@ class Patch:
         return [slice(start, start + _BATCH) for start in range(0, len(self), _BATCH)]
 
     def _matched(self, otfs: Array) -> Array:
-        return sum(
-            w * otf.conj() * data
-            for w, otf, data in zip(self.weights, otfs, self._data, strict=True)
-        )
+        total = np.zeros_like(self._data[0])
+        for weight, otf, data in zip(self.weights, otfs, self._data, strict=True):
+            total += weight * otf.conj() * data
+        return total
 
-    def throughput(self, otfs: Array) -> Array:
-        """Return the weighted sum of the transfer functions' power."""
-        return sum(
-            (w * squared(otf) for w, otf in zip(self.weights, otfs, strict=True)), np.float32(1e-12)
-        )
+    def _throughput(self, otfs: Array) -> Array:
+        total = np.full(otfs.shape[1:], 1e-12, np.float32)
+        for weight, otf in zip(self.weights, otfs, strict=True):
+            total += weight * squared(otf)
+        return total
 
     def _refill(self, batch: slice, change: Array) -> None:
         stack = self._stack[batch]
@@ -118,7 +118,7 @@ class Patch:
     def fit(self, otfs: Array, noise: Array | None = None, directed: bool = False) -> Fit:
         """Measure the residuals, and with them the noise unless its profile is given."""
         grid, rings = self.grid, self.grid.rings
-        throughput, matched = self.throughput(otfs), self._matched(otfs)
+        throughput, matched = self._throughput(otfs), self._matched(otfs)
         plain, residuals = matched / throughput, np.empty_like(self._data)
         for batch in self._batches():
             images = grid.image(self._data[batch] - otfs[batch] * plain)
@@ -167,7 +167,7 @@ class Patch:
 
         Unless the result must be linear in the data, strong edges are kept from ringing.
         """
-        grid, throughput = self.grid, self.throughput(otfs)
+        grid, throughput = self.grid, self._throughput(otfs)
         gain = found.stronger(strength).gain(grid, throughput)
         if self._has_gaps:
             self._settle_gaps(otfs, gain)

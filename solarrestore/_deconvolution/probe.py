@@ -68,7 +68,7 @@ def isoplanatic_size(
     harmonics = np.array([np.ones_like(angle), np.cos(angle), np.sin(angle)], np.float32)
     edge = taper_2d(shape, _CELL / 2)
     width = [1, *(max(3, int(n * min(top / 4, 1 / 48))) | 1 for n in shape)]
-    lags = np.arange(1, 5)
+    lags = range(1, 5)
 
     def lagged_sums(stack: Array) -> Array:
         mean = stack.mean(axis=0)
@@ -88,7 +88,7 @@ def isoplanatic_size(
             )
         return np.array([[lagged_sum(values, lag) for lag in lags] for values in cells])
 
-    weight, *covariances = sum(workers.map(lagged_sums, stacks))
+    weight, *covariances = np.sum(list(workers.map(lagged_sums, stacks)), axis=0)
     total, local = covariances / np.maximum(weight, 1e-10)
     for size in sizes:
         if local[0] - np.interp(size / 2 / _CELL, lags, local) <= 0.3 * abs(total[0]):

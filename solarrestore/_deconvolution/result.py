@@ -84,7 +84,8 @@ class DeconvolutionResult:
     def __repr__(self) -> str:
         return (
             f"<DeconvolutionResult of {len(self.frames_used)} frames: D/r0 = {self.d_over_r0:.1f}, "
-            f"noise = {self.noise:.3g}, {self.converged.sum()} of {self.converged.size} patches converged>"
+            f"noise = {self.noise:.3g}, {self.converged.sum()} of {self.converged.size} patches "
+            "converged>"
         )
 
     def psfs(self, position: tuple[float, float] | None = None, size: int | None = None) -> Array:
@@ -157,7 +158,8 @@ class DeconvolutionResult:
             shape,
         ):
             raise ValueError(
-                f"apply needs one burst of {solved.n_frames} frames of shape {shape}, like the solved "
+                f"apply needs one burst of {solved.n_frames} frames of shape {shape}, "
+                "like the solved "
                 f"one, but got {samples.nesting.value} with {len(other)} of {other.shape}. "
                 "Pass the frames that were taken with those."
             )

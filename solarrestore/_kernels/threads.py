@@ -16,6 +16,7 @@ from tqdm import tqdm
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
+_PATIENCE = 0.5  # seconds before a progress bar shows
 _lock = threading.Lock()
 _blas_limits: list[Any] = []
 
@@ -52,7 +53,9 @@ class Workers:
     ) -> Iterator[Outcome]:
         """Yield ``function(item)`` in order, so that sums do not depend on the thread count."""
         silent = None if self.progress and label else True  # None: only on a terminal
-        with tqdm(total=len(items), desc=label, disable=silent, leave=False, delay=0.5) as bar:
+        with tqdm(
+            total=len(items), desc=label, disable=silent, leave=False, delay=_PATIENCE
+        ) as bar:
             for outcome in self._outcomes(function, items):
                 bar.update()
                 yield outcome

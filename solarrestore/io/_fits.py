@@ -48,7 +48,8 @@ def read_fits(path: Path) -> Any:
             data, header = (None, None) if hdu is None else (hdu.data, mended(hdu.header))
     except _DAMAGE as error:
         raise ValueError(
-            f"The FITS file '{path}' is truncated or damaged ({error}). Leave it out, or copy it again."
+            f"The FITS file '{path}' is truncated or damaged ({error}). Leave it out, "
+            "or copy it again."
         ) from error
     if data is None or header is None:
         raise ValueError(f"The FITS file '{path}' holds no image. Leave it out.")

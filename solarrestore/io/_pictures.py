@@ -32,11 +32,13 @@ def read_picture(path: Path, channel: str) -> NDData:
             pixels = np.asarray(picture if is_grey else picture.convert("RGBA"))[::-1]
     except (OSError, SyntaxError, ValueError, Image.DecompressionBombError) as error:
         raise ValueError(
-            f"The picture '{path}' is truncated or damaged ({error}). Leave it out, or copy it again."
+            f"The picture '{path}' is truncated or damaged ({error}). Leave it out, "
+            "or copy it again."
         ) from error
     if loses_depth:
         warn(
-            "16-bit colour PNG is read at 8 bits. Save the frames as 16-bit grey to keep their depth."
+            "16-bit colour PNG is read at 8 bits. Save the frames as 16-bit grey to keep their "
+            "depth."
         )
     header, mask = fits.Header(), None
     if not is_grey:

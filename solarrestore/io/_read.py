@@ -67,7 +67,8 @@ def image_files(sources: Iterable[PathLike]) -> list[Path]:
             )
         if strays := sorted(set(entries) - set(images), key=_natural):
             warn(
-                f"Skipped in '{source}', as not FITS, PNG or JPEG: {', '.join(p.name for p in strays)}."
+                f"Skipped in '{source}', as not FITS, PNG or JPEG: "
+                f"{', '.join(p.name for p in strays)}."
             )
         files += images
     return files

@@ -15,7 +15,8 @@ def _conversion(source: Burst, target: Burst) -> float:
         return 1.0
     if not source.unit.is_equivalent(target.unit):
         raise u.UnitConversionError(
-            f"y_pred is in '{source.unit}' and y_true in '{target.unit}'. Give them convertible units."
+            f"y_pred is in '{source.unit}' and y_true in '{target.unit}'. "
+            "Give them convertible units."
         )
     return float(source.unit.to(target.unit))
 

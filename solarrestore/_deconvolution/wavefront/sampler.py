@@ -71,7 +71,9 @@ class Chain:
             self._momentum /= np.sqrt(np.maximum(heat / np.float32(1.25), 1))
             if kick >= skipped:
                 stride *= np.where(heat > 1.6, np.float32(0.8), np.float32(1))
-                squares += np.mean(self._position**2, axis=1)
+                # Finite steps overstate a variance by a known factor.
+                excess = 1 - stride**2 * precision[:, None] / 4
+                squares += np.mean(self._position**2 * excess, axis=1)
         drawn = (kicks - skipped) * _STEPS_PER_KICK
         return Averages(total / drawn, power / drawn, squares / (kicks - skipped))
 

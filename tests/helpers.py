@@ -1,0 +1,49 @@
+"""What many tests share. The measures here do not use the package."""
+
+import numpy as np
+from scipy import ndimage, optimize
+
+from solarrestore import MultiFrameBlindDeconvolver
+
+OPTICS = {"diameter": "1 m", "wavelength": "854.2 nm", "pixel_scale": "0.059 arcsec"}
+SAMPLING = 854.2e-9 / np.deg2rad(0.059 / 3600)
+
+
+def deconvolver(**parameters):
+    return MultiFrameBlindDeconvolver(**{**OPTICS, **parameters})
+
+
+def optics_for(sampling):
+    return {**OPTICS, "pixel_scale": f"{0.059 * SAMPLING / sampling} arcsec"}
+
+
+def _misfit(image, truth, border):
+    inner = np.s_[border : len(truth) - border, border : truth.shape[1] - border]
+    seen = ~ndimage.binary_dilation(np.isnan(image), iterations=3)[inner]
+    spline = ndimage.spline_filter(np.where(np.isnan(image), truth, image).astype(float))
+
+    def rms(shift):
+        moved = ndimage.shift(spline, -shift, mode="mirror", prefilter=False)
+        return np.sqrt(np.mean((moved - truth)[inner][seen] ** 2)) / truth[inner].std()
+
+    options = {"xatol": 0.005, "fatol": 1e-5, "initial_simplex": [[0, 0], [1, 0], [0, 1]]}
+    return optimize.minimize(rms, [0, 0], method="Nelder-Mead", options=options)
+
+
+def error(image, truth, border=12):
+    """RMS error over the truth's standard deviation, after the best shift."""
+    return _misfit(image, truth, border).fun
+
+
+def offset(image, truth, border=12):
+    """The (row, column) by which the scene in an image lies from its place in the truth."""
+    return _misfit(image, truth, border).x
+
+
+def best_frame_error(frames, truth):
+    sharpest = np.argsort(-frames.std(axis=(1, 2)))[:3]
+    return min(error(frames[index], truth) for index in sharpest)
+
+
+def moved(image, shift):
+    return ndimage.shift(image, shift, order=5, mode="reflect")

@@ -1,0 +1,101 @@
+"""Corners of the adapter that the contract suite's bursts do not reach."""
+
+import subprocess
+import sys
+
+import astropy.units as u
+import numpy as np
+import pytest
+import sunpy.map
+from astropy.nddata import NDData
+from astropy.time import Time
+from ndcube import NDCube, NDMeta
+from numpy.testing import assert_allclose, assert_array_equal
+
+from solarrestore import FrameAligner, FrameSelector, LuckyStacker
+from solarrestore._containers import unpack
+
+from .containers import SCALE, START, as_map, sky, sky_wcs
+from .helpers import moved, offset
+
+
+def marked(frames, best):
+    """Frames whose corner pixel ranks them, and a selector that goes by it."""
+    data = frames.copy()
+    data[best, 0, 0] += 0.5
+    return data, FrameSelector(lambda frame: frame[0, 0], keep=len(best))
+
+
+def test_frames_are_read_a_window_at_a_time():
+    class Lazy:
+        shape, ndim, dtype = (10**6, 4000, 4000), 3, np.dtype("u2")
+
+        def __getitem__(self, where):
+            return np.broadcast_to(np.uint16(where[0]), self.shape)[where]
+
+    (burst,) = unpack(Lazy()).bursts
+    assert_array_equal(burst.read(77, np.s_[:2, 5:8]), np.full((2, 3), 77.0))
+
+
+def test_a_sequence_keeps_its_own_order(frames):
+    sequence = sunpy.map.MapSequence([as_map(f, -n) for n, f in enumerate(frames[:4])], sortby=None)
+    assert_array_equal([m.data for m in FrameSelector(keep=4).transform(sequence).maps], frames[:4])
+
+
+@pytest.mark.parametrize("best", [[1, 4, 7], [0, 1, 6], [5]])
+def test_a_cube_keeps_the_times_of_selected_frames(frames, best):
+    data, selector = marked(frames, best)
+    times = START + np.arange(10) ** 2 * u.s
+    meta = NDMeta(
+        {"filter": list("abcdefghij"), "site": "x"}, axes={"filter": 0}, data_shape=data.shape
+    )
+    cube = NDCube(data, sky_wcs(3), meta=meta)
+    cube.extra_coords.add("shutter", 0, times)
+    cube.global_coords.add("line", "em.wl", 854 * u.nm)
+    kept = selector.transform(cube)
+    assert_allclose((kept.axis_world_coords("time")[0] - START).sec, 2 * np.array(best), atol=1e-5)
+    assert (kept.axis_world_coords(wcs=kept.extra_coords)[0] == times[best]).all()
+    assert kept.meta["filter"] == ["abcdefghij"[index] for index in best]
+    assert kept.global_coords["line"] == 854 * u.nm
+    if len(best) > 1:
+        image = LuckyStacker(keep=3).transform(kept)
+        assert Time(image.meta["DATE-END"]) == times[best[-1]]
+        assert image.meta["site"] == "x"
+
+
+@pytest.mark.parametrize("sliced", [False, True])
+def test_a_cube_whose_pointing_drifts(sun, sliced):
+    """The WCS follows the drift, so every frame gives a feature the same coordinates."""
+    wcs = sky_wcs(3)
+    wcs.wcs.pc = [[1, 0, -1.5], [0, 1, 0.5], [0, 0, 1]]
+    cube = NDCube(np.array([moved(sun, (-0.5 * n, 1.5 * n)) for n in range(5)]), wcs)
+    expected = sky(cube, 60, 60)
+    cube = cube[1:] if sliced else cube
+    image, aligned = LuckyStacker(keep=1.0).transform(cube), FrameAligner().transform(cube)
+    assert_allclose(sky(image, *60 + offset(image.data, sun)), expected, atol=0.1 * SCALE)
+    assert_allclose(sky(aligned, *60 + offset(aligned.data[3], sun), 3), expected, atol=0.1 * SCALE)
+
+
+def test_older_forms_of_dates_and_history(frames):
+    def frame(index):
+        cards = {"date-obs": "2002/05/21", "time-obs": f"00:18:0{index}.5", "mjd-obs": 0.0}
+        cards |= {"t_obs": f"2002.05.21_00:18:3{index}_TAI", "history": "Ångström"}
+        return NDData(frames[index], meta={**cards, "exptime": 1.0 + index})
+
+    meta = LuckyStacker(keep=3).transform([frame(index) for index in (2, 0, 1)]).meta
+    assert (meta["date-obs"], meta["date-end"]) == (
+        "2002-05-21T00:18:00.500",
+        "2002-05-21T00:18:05.500",
+    )
+    assert (meta["t_obs"], meta["exptime"]) == ("2002.05.21_00:18:31.000_TAI", 2)
+    assert meta["mjd-obs"] == pytest.approx(Time(meta["date-obs"]).mjd, abs=1e-8)
+    assert "time-obs" not in meta
+    assert meta["history"].isascii()
+
+
+def test_heavy_libraries_are_not_imported():
+    code = (
+        "import sys; from solarrestore import *;"
+        "print(*{'sunpy.map', 'matplotlib', 'ndcube', 'dask'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""

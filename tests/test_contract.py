@@ -1,0 +1,403 @@
+"""Holds every estimator, with every container, to the same promises."""
+
+import pickle
+from copy import deepcopy
+from dataclasses import dataclass
+from functools import cache
+
+import astropy.units as u
+import numpy as np
+import pytest
+import sunpy.map
+from astropy.io import fits
+from astropy.nddata import NDData
+from astropy.time import Time
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.utils import estimator_checks
+
+import solarrestore
+from solarrestore import FrameAligner, FrameSelector, LuckyStacker, io, metrics, simulate
+from solarrestore.exceptions import SolarRestoreWarning
+from solarrestore.model_selection import NoSplit
+
+from . import containers
+from .containers import CONTAINERS, WITH_HEADER, card, items, masks, pixels, sky, visible
+from .helpers import SAMPLING, deconvolver, error, moved, offset
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    estimator: object
+    role: str
+    grid: dict
+    bad: dict
+
+
+# The cheap solver settings keep the suite quick; accuracy is tested elsewhere.
+_QUICK = {"r0": "50 cm", "max_iter": 2, "tol": np.finfo(float).max}
+SUBJECTS = [
+    Subject(FrameSelector(keep=3), "selector", {"keep": [2, 3]}, {"keep": 1.5}),
+    Subject(FrameAligner(), "aligner", {"destretch": [True, False]}, {"destretch": "yes"}),
+    Subject(LuckyStacker(), "restorer", {"keep": [2, 3]}, {"keep": 0}),
+    Subject(deconvolver(**_QUICK), "restorer", {"regularization": [1, 9]}, {"diameter": 1.0}),
+]
+pytestmark = pytest.mark.filterwarnings(
+    # Two iterations cannot converge; test_deconvolver.py checks that this warns.
+    "ignore::solarrestore.exceptions.ConvergenceWarning"
+)
+
+TRUTH = 1000 * simulate.scene((64, 72), granule_size=14, sunspot=False, random_state=0)
+SHIFTS = np.array([(3, -2), (-1.5, 2.5), (0.3, 4), (-3.4, -3), (1, 0.7), (0.6, -2.2)])
+_BLURRED = simulate.burst(TRUTH, 6, d_over_r0=2, sampling=SAMPLING, noise=0, random_state=0)
+DATA = np.array(
+    [
+        simulate.photon_noise(moved(frame, shift), 0.005, random_state=seed)
+        for seed, (frame, shift) in enumerate(zip(_BLURRED, SHIFTS, strict=True))
+    ]
+)
+DATA.flags.writeable = False
+MASK = np.zeros(DATA.shape, bool)
+MASK[:, 20:44, 24:48] = MASK[2, 50:56, 10:20] = True
+
+
+@pytest.fixture(params=SUBJECTS, ids=lambda subject: type(subject.estimator).__name__)
+def subject(request):
+    return request.param
+
+
+@pytest.fixture
+def run(subject):
+    return lambda burst, **changes: (
+        clone(subject.estimator).set_params(**changes).fit_transform(burst)
+    )
+
+
+every_container = pytest.mark.parametrize("kind", CONTAINERS)
+every_header = pytest.mark.parametrize("kind", WITH_HEADER)
+
+
+@cache
+def outcome(subject, kind):
+    burst = CONTAINERS[kind](DATA.copy())
+    return burst, clone(subject.estimator).fit_transform(burst)
+
+
+@cache
+def used(subject):
+    if subject.role == "selector":
+        return np.sort(np.argsort(-metrics.mfgs(DATA))[:3])
+    if subject.role == "restorer":
+        return subject.estimator.restore(DATA).frames_used
+    return np.arange(len(DATA))
+
+
+# 1. The output is the input's kind, and shares nothing with it.
+
+
+@every_container
+def test_kind_unit_and_pixels(subject, kind):
+    burst, result = outcome(subject, kind)
+    assert type(result) is type(items(burst)[0] if subject.role == "restorer" else burst)
+    for item in items(result):
+        assert type(item) is type(items(burst)[0])
+        assert getattr(item, "unit", None) == getattr(items(burst)[0], "unit", None)
+    assert pixels(result).dtype == np.float32
+    assert_array_equal(pixels(result), outcome(subject, "ndarray")[1])
+    assert_array_equal(pixels(burst), DATA)
+
+
+@every_header
+def test_metadata_are_kept_and_not_shared(subject, kind, run):
+    burst = CONTAINERS[kind](DATA.copy(), np.zeros(DATA.shape, bool))
+    before = [dict(deepcopy(item.meta)) for item in items(burst)]
+    for item in items(run(burst)):
+        if isinstance(item, sunpy.map.GenericMap):
+            assert item.instrument == items(burst)[0].instrument
+            assert item.plot_settings["title"] == "mine"
+            assert item.plot_settings["cmap"] == items(burst)[0].plot_settings["cmap"]
+        else:
+            assert card(item, "OBJECT") == "spot"
+        for old in items(burst):
+            assert not np.shares_memory(item.data, old.data)
+            assert not np.shares_memory(item.mask, old.mask)
+            assert item.wcs is not old.wcs
+        item.meta["OBJECT"] = "changed"
+    assert [str(dict(item.meta)) for item in items(burst)] == [str(meta) for meta in before]
+
+
+@pytest.mark.parametrize("dtype", [">f4", ">f8", "f2", "u2", ">i2", "i8"])
+def test_data_types_and_layouts(run, dtype):
+    whole = DATA.round()
+    awkward = np.asfortranarray(whole.astype(dtype).repeat(2, axis=2))[:, :, ::2]
+    awkward.flags.writeable = False
+    assert_allclose(run(awkward), run(whole), rtol=3e-3)
+
+
+def test_nesting(subject, run):
+    results = run([DATA, list(DATA[:4])])
+    assert len(results) == 2
+    assert_array_equal(results[0], run(DATA))
+    assert_array_equal(results[1], run(DATA[:4]))
+    stacked = run(np.array([DATA, DATA]))
+    assert isinstance(stacked, list if subject.role == "restorer" else np.ndarray)
+    assert_array_equal(stacked[1], results[0])
+    with pytest.raises(ValueError, match=r"needs a burst.*Pass a list"):
+        run(DATA[0])
+
+
+# 2. Coordinates and times describe the frames used.
+
+
+@every_header
+def test_a_feature_has_its_mean_coordinates(subject, kind):
+    burst, result = outcome(subject, kind)
+    _check_coordinates(subject, burst, result)
+
+
+@pytest.mark.parametrize("make", [containers.as_map, containers.nddata_frame(NDData)])
+def test_frames_with_their_own_pointing(subject, run, make):
+    drift = 0.8 * SHIFTS + (5, -3)
+    burst = [make(frame, index, pointing=drift[index]) for index, frame in enumerate(DATA)]
+    _check_coordinates(subject, burst, run(burst))
+
+
+def _feature(value, index):
+    """The coordinates of the point that lies at (30, 30) in the truth."""
+    image = pixels(value) if pixels(value).ndim == 2 else pixels(value)[index]
+    item = items(value)[index if len(items(value)) > 1 else 0]
+    return sky(item, *(30 + offset(image, TRUTH)), frame=index)
+
+
+def _check_coordinates(subject, burst, result):
+    before = np.array([_feature(burst, index) for index in used(subject)])
+    if subject.role == "restorer":
+        assert pixels(result).shape == DATA.shape[1:]
+        assert result.wcs.pixel_n_dim == 2
+    after = [_feature(result, i) for i in range(1 if subject.role == "restorer" else len(before))]
+    expected = before if subject.role == "selector" else before.mean(axis=0)
+    assert np.abs(after - expected).max() < 0.2 * containers.SCALE
+
+
+@every_header
+def test_times_describe_the_frames_used(subject, kind):
+    _, result = outcome(subject, kind)
+    starts = Time([containers.time_of(index) for index in used(subject)])
+    if subject.role == "restorer":
+        middle = starts[0] + (starts - starts[0]).mean() + 0.25 * u.s
+        for name, time in ("OBS", starts[0]), ("AVG", middle), ("END", starts[-1] + 0.5 * u.s):
+            assert abs(Time(card(result, f"DATE-{name}")) - time) < 1 * u.ms
+        assert (card(result, "EXPTIME"), card(result, "NCOMBINE")) == (0.5, len(starts))
+    elif pixels(items(result)[0]).ndim == 2:
+        assert [card(item, "DATE-OBS") for item in items(result)] == list(starts.isot)
+    else:
+        wcs = getattr(result.wcs, "low_level_wcs", result.wcs)
+        if wcs.world_axis_physical_types[2] is None:  # a FITS WCS cannot hold uneven times
+            assert kind == "CCDData cube"
+            assert len(set(np.diff(used(subject)))) > 1
+        else:
+            seconds = wcs.pixel_to_world_values(0, 0, np.arange(len(starts)))[2]
+            assert_allclose(seconds, (starts - containers.START).sec, atol=1e-6)
+
+
+# 3. Missing pixels.
+
+
+@every_container
+def test_what_lies_under_a_mask_changes_nothing(subject, kind, run):
+    result = run(CONTAINERS[kind](np.where(MASK, np.float32(1e9), DATA), MASK))
+    assert_array_equal(visible(result), _with_gaps(subject))
+    if masks(result) is not None and subject.role != "selector":
+        assert_array_equal(masks(result), np.isnan(pixels(result)))
+
+
+@cache
+def _with_gaps(subject):
+    return clone(subject.estimator).fit_transform(np.where(MASK, np.nan, DATA))
+
+
+def test_infinity_and_blank_are_missing(subject, run):
+    whole = DATA.round()
+    expected = run(np.where(MASK, np.nan, whole))
+    blanked = NDData(np.where(MASK, -999, whole).astype("i2"), meta={"BLANK": -999})
+    for result in run(np.where(MASK, np.inf, whole)), run(blanked).data:
+        assert_array_equal(np.where((result == -999) | np.isinf(result), np.nan, result), expected)
+
+
+def test_where_pixels_are_missing(subject):
+    result, plain = _with_gaps(subject), outcome(subject, "ndarray")[1]
+    if subject.role == "selector":
+        assert all(any((np.isnan(frame) == mask).all() for mask in MASK) for frame in result)
+    elif subject.role == "aligner":
+        for frame, shift in zip(result, SHIFTS, strict=True):
+            hole = np.argwhere(np.isnan(frame[12:49, 14:58])) + np.array([12, 14])
+            assert_allclose(hole.mean(axis=0), np.array([31.5, 35.5]) - shift, atol=1.2)
+            assert np.isnan(frame[-1 if shift[0] > 0 else 0]).all() or abs(shift[0]) < 1.2
+    else:
+        assert np.isnan(result[26:38, 30:42]).all()
+        assert np.isnan(result).sum() == np.isnan(result[20:44, 24:48]).sum()
+        rim = np.abs(result - plain)[16:48, 20:52]
+        assert np.sqrt(np.nanmean(rim**2)) < 0.35 * TRUTH.std()
+
+
+# 4. Scale and units.
+
+
+@pytest.mark.parametrize("factor", [2.0**-40, 2.0**20])
+def test_scale_does_not_matter(subject, run, factor):
+    assert_array_equal(run(DATA * np.float32(factor)) / factor, outcome(subject, "ndarray")[1])
+
+
+@pytest.mark.parametrize("factor", [1e-12, 1e6])
+def test_any_scale_is_as_accurate(subject, run, factor):
+    scaled, plain = run(DATA * np.float32(factor)) / factor, outcome(subject, "ndarray")[1]
+    if subject.role == "restorer":
+        assert error(scaled, TRUTH) == pytest.approx(error(plain, TRUTH), rel=0.1)
+        assert np.nanmean(scaled) == pytest.approx(DATA.mean(), rel=0.005)
+    else:
+        assert_allclose(scaled, plain, rtol=1e-3)
+
+
+def test_units_are_converted_or_refused(subject, run):
+    burst = [frame * u.W for frame in DATA]
+    burst[1::2] = [frame.to(u.mW) for frame in burst[1::2]]
+    result = u.Quantity(run(burst), u.W).value
+    assert_allclose(result, outcome(subject, "ndarray")[1], rtol=5e-3)
+    for stranger in DATA[4] * u.K, DATA[4]:
+        with pytest.raises(ValueError, match="frame 4 has"):
+            run([*burst[:4], stranger])
+
+
+# 5. Uncertainty.
+
+
+@every_header
+def test_uncertainty_is_kept_or_dropped_openly(subject, kind, run):
+    burst = CONTAINERS[kind](DATA, uncertain=True)
+    if subject.role == "selector":
+        kept = np.array([item.uncertainty.array for item in items(run(burst))])
+        assert_array_equal(kept.reshape(3, -1)[:, 0], used(subject) + 1)
+        return
+    with pytest.warns(SolarRestoreWarning, match="dropped the uncertainty"):
+        result = run(burst)
+    for item in items(result):
+        assert item.uncertainty is None
+        assert "uncertainty was dropped" in card(item, "HISTORY")
+
+
+# 6. Headers and files.
+
+
+@every_header
+def test_history_and_stale_cards(subject, kind):
+    for item in items(outcome(subject, kind)[1]):
+        history = card(item, "HISTORY")
+        assert (
+            f"solarrestore {solarrestore.__version__} {type(subject.estimator).__name__}" in history
+        )
+        assert all(f"{name}=" in history for name in subject.grid)
+        assert "older" in history or isinstance(item, sunpy.map.GenericMap)
+        assert card(item, "CHECKSUM") is card(item, "BLANK") is None
+        assert card(item, "DATAMIN") is None or subject.role == "selector"
+
+
+@pytest.mark.parametrize("compress", [False, True])
+@pytest.mark.parametrize("kind", ["AIA maps", "HMI maps"])
+def test_maps_save_and_reload(subject, kind, compress, tmp_path):
+    result = items(outcome(subject, kind)[1])[0]
+    hdu = fits.CompImageHDU(compression_type="GZIP_2", quantize_level=0) if compress else None
+    result.save(tmp_path / "result.fits", hdu_type=hdu)
+    again = sunpy.map.Map(tmp_path / "result.fits", memmap=False)
+    assert type(again) is type(result)
+    assert_array_equal(again.data, result.data)
+    assert (again.unit, again.date) == (result.unit, result.date)
+    assert_allclose(sky(again, 3, 5), sky(result, 3, 5), atol=1e-6)
+    assert "solarrestore" in again.meta["history"]
+
+
+@pytest.mark.parametrize("kind", ["AIA maps", "NDData list", "CCDData list", "NDCube list"])
+def test_results_survive_our_own_files(subject, kind, tmp_path):
+    result = items(outcome(subject, kind)[1])[0]
+    io.write(result, tmp_path / "result.fits")
+    header = fits.getheader(tmp_path / "result.fits")
+    assert_array_equal(io.read(tmp_path / "result.fits").data, result.data)
+    assert u.Unit(header["BUNIT"]) == result.unit
+    assert header["DATE-OBS"] == card(result, "DATE-OBS")
+    assert "solarrestore" in str(header["HISTORY"])
+
+
+# 7. scikit-learn.
+
+
+@pytest.mark.parametrize(
+    "check",
+    [
+        estimator_checks.check_no_attributes_set_in_init,
+        estimator_checks.check_parameters_default_constructible,
+        estimator_checks.check_get_params_invariance,
+        estimator_checks.check_set_params,
+        estimator_checks.check_estimator_cloneable,
+        estimator_checks.check_estimator_repr,
+        estimator_checks.check_valid_tag_types,
+        estimator_checks.check_mixin_order,
+    ],
+)
+def test_scikit_learn_conventions(subject, check):
+    check(type(subject.estimator).__name__, type(subject.estimator)())
+
+
+def test_no_state_and_no_dependence_on_threads(subject, run):
+    expected, estimator = outcome(subject, "ndarray")[1], clone(subject.estimator)
+    state = dict(vars(estimator))
+    assert_array_equal(pickle.loads(pickle.dumps(estimator)).transform(DATA), expected)
+    assert_array_equal(make_pipeline(estimator).fit_transform(DATA, TRUTH), expected)
+    assert vars(estimator) == state
+    for n_jobs in None, 3:
+        assert_array_equal(run(DATA, n_jobs=n_jobs), expected)
+
+
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")  # joblib's own launcher
+def test_parallel_grid_search(subject):
+    bursts, scorer = [CONTAINERS["AIA maps"](DATA)], metrics.make_image_scorer(metrics.rmse)
+    search = GridSearchCV(subject.estimator, subject.grid, scoring=scorer, cv=NoSplit(), n_jobs=2)
+    search.set_params(error_score="raise").fit(bursts, [TRUTH])
+    expected = [
+        -np.mean(metrics.rmse(TRUTH, clone(subject.estimator).set_params(**one).transform(DATA)))
+        for one in search.cv_results_["params"]
+    ]
+    assert_allclose(search.cv_results_["mean_test_score"], expected)
+
+
+# 8. Bad input.
+
+
+def test_a_bad_parameter_is_named(subject, run):
+    for bad in subject.bad, {"n_jobs": 0}:
+        with pytest.raises((TypeError, ValueError), match=f"{next(iter(bad))} must be"):
+            run(DATA, **bad)
+
+
+@pytest.mark.parametrize(
+    ("burst", "message"),
+    [
+        ([], "empty"),
+        ("frames/", "io.read"),
+        (None, "Pass a sunpy Map"),
+        (np.ones(9), "neither an image"),
+        (DATA.astype(complex), "real numbers"),
+        (DATA[:, :2, :2], "pixels a side"),
+        ([DATA[0], DATA[1, 1:]], r"frame 1 is \(63, 72\)"),
+        ([DATA[0], DATA], "only images or only bursts"),
+        (np.full((3, 32, 32), np.nan), "frame 0 is all missing"),
+    ],
+)
+def test_bad_input_is_explained(run, burst, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        run(burst)
+
+
+@pytest.mark.parametrize("level", [0.0, 7.0])
+def test_constant_frames_stay_constant(run, level):
+    assert_allclose(run(np.full((4, 32, 32), level)), level, atol=1e-6)

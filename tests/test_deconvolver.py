@@ -1,0 +1,274 @@
+import pickle
+
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.nddata import NDData
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import ndimage, signal
+from sklearn.pipeline import make_pipeline
+
+from solarrestore import FrameSelector, MultiFrameBlindDeconvolver, plotting, simulate
+from solarrestore.exceptions import ConvergenceWarning, OpticsWarning, QualityWarning
+
+from .containers import as_map, sky, sky_wcs
+from .helpers import SAMPLING, best_frame_error, deconvolver, error, offset, optics_for
+
+
+@pytest.fixture(scope="module")
+def result(frames):
+    return deconvolver().restore(frames)
+
+
+def test_it_is_far_truer_than_the_best_frame(result, frames, sun):
+    assert error(result.image, sun) < 0.33 * best_frame_error(frames, sun)
+    assert result.image.std() == pytest.approx(sun.std(), rel=0.06)
+    assert np.abs(offset(result.image, sun)).max() < 0.2
+
+
+def test_it_reports_the_seeing_noise_and_convergence(result):
+    assert result.d_over_r0 == pytest.approx(4, rel=0.2)
+    assert u.isclose(result.r0, 25 * u.cm, rtol=0.25)
+    assert result.noise == pytest.approx(0.01, rel=0.05)
+    assert result.cutoff == pytest.approx(1 / SAMPLING)
+    assert result.calibrated
+    assert result.converged.all()
+
+
+def test_the_psfs_and_shifts_reproduce_the_frames(result, frames):
+    for frame, psf, shift in zip(frames, result.psfs(), result.shifts, strict=True):
+        predicted = ndimage.shift(signal.fftconvolve(result.image, psf, "same"), shift)
+        assert np.std((predicted - frame)[40:-40, 40:-40]) < 1.15 * 0.01
+    assert result.psfs((0, 0), size=8).shape == (10, 8, 8)
+    with pytest.raises(ValueError, match="position must be"):
+        result.psfs((0, 999))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"sampling": 1.3},
+        {"sampling": 5},
+        {"d_over_r0": 9},
+        {"obscuration": 0.35},
+        {"distortion": 1.5},
+    ],
+    ids=str,
+)
+def test_other_optics_and_seeing(options):
+    options = {"sampling": 3, "d_over_r0": 5, "obscuration": 0, **options}
+    sun = simulate.scene(160, granule_size=7 * options["sampling"], random_state=1)
+    frames = simulate.burst(sun, 12, noise=0.005, random_state=1, **options)
+    found = deconvolver(
+        **optics_for(options["sampling"]), obscuration=options["obscuration"]
+    ).restore(frames)
+    assert error(found.image, sun) < 0.4 * best_frame_error(frames, sun)
+    assert found.d_over_r0 == pytest.approx(options["d_over_r0"], rel=0.2)
+
+
+def test_more_frames_give_a_better_image(sun):
+    bursts = (
+        simulate.burst(sun, n, d_over_r0=4, sampling=SAMPLING, random_state=0) for n in (4, 12, 40)
+    )
+    few, some, many = (error(deconvolver().transform(burst), sun) for burst in bursts)
+    assert many < 0.9 * some < 0.81 * few
+
+
+def test_coloured_noise_is_not_amplified(sun):
+    clean = simulate.burst(sun, 10, d_over_r0=4, sampling=SAMPLING, noise=0, random_state=3)
+    noise = ndimage.gaussian_filter(
+        np.random.default_rng(0).normal(0, 0.02, clean.shape), (0, 1, 1)
+    )
+    assert error(deconvolver().transform(clean + noise), sun) < 0.45 * best_frame_error(clean, sun)
+
+
+@pytest.fixture(scope="module")
+def two_atmospheres():
+    """A field whose blur changes twice from left to right."""
+    sun = simulate.scene((128, 288), sunspot=False, random_state=2)
+    options = {"d_over_r0": 3, "sampling": SAMPLING, "noise": 0.005}
+    bursts = [simulate.burst(sun, 10, random_state=seed, **options) for seed in (0, 1)]
+    share = np.clip(0.5 + 2 * np.cos(np.arange(288) * 2 * np.pi / 288), 0, 1)
+    return sun, share * bursts[0] + (1 - share) * bursts[1]
+
+
+def test_patches_follow_a_changing_blur_without_seams(two_atmospheres):
+    sun, frames = two_atmospheres
+    found = deconvolver(n_jobs=2).restore(frames)
+    assert found.converged.size > 1
+    assert error(found.image, sun) < 0.5 * best_frame_error(frames, sun)
+    steps = np.abs(np.diff(found.image - sun, axis=1)).mean(axis=0)[12:-12]
+    assert steps.max() < 2.5 * np.median(steps)
+    assert_array_equal(deconvolver(n_jobs=1).transform(frames), found.image)
+
+
+def test_small_patches_leave_a_large_umbra_as_dark_as_it_is():
+    sun = simulate.scene(224, sunspot=False, random_state=0)
+    umbra = np.hypot(*np.indices(sun.shape) - 112) < 70
+    sun = sun * ndimage.gaussian_filter(np.where(umbra, 0.2, 1), 3)
+    frames = simulate.burst(sun, 8, d_over_r0=5, sampling=SAMPLING, random_state=0)
+    image = deconvolver(patch_size=64, r0="20 cm").transform(frames)
+    core = np.s_[90:134, 90:134]
+    assert abs(np.mean((image - sun)[core])) < 0.25 * np.mean((frames - sun)[:, *core])
+
+
+def test_without_optics_it_warns_and_still_restores(frames, sun):
+    with pytest.warns(OpticsWarning, match="Unknown diameter and pixel_scale:"):
+        found = MultiFrameBlindDeconvolver(wavelength=854 * u.nm).restore(NDData(frames))
+    assert error(found.image.data, sun) < 0.45 * best_frame_error(frames, sun)
+    assert (found.calibrated, found.r0, found.image.meta["SR_CALIB"]) == (False, None, False)
+    assert "contrast is not calibrated" in found.image.meta["HISTORY"]
+
+
+@pytest.mark.filterwarnings("ignore::solarrestore.exceptions.ConvergenceWarning")
+class TestOpticsInHeaders:
+    quick = MultiFrameBlindDeconvolver(max_iter=1, diameter="1 m")
+
+    @pytest.mark.parametrize(
+        "cards",
+        [
+            {"WAVELNTH": 8542, "WAVEUNIT": "Angstrom"},
+            {"WAVELNTH": 854.2, "WAVEUNIT": -9},
+            {"WAVELNTH": (854.2, "[nm] line centre")},
+        ],
+    )
+    def test_stated_cards_are_used(self, frames, cards):
+        header = fits.Header()
+        header.update({**cards, "APTDIA": 1000})
+        burst = NDData(frames[:3, :48, :48], meta=header, wcs=sky_wcs(3))
+        found = MultiFrameBlindDeconvolver(max_iter=1).restore(burst)
+        assert found.cutoff == pytest.approx(1 / SAMPLING, rel=1e-4)
+
+    def test_defaults_are_never_used(self, frames):
+        maps = [as_map(frame[:48, :48], n) for n, frame in enumerate(frames[:3])]
+        for frame in maps:
+            del frame.meta["cdelt1"], frame.meta["cdelt2"]
+        with pytest.warns(OpticsWarning, match="Unknown pixel_scale:"):
+            self.quick.transform(maps)
+        with pytest.warns(OpticsWarning, match="Unknown wavelength:"):
+            self.quick.transform(NDData(frames[:3], meta={"WAVELNTH": 854}, wcs=sky_wcs(3)))
+
+
+def test_a_pipeline_turns_maps_into_one_map(frames, sun):
+    maps = [as_map(frame, index) for index, frame in enumerate(frames)]
+    for frame in maps:
+        frame.meta["wavelnth"] = 8542
+    pipeline = make_pipeline(FrameSelector(keep=50), MultiFrameBlindDeconvolver(diameter=1 * u.m))
+    sharp = pipeline.fit_transform(maps)
+    assert (type(sharp), sharp.unit) == (type(maps[0]), u.ct)
+    assert_allclose(sky(sharp, 70, 80), sky(maps[0], 70, 80))
+    assert error(sharp.data, sun) < 0.33 * best_frame_error(frames, sun)
+    assert sharp.meta["sr_dr0"] == pytest.approx(4, rel=0.2)
+    assert sharp.meta["sr_r0"] == pytest.approx(0.25, rel=0.25)
+    assert sharp.meta["sr_noise"] == pytest.approx(0.01, rel=0.05)
+    assert "Convergence of each patch" in sharp.meta["history"]
+
+
+def test_overrides(result, frames, sun):
+    plain = error(result.image, sun)
+    told = deconvolver(r0="25 cm", noise=0.01, patch_size=80).restore(frames)
+    assert (told.d_over_r0, told.noise) == pytest.approx((4, 0.01))
+    assert max(told.patch_shape) < 100
+    assert error(told.image, sun) < 1.4 * plain
+    assert error(deconvolver(noise=[0.1, 0.1]).transform(frames), sun) > 1.5 * plain
+    few_modes = deconvolver(n_modes=20).transform(frames)
+    assert not np.array_equal(few_modes, result.image)
+    assert few_modes.std() == pytest.approx(sun.std(), rel=0.08)
+    other_seed = deconvolver(random_state=1).transform(frames)
+    assert 0 < np.std(other_seed - result.image) / sun.std() < plain
+
+
+@pytest.mark.parametrize(
+    ("parameters", "message"),
+    [
+        ({"wavelength": "854 kg"}, "such as '656.3 nm'"),
+        ({"wavelength": "854 m"}, "pixels per lambda/D"),
+        ({"psf_model": "gauss"}, "'auto', 'wavefront'"),
+        ({"regularization": 0}, "above 0"),
+        ({"obscuration": 1}, "below 0.8"),
+        ({"noise": -1}, "positive"),
+        ({"noise": 1 * u.K}, "not the frames' unit"),
+        ({"r0": "10 cm", "diameter": None}, "Pass diameter too"),
+        ({"patch_size": 5}, "at least 32"),
+    ],
+)
+def test_bad_parameters(frames, parameters, message):
+    with pytest.raises(ValueError, match=message):
+        deconvolver(**parameters).transform(frames)
+
+
+def test_an_unconverged_solve_warns(frames):
+    with pytest.warns(ConvergenceWarning, match="Raise max_iter"):
+        assert not deconvolver(max_iter=3).restore(frames).converged.any()
+
+
+@pytest.mark.filterwarnings("ignore::solarrestore.exceptions.SolarRestoreWarning")
+class TestDoubtfulResultsWarn:
+    def test_optics_that_cannot_pass_the_detail(self, frames):
+        with pytest.warns(OpticsWarning, match="beyond the cut-off"):
+            deconvolver(diameter="25 cm").transform(frames)
+
+    def test_a_scene_that_changes(self, frames):
+        with pytest.warns(QualityWarning, match="may be worse than the best frame"):
+            deconvolver().transform(
+                frames + 0.7 * np.array([np.roll(f.T, 14 * n, 0) for n, f in enumerate(frames)])
+            )
+
+    @pytest.mark.parametrize(
+        "wrong", [{"noise": 2e-4}, {"r0": "6 cm"}, {"regularization": 1e5}], ids=str
+    )
+    def test_settings_that_ruin_the_image(self, frames, wrong):
+        with pytest.warns(QualityWarning, match="may be worse than the best frame"):
+            deconvolver(**wrong).transform(frames)
+
+
+class TestApply:
+    @pytest.fixture(scope="class")
+    @staticmethod
+    def channel():
+        """Another scene through the same atmosphere: one seed draws the same wavefronts."""
+        other = simulate.scene(144, sunspot=False, random_state=8)
+        return other, simulate.burst(
+            other, 10, d_over_r0=4, sampling=SAMPLING, noise=0.1, random_state=3
+        )
+
+    def test_it_beats_solving_a_noisy_channel_alone(self, result, channel):
+        other, noisy = channel
+        assert error(result.apply(noisy), other) < 0.97 * error(
+            deconvolver().transform(noisy), other
+        )
+
+    def test_a_shared_filter_is_linear(self, result, frames, channel):
+        def restored(burst):
+            return result.apply(burst, noise_filter="shared")
+
+        assert_allclose(
+            restored(3 * frames - channel[1]),
+            3 * restored(frames) - restored(channel[1]),
+            atol=2e-4,
+        )
+        assert_allclose(restored(frames)[12:-12, 12:-12], result.image[12:-12, 12:-12], atol=0.01)
+
+    def test_containers_pickling_and_mismatch(self, result, frames):
+        maps = [as_map(frame, index) for index, frame in enumerate(frames)]
+        applied = pickle.loads(pickle.dumps(result)).apply(maps)
+        assert_array_equal(applied.data, result.apply(frames))
+        assert "another channel" in applied.meta["history"]
+        with pytest.raises(ValueError, match="10 frames of shape"):
+            result.apply(frames[1:])
+
+
+def test_plots_show_the_result(result, frames, sun):
+    panels = plotting.before_after(frames, result.image, sun, figure=Figure()).axes
+    assert_array_equal(panels[1].images[0].get_array(), result.image)
+    assert len({panel.images[0].get_clim() for panel in panels}) == 1
+    sheet = plotting.psf_field(result, 2, figure=Figure()).axes[0].images[0].get_array()
+    assert sheet.argmax() == result.psfs(size=len(sheet))[2].argmax()
+    before, after, noise, limit = (
+        plotting.power_spectra(frames, result, figure=Figure()).axes[0].lines
+    )
+    assert after.get_ydata()[8] > 3 * before.get_ydata()[8]
+    assert noise.get_ydata()[0] == pytest.approx(before.get_ydata()[40], rel=0.3)
+    assert limit.get_xdata()[0] == result.cutoff

@@ -1,0 +1,84 @@
+"""The array routines, against naive versions and their own invariants."""
+
+import threading
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import ndimage
+
+from solarrestore._kernels.gaps import filled, median_image
+from solarrestore._kernels.resample import resample
+from solarrestore._kernels.smoothing import box_mean
+from solarrestore._kernels.threads import Workers
+from solarrestore._kernels.tiling import Mosaic, Tiling
+
+seeds = pytest.mark.parametrize("seed", range(10))
+
+
+@seeds
+def test_patches_blend_back_into_their_image(seed):
+    rng = np.random.default_rng(seed)
+    image = rng.normal(size=rng.integers(16, 400, 2))
+    tiling = Tiling(image.shape, int(rng.integers(32, 200)))
+    mosaic = Mosaic(tiling)
+    for window in tiling.windows:
+        assert image[window].shape == tiling.patch_shape
+        mosaic.add(window, image[window])
+    assert_allclose(mosaic.image(), image)
+
+
+def test_patches_that_disagree_leave_no_step():
+    tiling = Tiling((300, 300), 96)
+    mosaic = Mosaic(tiling)
+    for number, window in enumerate(tiling.windows):
+        mosaic.add(window, np.full(tiling.patch_shape, number % 2))
+    assert np.abs(np.diff(mosaic.image())).max() < 0.05
+
+
+@seeds
+def test_box_mean_equals_scipy(seed):
+    rng = np.random.default_rng(seed)
+    image = rng.normal(size=(*rng.integers(3, 30, 2), 2)).view(complex)[..., 0]
+    box = rng.integers(1, 12, 2).tolist()
+    for values in image, image.real:
+        assert_allclose(box_mean(values, *box), ndimage.uniform_filter(values, box), atol=1e-5)
+
+
+@seeds
+def test_gaps(seed):
+    rng = np.random.default_rng(seed)
+    stack = np.where(rng.random((7, 12, 9)) < 0.2, np.nan, rng.normal(size=(7, 12, 9)))
+    assert_allclose(median_image(stack), np.nanmedian(stack, axis=0))
+    image, seen = filled(stack[0]), ~np.isnan(stack[0])
+    assert_array_equal(image[seen], stack[0][seen])
+    assert np.isin(image, stack[0][seen]).all()
+
+
+@pytest.mark.parametrize("frequency", [0.05, 0.15, 0.28])
+def test_resampling_keeps_a_wave(frequency):
+    def wave(rows, columns):
+        return np.sin(2 * np.pi * frequency * (rows + 0.6 * columns))
+
+    rows, columns = np.random.default_rng(0).uniform(5, 34, (2, 20, 20))
+    assert_allclose(
+        resample(wave(*np.indices((40, 40))), rows, columns), wave(rows, columns), atol=0.006
+    )
+
+
+def test_workers_run_together_and_yield_in_order():
+    meeting = threading.Barrier(2, timeout=20)
+
+    def square(number):
+        meeting.wait()
+        return number**2
+
+    assert list(Workers(2).map(square, range(12))) == [n**2 for n in range(12)]
+
+
+@pytest.mark.parametrize("terminal", [False, True])
+def test_progress_shows_only_on_a_terminal(capsys, monkeypatch, terminal):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
+    monkeypatch.setattr("solarrestore._kernels.threads._PATIENCE", 0)
+    list(Workers(progress=True).map(abs, range(3), "Counting"))
+    assert ("Counting" in capsys.readouterr().err) is terminal

@@ -1,0 +1,94 @@
+"""The wavefront model's optics and sampler, against FFTs, theory and finite differences."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from solarrestore._deconvolution.engine import pack, unpack
+from solarrestore._deconvolution.wavefront.propagation import (
+    backward,
+    fold,
+    forward,
+    make_propagator,
+    unfold,
+)
+from solarrestore._deconvolution.wavefront.pupil import diffraction_mtf, make_pupil
+from solarrestore._deconvolution.wavefront.sampler import Chain, misfit_slope
+
+PUPIL = make_pupil(20, 0.2)
+OPTICS = make_propagator(PUPIL, 14)
+
+
+def draw(count, d_over_r0=4, seed=0):
+    normal = np.random.default_rng(seed).normal(size=(4, count, PUPIL.variances.shape[1]))
+    return (normal * np.sqrt(PUPIL.mode_variances(d_over_r0, 0))[:, None]).astype(np.float32)
+
+
+def mirrored(quadrant, parity):
+    half = np.concatenate([quadrant[..., ::-1, :] * (-1) ** (parity >> 1), quadrant], axis=-2)
+    return np.concatenate([half[..., ::-1] * (-1) ** (parity & 1), half], axis=-1)
+
+
+def phases(coefficients):
+    quadrants = (coefficients.astype(float) @ PUPIL.modes).reshape(4, -1, 10, 10)
+    return sum(mirrored(quadrant, parity) for parity, quadrant in enumerate(quadrants))
+
+
+def naive_otfs(coefficients):
+    amplitude = mirrored(PUPIL.amplitude.reshape(10, 10), 0)
+    psfs = np.abs(np.fft.fft2(amplitude * np.exp(1j * phases(coefficients)), (40, 40))) ** 2
+    otfs = np.fft.fftshift(np.fft.fft2(psfs), axes=(1, 2))[:, 7:34, 7:34] / 40**2 / amplitude.sum()
+    otfs[:, 13, 13] = 1
+    return otfs
+
+
+def test_transfer_functions_equal_those_by_fft():
+    otfs = unfold(forward(OPTICS, draw(3))[0])
+    assert_allclose(otfs, naive_otfs(draw(3)), atol=2e-5)
+    assert_allclose(unfold(fold(otfs)), otfs, atol=1e-6)
+    assert_allclose(unpack(pack(otfs)), otfs, atol=5e-4)
+
+
+def test_a_flat_wavefront_gives_the_annular_mtf():
+    otf = unfold(forward(OPTICS, 0 * draw(1))[0])[0, 13, 13:]
+    assert_allclose(otf, diffraction_mtf(np.arange(14) / 20, 0.2), atol=0.012)
+
+
+def test_the_modes_have_kolmogorov_statistics():
+    clear = make_pupil(40, 0.0)
+    # Noll's residual after tilt is 0.134 (D/r0)^(5/3), and 0.0648 after the second order.
+    higher = np.sort(clear.variances.ravel())[-3::-1]
+    assert higher.sum() == pytest.approx(0.134, rel=0.08)
+    assert higher[3:].sum() == pytest.approx(0.0648, rel=0.08)
+
+
+def test_the_gradient_equals_finite_differences():
+    rng = np.random.default_rng(1)
+    targets = rng.normal(size=(4, 3, 196)).astype(np.float32)
+    trust, weights = np.float32([1, 0.5, 0.8]), np.r_[0, rng.random(195)].astype(np.float32)
+    data = targets[::2] + 1j * targets[1::2]
+
+    def misfit(coefficients):
+        full = naive_otfs(coefficients)
+        model = (
+            np.array([full[:, 13:, 13:], full[:, 13::-1, 13:]]).reshape(2, 3, -1) * trust[:, None]
+        )
+        sun = (model.conj() * data).sum(1) / ((np.abs(model) ** 2).sum(1) + 1e-6)
+        return (weights * (np.abs(data) ** 2 - (sun[:, None] * model * data.conj()).real)).sum()
+
+    otfs, fields = forward(OPTICS, draw(3, 2))
+    slope = misfit_slope(otfs, targets, trust, weights, np.zeros((2, 196), np.float32))
+    gradient = backward(OPTICS, fields, slope)
+    for seed in 2, 3:
+        step = 1e-4 * draw(3, seed=seed).astype(float)
+        expected = (misfit(draw(3, 2) + step) - misfit(draw(3, 2) - step)) / 2
+        assert np.vdot(gradient, step) == pytest.approx(expected, rel=5e-3)
+
+
+def test_without_data_the_chain_draws_from_the_prior():
+    variances = PUPIL.mode_variances(4, 0)
+    chain = Chain(OPTICS, variances, 8, np.random.default_rng(0))
+    found = chain.advance(
+        np.zeros((4, 8, 196), np.float32), np.ones(8, np.float32), np.ones(196, np.float32), 100
+    )
+    assert np.mean(found.squares / variances) == pytest.approx(1, abs=0.04)
