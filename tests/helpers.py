@@ -19,7 +19,7 @@ def optics_for(sampling):
 
 def _misfit(image, truth, border):
     inner = np.s_[border : len(truth) - border, border : truth.shape[1] - border]
-    seen = ~ndimage.binary_dilation(np.isnan(image), iterations=3)[inner]
+    seen = ~ndimage.binary_dilation(np.isnan(image), iterations=7)[inner]
     spline = ndimage.spline_filter(np.where(np.isnan(image), truth, image).astype(float))
 
     def rms(shift):

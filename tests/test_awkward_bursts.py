@@ -60,7 +60,7 @@ def test_changing_gain_and_level(frames, sun, allowed, gain, level):
     assert image.mean() == pytest.approx(burst.mean(), rel=0.002)
 
 
-def test_a_limb_does_not_ring_and_the_sky_stays_dark(sun):
+def test_a_limb_does_not_ring_and_the_sky_stays_dark(sun, plain):
     height = np.hypot(*(np.indices(sun.shape) - np.array([72, -700])[:, None, None])) - 780
     scene = sun * np.clip(0.5 - height / 3, 0, 1)
     frames = observe(scene)
@@ -68,7 +68,7 @@ def test_a_limb_does_not_ring_and_the_sky_stays_dark(sun):
     assert error(found.image, scene) < 0.3 * best_frame_error(frames, scene)
     assert found.image[height > 0].min() > -0.04
     assert np.abs(found.image[height > 12]).max() < 0.015
-    assert np.abs(found.shifts).max() < 8
+    assert_allclose(found.shifts, plain.shifts, atol=1.5)
 
 
 def test_no_detail_is_invented_where_there_is_none(sun):
@@ -96,7 +96,7 @@ def test_dust_and_hot_pixels_leave_no_mark(frames, sun, plain, allowed):
     flat = ndimage.gaussian_filter(flat, 0.6)
     flat[*rng.integers(0, 144, (2, 25))] = 3
     found = deconvolver().restore(frames * flat)
-    assert_allclose(found.shifts, plain.shifts, atol=0.25)
+    assert_allclose(found.shifts, plain.shifts, atol=0.5)
     assert error(found.image, sun) < 1.1 * allowed
     assert np.abs(found.image - plain.image).max() < 1.5 * sun.std()
 

@@ -59,7 +59,7 @@ def test_a_cube_keeps_the_times_of_selected_frames(frames, best):
     assert kept.global_coords["line"] == 854 * u.nm
     if len(best) > 1:
         image = LuckyStacker(keep=3).transform(kept)
-        assert Time(image.meta["DATE-END"]) == times[best[-1]]
+        assert Time(image.meta["date-end"]) == times[best[-1]]
         assert image.meta["site"] == "x"
 
 

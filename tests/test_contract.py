@@ -13,6 +13,7 @@ from astropy.io import fits
 from astropy.nddata import NDData
 from astropy.time import Time
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import ndimage
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -231,9 +232,14 @@ def test_where_pixels_are_missing(subject):
     if subject.role == "selector":
         assert all(any((np.isnan(frame) == mask).all() for mask in MASK) for frame in result)
     elif subject.role == "aligner":
-        for frame, shift in zip(result, SHIFTS, strict=True):
-            hole = np.argwhere(np.isnan(frame[12:49, 14:58])) + np.array([12, 14])
-            assert_allclose(hole.mean(axis=0), np.array([31.5, 35.5]) - shift, atol=1.2)
+        for frame, raw, shift in zip(result, DATA, SHIFTS, strict=True):
+            labels, _ = ndimage.label(np.isnan(frame))
+            hole = np.argwhere(labels == labels[32, 36])
+            assert_allclose(
+                hole.mean(axis=0),
+                np.array([31.5, 35.5]) - (offset(raw, TRUTH) - offset(frame, TRUTH)),
+                atol=0.6,
+            )
             assert np.isnan(frame[-1 if shift[0] > 0 else 0]).all() or abs(shift[0]) < 1.2
     else:
         assert np.isnan(result[26:38, 30:42]).all()
@@ -303,6 +309,8 @@ def test_history_and_stale_cards(subject, kind):
         assert card(item, "DATAMIN") is None or subject.role == "selector"
 
 
+# sunpy hands astropy the cards of a compressed image out of order, whatever the Map.
+@pytest.mark.filterwarnings("ignore::astropy.io.fits.verify.VerifyWarning")
 @pytest.mark.parametrize("compress", [False, True])
 @pytest.mark.parametrize("kind", ["AIA maps", "HMI maps"])
 def test_maps_save_and_reload(subject, kind, compress, tmp_path):

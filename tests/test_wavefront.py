@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from solarrestore._deconvolution.engine import pack, unpack
+from solarrestore._deconvolution.psfs import pack, unpack
 from solarrestore._deconvolution.wavefront.propagation import (
     backward,
     fold,

@@ -208,7 +208,8 @@ class _NDCube(_NDData):
                 values[key] = np.take(values[key], frames, along.index(0))
             if ndim == 3 or 0 not in along:
                 new_axes[key] = [axis - (3 - ndim) for axis in along]
-        return type(self.meta)(values, deepcopy(self.meta.key_comments), new_axes)
+        shape = (len(frames), *self.data.shape[1:])[-ndim:]
+        return type(self.meta)(values, deepcopy(self.meta.key_comments), new_axes, shape)
 
     def rebuild(self, parts: Parts) -> Any:
         made, known = super().rebuild(parts), self.original.global_coords

@@ -6,12 +6,14 @@ from typing import TypeVar
 
 import numpy as np
 
+from solarrestore._deconvolution.diagnostics import error_ratio, unexplained_share
 from solarrestore._deconvolution.grid import Grid
 from solarrestore._deconvolution.patch import Patch
 from solarrestore._deconvolution.plan import Plan, Settings
+from solarrestore._deconvolution.psfs import pack, recentered, unpack
 from solarrestore._deconvolution.spectrum import Filter
 from solarrestore._deconvolution.wavefront.model import WavefrontModel
-from solarrestore._deconvolution.wavefront.solver import recentered, solve
+from solarrestore._deconvolution.wavefront.solver import solve
 from solarrestore._deconvolution.wings import Wings
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.registration import AlignedFrames, coverage
@@ -26,8 +28,7 @@ class PatchRecord:
     """What was found in one patch.
 
     ``modes`` are each frame's PSF as coefficients of its Hartley modes, on the plan's nodes: a
-    couple of kilobytes however large the patch. ``unexplained`` is
-    the residuals' variance over the signal's, where the signal is strong.
+    few kilobytes however large the patch. The last two fields are those of `diagnostics`.
     """
 
     modes: Array
@@ -35,19 +36,8 @@ class PatchRecord:
     filter: Filter
     convergence: float
     iterations: int
-    unexplained: float
-
-
-def pack(otfs: Array) -> Array:
-    """Return the transfer functions of real PSFs as half-precision real numbers."""
-    return (otfs.real + otfs.imag).astype(np.float16)
-
-
-def unpack(modes: Array) -> Array:
-    """Undo `pack`."""
-    values = modes.astype(np.float32)
-    mirrored = values[..., ::-1, ::-1]
-    return (values + mirrored) / 2 + np.complex64(0.5j) * (values - mirrored)
+    unexplained_share: float
+    error_ratio: float
 
 
 def deconvolve(
@@ -65,19 +55,21 @@ def deconvolve(
     def restore(index: int, patch: Patch) -> tuple[Array, PatchRecord]:
         rng = np.random.default_rng([settings.seed, index])
         found = solve(patch, model, rng, settings.max_iter, settings.tol)
-        modes = pack(recentered(found.otfs, plan.nodes, center))
+        modes = pack(recentered(found.otfs, plan.nodes, plan.seeing.cutoff, center))
         otfs = grid.from_nodes(unpack(modes)) + cusp
-        fit = patch.fit(otfs, noise, directed=True)
-        signal = fit.filter.sun * grid.rings.mean(fit.throughput) / len(patch)
-        strong = grid.rings.counts * (signal > 3 * plan.spectra.noise_variance)
-        excess = np.maximum(fit.filter.noise - plan.spectra.noise_variance, 0)
-        unexplained = float(strong @ excess / (strong @ (signal + excess) + 1e-30))
-        kept = modes if keep_psfs else modes[:0].copy()
-        applied = fit.filter.stronger(settings.regularization)
+        measured = patch.fit(otfs, directed=True)
+        chosen = measured.filter if noise is None else patch.fit(otfs, noise, directed=True).filter
+        applied = chosen.stronger(settings.regularization)
         record = PatchRecord(
-            kept, patch.weights, applied, found.convergence, found.iterations, unexplained
+            modes if keep_psfs else modes[:0].copy(),
+            patch.weights,
+            applied,
+            found.convergence,
+            found.iterations,
+            unexplained_share(grid, measured, plan.spectra.noise_variance),
+            error_ratio(grid, otfs, measured, applied),
         )
-        return patch.restore(otfs, fit.filter, settings.regularization, linear=False), record
+        return patch.restore(otfs, chosen, settings.regularization, linear=False), record
 
     return _blend(frames, plan, grid, restore, workers)
 

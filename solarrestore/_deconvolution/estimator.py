@@ -65,7 +65,7 @@ class MultiFrameBlindDeconvolver(Restorer):
         The most iterations for a patch. Convergence is first tested after ten.
     tol : float, default 0.3
         A patch has converged when the solver's own error in the image is this share of the
-        error that the noise makes.
+        error that the data leave.
     random_state : int, `~numpy.random.Generator`, `~numpy.random.RandomState` or None, default 0
         Seeds the sampling of the wavefronts.
     n_jobs : int or None, default -1
@@ -196,7 +196,7 @@ class MultiFrameBlindDeconvolver(Restorer):
         plan = make_plan(frames, settings, workers)
         if optics.missing:
             warn(
-                f"Unknown {' and '.join(optics.missing)}: the diffraction limit was guessed from "
+                f"Unknown {', '.join(optics.missing)}: the diffraction limit was guessed from "
                 "the "
                 f"data as {1 / plan.seeing.cutoff:.1f} pixels per lambda/D, so the contrast is not "
                 "calibrated. Give the optics to calibrate it.",
@@ -204,13 +204,12 @@ class MultiFrameBlindDeconvolver(Restorer):
             )
         pixels, records = deconvolve(frames, plan, settings, workers, keep_psfs)
         solved = Solved(plan, known, records, len(burst), workers)
-        result = DeconvolutionResult(
-            solved, None if optics.missing else optics.diameter, settings.tol, "wavefront"
-        )
+        diameter = None if optics.missing else optics.diameter
+        result = DeconvolutionResult(solved, settings, diameter, "wavefront")
         notes = [UNCALIBRATED] if optics.missing else []
-        for message, category in doubts(solved, settings.tol):
-            warn(message, category)
-            notes.append(message)
+        for doubt in doubts(solved, settings):
+            warn(str(doubt), type(doubt))
+            notes.append(str(doubt))
         notes.append("Convergence of each patch, row by row:")
         notes += [" ".join(f"{value:.2f}" for value in row) for row in result.convergence]
         noise = float(f"{result.noise / burst.unit_factor(int(known.indices[0])):.4g}")

@@ -10,9 +10,8 @@ from solarrestore._deconvolution.grid import Grid
 from solarrestore._deconvolution.spectrum import Filter, Focus
 from solarrestore._kernels.fourier import squared
 from solarrestore._kernels.frames import Array, Window, relative, window_shape
-from solarrestore._kernels.gaps import filled, mean_image
+from solarrestore._kernels.gaps import faded, filled, mean_image
 from solarrestore._kernels.registration import AlignedFrames
-from solarrestore._kernels.smoothing import box_mean
 from solarrestore._kernels.tiling import taper_2d
 
 _NOISE_FLOOR = 1e-8
@@ -74,7 +73,7 @@ class Patch:
         weight = np.zeros(grid.shape, np.float32)
         weight[self.inner] = taper_2d(window_shape(window), min(window_shape(window)) / 4)
         self._has_holes = bool((nowhere * weight > 0.01).any())
-        self._focus = Focus(grid, weight * _faded(nowhere))
+        self._focus = Focus(grid, weight * faded(nowhere))
         power = self._focus.window**2
         self._present = np.array([power.sum(where=~gaps) for gaps in self._unknown])
         self._present /= self._focus.share * power.size
@@ -195,11 +194,3 @@ class Patch:
                     self.grid.image(otfs[batch] * sun) - self._stack[batch]
                 )
                 self._refill(batch, velocity[batch])
-
-
-def _faded(missing: Array) -> Array:
-    """Return a weight that falls smoothly to zero toward the large gaps."""
-    if not missing.any():
-        return np.ones(missing.shape, np.float32)
-    clear = box_mean((~missing).astype(np.float32), 9)
-    return box_mean(np.clip(4 * clear - 3, 0, 1), 7)

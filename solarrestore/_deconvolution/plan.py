@@ -44,9 +44,10 @@ class Settings:
 
 @dataclass(frozen=True)
 class Plan:
-    """How a burst is to be solved."""
+    """How a burst is to be solved. ``apparent_d_over_r0`` is what the frames' spectra suggest."""
 
     spectra: Spectra
+    apparent_d_over_r0: float
     seeing: Seeing
     tiling: Tiling
 
@@ -76,10 +77,10 @@ def make_plan(frames: AlignedFrames, settings: Settings, workers: Workers) -> Pl
         return first_estimate(frequency / cutoff, fluctuation, settings.obscuration)
 
     # A large window averages the blur's changes away, and a small one cannot hold a wide blur.
-    d_over_r0 = settings.d_over_r0 or max(map(estimate, (LARGEST_PATCH, 112)))
-    seeing = Seeing(cutoff, settings.obscuration, d_over_r0, 0.0)
+    apparent = max(map(estimate, (LARGEST_PATCH, 112)))
+    seeing = Seeing(cutoff, settings.obscuration, settings.d_over_r0 or apparent, 0.0)
     size = settings.patch_size or isoplanatic_size(stacks, spectra, seeing.blur_radius, workers)
-    plan = Plan(spectra, seeing, Tiling(frames.shape, size))
+    plan = Plan(spectra, apparent, seeing, Tiling(frames.shape, size))
     if settings.d_over_r0:
         return plan
     trial = partial(_trial, frames, plan, windows, settings.seed, workers)

@@ -7,10 +7,10 @@ import astropy.units as u
 import numpy as np
 
 from solarrestore._containers import Burst, Nesting, Step, unpack
-from solarrestore._deconvolution import engine
+from solarrestore._deconvolution import engine, psfs
 from solarrestore._deconvolution.engine import PatchRecord
 from solarrestore._deconvolution.grid import Grid
-from solarrestore._deconvolution.plan import Plan
+from solarrestore._deconvolution.plan import Plan, Settings
 from solarrestore._kernels.frames import Array, whole
 from solarrestore._kernels.gaps import mean_image
 from solarrestore._kernels.registration import AlignedFrames, Registration
@@ -59,26 +59,31 @@ class DeconvolutionResult:
     patch_centers : `~numpy.ndarray`, shape (patch rows, patch columns, 2)
         The (row, column) of each patch's centre.
     convergence : `~numpy.ndarray`, shape (patch rows, patch columns)
-        The error that the solver left in each patch, over the error that the noise makes.
+        The error that the solver left in each patch, over the error that the data leave.
     converged : `~numpy.ndarray` of bool, shape (patch rows, patch columns)
         Whether that is within ``tol``.
     n_iter : `~numpy.ndarray` of int, shape (patch rows, patch columns)
         The iterations that each patch took.
     """
 
-    def __init__(self, solved: Solved, diameter: float | None, tol: float, psf_model: str) -> None:
+    def __init__(
+        self, solved: Solved, settings: Settings, diameter: float | None, psf_model: str
+    ) -> None:
         plan, known, tiling = solved.plan, solved.registration, solved.plan.tiling
         self._solved = solved
         self.image: Any = None
         self.frames_used, self.shifts = known.indices.copy(), known.shifts.copy()
         self.noise = float(np.sqrt(plan.spectra.noise_variance) * known.gains.mean())
+        if settings.noise is not None:
+            frequencies = np.linspace(0, 0.5, len(settings.noise))
+            self.noise = float(np.interp(plan.spectra.reach, frequencies, settings.noise))
         self.cutoff, self.d_over_r0 = plan.seeing.cutoff, plan.seeing.d_over_r0
         self.calibrated = diameter is not None
         self.r0 = None if diameter is None else (diameter / plan.seeing.d_over_r0 * u.m).to(u.cm)
         self.psf_model = psf_model
         self.patch_shape, self.patch_centers = tiling.patch_shape, tiling.centers
         self.convergence = np.reshape([r.convergence for r in solved.records], tiling.grid_shape)
-        self.converged = self.convergence <= tol
+        self.converged = self.convergence <= settings.tol
         self.n_iter = np.reshape([r.iterations for r in solved.records], tiling.grid_shape)
 
     def __repr__(self) -> str:
@@ -117,7 +122,7 @@ class DeconvolutionResult:
         nearest = np.linalg.norm(self.patch_centers - point, axis=-1).argmin()
         side = max(size, int(1 / plan.nodes.step) | 1)
         grid = Grid((side, side), plan.nodes)
-        otfs = grid.from_nodes(engine.unpack(self._solved.records[nearest].modes)) * grid.band
+        otfs = grid.from_nodes(psfs.unpack(self._solved.records[nearest].modes)) * grid.band
         rows, columns = 2j * np.pi * self._leftover_shifts().T[..., None, None]
         images = grid.image(otfs * np.exp(rows * grid.down[:, None] + columns * grid.across))
         images = np.roll(images, (size // 2, size // 2), axis=(1, 2))[:, :size, :size]

@@ -48,6 +48,10 @@ class Plane:
         window = taper_2d(shape, min(shape) / 4)
         self._window = window / np.sqrt(np.mean(window**2))
 
+    def rms(self, image: Array) -> float:
+        """Return an image's root mean square under the window."""
+        return float(np.sqrt(np.mean((image * self._window) ** 2)))
+
     def spectra(self, stack: Array) -> Array:
         """Transform windowed images, keeping the variance of white noise."""
         level = (stack * self._window).sum(axis=(1, 2), keepdims=True) / self._window.sum()

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from solarrestore._kernels.frames import Array
+from solarrestore._kernels.smoothing import box_mean
 
 
 def filled(image: Array) -> Array:
@@ -32,6 +33,14 @@ def _mirrored_into_holes(image: Array) -> Array:
     result = image.copy()
     result[missing] = np.where(np.isnan(mirrored), image[tuple(nearest)], mirrored)
     return result
+
+
+def faded(missing: Array) -> Array:
+    """Return a weight that falls smoothly to zero toward the large gaps."""
+    if not missing.any():
+        return np.ones(missing.shape, np.float32)
+    clear = box_mean((~missing).astype(np.float32), 9)
+    return box_mean(np.clip(4 * clear - 3, 0, 1), 7)
 
 
 def sum_and_count(images: Iterable[Array]) -> tuple[Array, Array]:

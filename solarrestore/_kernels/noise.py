@@ -10,7 +10,7 @@ import numpy as np
 
 from solarrestore._kernels.fourier import Plane, squared
 from solarrestore._kernels.frames import Array, Window, spread_sample, whole
-from solarrestore._kernels.gaps import filled, mean_image
+from solarrestore._kernels.gaps import faded, filled, mean_image
 from solarrestore._kernels.registration import AlignedFrames
 from solarrestore._kernels.smoothing import box_mean
 from solarrestore._kernels.threads import Workers
@@ -85,8 +85,16 @@ def probe_stacks(
 
     def read(window: Window) -> Array:
         stack = frames.stack(window, sample)
-        np.copyto(stack, filled(mean_image(stack)), where=np.isnan(stack))
-        return stack
+        missing, mean = np.isnan(stack), filled(mean_image(stack))
+        np.copyto(stack, mean, where=missing)
+        # Filled pixels repeat from frame to frame and would pass for signal: fade them out.
+        weight = faded(missing.mean(axis=0) > 0.1)
+        if weight.mean() < 0.25:
+            weight = faded(missing.all(axis=0))
+        smooth = box_mean(box_mean(mean, 15), 15)
+        stack -= smooth
+        stack *= weight / max(Plane(weight.shape).rms(weight), 0.1)
+        return np.add(stack, smooth, out=stack)
 
     return list(workers.map(read, windows))
 

@@ -64,7 +64,7 @@ def burst(
         "sampling": sampling,
         "obscuration": obscuration,
     }
-    kernels = _centered(psfs(n_frames, random_state=rng, **optics))
+    kernels = _centered(psfs(n_frames, random_state=rng, **optics), sampling)
     size = kernels.shape[-1]
     surround = np.pad(filled(truth).astype(float), (size // 2 - 1, size // 2), "symmetric")
     frames = np.array([signal.fftconvolve(surround, kernel, "valid") for kernel in kernels])
@@ -121,13 +121,13 @@ def _one_image(image: Any) -> tuple[Burst, Array]:
     return samples.bursts[0], pixels
 
 
-def _centered(kernels: Array) -> Array:
-    """Move PSFs together so that the mean of their centroids is the origin."""
-    otfs = fft.rfft2(fft.ifftshift(kernels, axes=(1, 2)))
-    down, across = (np.angle(phases).mean() for phases in (otfs[:, 1, 0], otfs[:, 0, 1]))
+def _centered(kernels: Array, sampling: float) -> Array:
+    """Move PSFs together so that the mean position of their cores is the origin."""
     size = kernels.shape[-1]
-    ramp = size * (down * fft.fftfreq(size)[:, None] + across * fft.rfftfreq(size))
-    return fft.fftshift(fft.irfft2(otfs * np.exp(-1j * ramp)), axes=(1, 2))
+    cores = ndimage.gaussian_filter(kernels, (0, sampling, sampling)).clip(0) ** 4
+    down, across = np.mean([ndimage.center_of_mass(core) for core in cores], axis=0) - size // 2
+    ramp = down * fft.fftfreq(size)[:, None] + across * fft.rfftfreq(size)
+    return fft.irfft2(fft.rfft2(kernels) * np.exp(2j * np.pi * ramp))
 
 
 def _distorted(frames: Array, rms: float, rng: np.random.Generator) -> Array:

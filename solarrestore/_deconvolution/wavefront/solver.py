@@ -11,7 +11,6 @@ from itertools import chain, islice, repeat
 
 import numpy as np
 
-from solarrestore._deconvolution.grid import Nodes
 from solarrestore._deconvolution.patch import Fit, Patch
 from solarrestore._deconvolution.wavefront.model import WavefrontModel
 from solarrestore._deconvolution.wavefront.propagation import fold, unfold
@@ -28,7 +27,7 @@ _LEAST_KEPT = 5
 class Solution:
     """A patch's transfer functions on the nodes.
 
-    ``convergence`` is the sampling error left in the image over the error that noise makes.
+    ``convergence`` is the sampling error left in the image over the error that the data leave.
     """
 
     otfs: Array
@@ -41,14 +40,15 @@ def solve(
 ) -> Solution:
     """Average the transfer functions over the posterior until the image settles."""
     # Strong seeing makes the chain slow, and many frames average its wandering out.
-    kicks = int(np.clip(3.5 * model.seeing.d_over_r0 * min(1, np.sqrt(16 / len(patch))), 10, 30))
+    kicks = int(np.clip(3.5 * model.seeing.d_over_r0 * np.sqrt(16 / len(patch)), 10, 40))
     heats = _ANNEALING[len(_ANNEALING) - min(len(_ANNEALING), max_iter // 2) :]
     kept: list[Averages] = []
     convergence = np.inf
     for found, fit, power in _iterate(patch, model, rng, heats, kicks):
         kept.append(found)
         if len(kept) >= _LEAST_KEPT:
-            convergence = _sampling_error(kept, power) / _noise_error(patch, fit, power)
+            unavoidable = np.hypot(_noise_error(patch, fit, power), _blur_error(kept, power))
+            convergence = _sampling_error(kept, power) / float(unavoidable)
         if convergence <= tol or len(heats) + len(kept) >= max_iter:
             break
     return Solution(_average(_settled(kept)) * model.halo, convergence, len(heats) + len(kept))
@@ -88,15 +88,27 @@ def _settled(kept: list[Averages]) -> list[Averages]:
     return kept[(len(kept) + 1) // 4 :]
 
 
+def _moments(stretches: list[Averages]) -> tuple[Array, Array]:
+    """Return the mean transfer functions, and their mean power over the power of that mean."""
+    otfs = unfold(np.mean([stretch.otfs for stretch in stretches], axis=0))
+    up, down = np.mean([stretch.power for stretch in stretches], axis=0)
+    power = unfold(np.array([up, 0 * up, down, 0 * down])[:, None]).real[0]
+    return otfs, np.clip(power / (squared(otfs).sum(axis=0) + 1e-9), 1, 10)
+
+
 def _average(stretches: list[Averages]) -> Array:
     """Return the mean transfer functions, enlarged so that dividing by them is unbiased.
 
     Averaging cancels whatever phase is uncertain, and the Sun must not be amplified for that.
     """
-    otfs = unfold(np.mean([stretch.otfs for stretch in stretches], axis=0))
-    up, down = np.mean([stretch.power for stretch in stretches], axis=0)
-    power = unfold(np.array([up, 0 * up, down, 0 * down])[:, None]).real[0]
-    return otfs * np.clip(power / (squared(otfs).sum(axis=0) + 1e-9), 1, 10)
+    otfs, excess = _moments(stretches)
+    return otfs * excess
+
+
+def _blur_error(kept: list[Averages], power: Array) -> float:
+    """Return the rms error in the image that the width of the posterior implies."""
+    otfs, excess = _moments(_settled(kept))
+    return float(np.sqrt(np.sum((1 - 1 / excess) * power) / len(otfs)))
 
 
 def _sampling_error(kept: list[Averages], power: Array) -> float:
@@ -115,16 +127,3 @@ def _noise_error(patch: Patch, fit: Fit, power: Array) -> float:
     return float(
         np.sqrt(np.sum(variance * grid.twins) / np.prod(grid.shape) + 0.02**2 * power.sum())
     )
-
-
-def recentered(otfs: Array, nodes: Nodes, center: Array) -> Array:
-    """Move all PSFs together, so that their mean lies at ``center`` as alignment would see it.
-
-    Otherwise each patch would put the Sun in a slightly different place.
-    """
-    mean = otfs.mean(axis=0)
-    frequencies = 2 * np.pi * np.array(np.meshgrid(nodes.axis, nodes.axis, indexing="ij"))
-    weighted = frequencies * squared(mean) * np.exp(-2 * (2 * np.pi * nodes.radius) ** 2)
-    normal = np.tensordot(weighted, frequencies, ((1, 2), (1, 2)))
-    slope = np.linalg.solve(normal + 1e-12 * np.eye(2), np.tensordot(weighted, np.angle(mean), 2))
-    return otfs * np.exp(-1j * np.tensordot(slope + center, frequencies, 1))

@@ -9,7 +9,6 @@ from solarrestore._kernels.frames import Array
 from solarrestore._kernels.gaps import block_means, block_sums, filled
 from solarrestore._kernels.registration.aligned import CELL
 from solarrestore._kernels.smoothing import box_mean
-from solarrestore._kernels.tiling import taper_2d
 
 _BORDER = 8
 _BLUR_EXTENT = 48
@@ -40,10 +39,8 @@ class MotionMeter:
         self._binning = 2 if min(full_shape) >= 96 else 1
         shape = tuple(-(-n // self._binning) for n in full_shape)
         self._cell = CELL // self._binning
-        self._size = size = tuple(fft.next_fast_len(n + 2 * _BORDER, real=True) for n in shape)
-        self._around = [(_BORDER, m - n - _BORDER) for n, m in zip(shape, size, strict=True)]
-        self._inner = np.s_[_BORDER : _BORDER + shape[0], _BORDER : _BORDER + shape[1]]
-        self._taper = taper_2d(size, _BORDER)
+        self._size = size = tuple(fft.next_fast_len(n + _BORDER, real=True) for n in shape)
+        self._inner = np.s_[: shape[0], : shape[1]]
         self._down = (2 * np.pi * fft.fftshift(fft.fftfreq(size[0]))[:, None]).astype(np.float32)
         self._across = (2 * np.pi * fft.rfftfreq(size[1])).astype(np.float32)
         self._down, self._across = self._down / self._binning, self._across / self._binning
@@ -51,10 +48,9 @@ class MotionMeter:
         self._coherence *= self._coherence > 1e-6
         self._band = [max(3, n * self._binning // _BLUR_EXTENT) | 1 for n in size]
 
-    def _spectrum(self, image: Array) -> Array:
-        detail = image - box_mean(image, 2 * _BORDER + 1)
-        padded = np.pad(detail, self._around, "symmetric") * self._taper
-        return fft.fftshift(fft.rfft2(padded, norm="ortho"), axes=0)
+    def _spectrum(self, image: Array, weight: Array) -> Array:
+        detail = (image - box_mean(image, 2 * _BORDER + 1)) * weight
+        return fft.fftshift(fft.rfft2(detail, self._size, norm="ortho"), axes=0)
 
     def _image(self, spectrum: Array) -> Array:
         return fft.irfft2(fft.ifftshift(spectrum, axes=0), self._size, norm="ortho")[self._inner]
@@ -71,21 +67,26 @@ class MotionMeter:
         frame, reference = (block_means(image, self._binning, 1) for image in (frame, reference))
         seen = ~np.isnan(frame + reference)
         reference = filled(np.where(np.isnan(reference), frame, reference))
-        ours, theirs = self._spectrum(np.where(seen, frame, reference)), self._spectrum(reference)
-        their_power = self._smooth_power(theirs)
-        transfer = self._smooth(ours * theirs.conj()) / their_power
+        # A sharp rim would lie at the same place in both, and pull them together.
+        weight = np.clip(2 * box_mean(np.pad(seen, 3), 7) - 1, 0, 1)
+        weight = box_mean(weight, 3)[3:-3, 3:-3] ** 2
+        ours = self._spectrum(np.where(seen, frame, reference), weight)
+        theirs = self._spectrum(reference, weight)
+        cross, their_power = ours * theirs.conj(), self._smooth_power(theirs)
+        transfer = self._smooth(cross) / their_power
         scatter = self._smooth_power(ours - transfer * theirs)
         signal = np.abs(transfer) ** 2 * their_power / scatter
         # So much likeness arises by chance within a band; it carries no position.
         signal = np.maximum(signal - 6 / np.prod(self._band), 0)
-        shift = self._phase_slope(ours * theirs.conj(), transfer, signal, their_power)
+        signal *= self._is_alike(cross, their_power * (scatter + signal * scatter))
+        shift = self._phase_slope(cross, transfer, signal, their_power)
         if not local:
             return Motion(shift, np.empty(0), np.empty(0))
 
         whitening = (signal > 0) / np.sqrt(scatter)
         residual = self._image((ours - transfer * theirs) / np.sqrt(scatter))
         predicted = transfer * theirs * whitening
-        seen = (box_mean(np.pad(seen, 1), 3) > 0.99)[1:-1, 1:-1]
+        seen &= weight > 0.5
         down, across = (
             self._image(predicted * (-1j * k)) * seen for k in (self._down, self._across)
         )
@@ -101,6 +102,12 @@ class MotionMeter:
             )
         ]
         return Motion(shift, np.array(sums[:2]), np.array([sums[2:4], sums[3:5]]))
+
+    def _is_alike(self, cross: Array, variance: Array) -> bool:
+        """Tell whether two images share more structure than noise would by chance."""
+        weight = self._coherence**4
+        likeness = np.sum(weight * cross.real / np.sqrt(variance))
+        return bool(likeness > 3.5 * np.sqrt(np.sum(weight**2)))
 
     def _phase_slope(self, cross: Array, transfer: Array, signal: Array, power: Array) -> Array:
         """Fit a shift to the phase of the cross-spectrum, where that stands above the noise."""

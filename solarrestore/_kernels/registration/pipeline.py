@@ -16,7 +16,7 @@ from solarrestore._kernels.threads import Workers
 
 _REFERENCE_FRAMES = 32
 _PASSES = 4
-_SETTLED = 0.05  # pixels
+_SETTLED = 0.04  # pixels
 
 
 def register(frames: Frames, found: Survey, workers: Workers, destretch: bool) -> Registration:
@@ -43,7 +43,7 @@ def refine(
         better = _improve(frames, known, workers, destretch, first=turn == 0)
         change = _rms_change(known, better)
         known, destretch = better, better.flows is not None
-        if change < _SETTLED or (turn and not destretch):
+        if change < _SETTLED:
             break
     return known
 
