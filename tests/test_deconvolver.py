@@ -220,7 +220,7 @@ class TestDoubtfulResultsWarn:
             )
 
     @pytest.mark.parametrize(
-        "wrong", [{"noise": 1e-5}, {"r0": "6 cm"}, {"regularization": 1e5}], ids=str
+        "wrong", [{"noise": 2e-4}, {"r0": "6 cm"}, {"regularization": 1e5}], ids=str
     )
     def test_settings_that_ruin_the_image(self, frames, wrong):
         with pytest.warns(QualityWarning, match="may be worse than the best frame"):

@@ -43,6 +43,9 @@ def _causes_of_ruin(solved: Solved, settings: Settings) -> Iterator[str]:
         )
     if np.quantile([record.error_ratio for record in records], 0.75) > 0.8:
         yield "the filter does not suit the frames' noise. Leave noise and regularization unset."
+    measured = np.sqrt(plan.spectra.noise_variance) * solved.registration.gains.mean()
+    if settings.noise is not None and settings.noise.max() < 0.7 * measured:
+        yield f"noise is set below the {measured:.3g} that the frames show. Leave it unset."
     has_signal = plan.spectra.snr.max() > 3
     if has_signal and (settings.d_over_r0 or 0) > 1.7 * plan.apparent_d_over_r0 + 0.5:
         yield (

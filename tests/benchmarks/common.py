@@ -1,0 +1,45 @@
+"""The bursts that the benchmarks share, and a stopwatch."""
+
+import time
+import warnings
+from dataclasses import dataclass
+
+from solarrestore import simulate
+
+from ..helpers import SAMPLING, deconvolver
+
+CASES = {
+    "granulation, good seeing": (False, {"d_over_r0": 5, "noise": 0.005}),
+    "sunspot, poor seeing": (True, {"d_over_r0": 10, "noise": 0.01}),
+    "granulation, noisy": (False, {"d_over_r0": 6, "noise": 0.04}),
+    "sunspot, distorted": (True, {"d_over_r0": 6, "noise": 0.01, "distortion": 1.5}),
+}
+
+
+@dataclass(frozen=True)
+class Timed:
+    value: object
+    cpu: float
+    wall: float
+
+
+def timed(function, *arguments):
+    cpu, wall = time.process_time(), time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        value = function(*arguments)
+    return Timed(value, time.process_time() - cpu, time.perf_counter() - wall)
+
+
+def observe(shape=256, n_frames=16, sunspot=True, seed=0, **options):
+    """Return a burst and its truth, cut from a wider field so that light spills in."""
+    rows, columns = (shape, shape) if isinstance(shape, int) else shape
+    scene = simulate.scene((rows + 96, columns + 96), sunspot=sunspot, random_state=seed)
+    options = {"d_over_r0": 5, "sampling": SAMPLING, **options}
+    frames = simulate.burst(scene, n_frames, random_state=seed, **options)
+    return frames[:, 48:-48, 48:-48].copy(), scene[48:-48, 48:-48]
+
+
+def warm_up():
+    """Compile the kernels, which happens once for an installation."""
+    timed(deconvolver().transform, observe(96, 4, distortion=1)[0])
