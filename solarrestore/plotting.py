@@ -81,6 +81,11 @@ def before_after(
     panels = {first: _best_frame(before), "Restored": _pixels(after, "after")}
     if truth is not None:
         panels["Truth"] = _pixels(truth, "truth")
+    for title, image in (first, before), ("Truth", truth):
+        if image is not None:
+            panels[title] = panels[title] * unpack(image).bursts[0].conversion_to(
+                unpack(after).bursts[0]
+            )
     figure = _figure(figure, 5 * len(panels), 5.3)
     low, high = np.nanpercentile(panels["Restored"], [0.1, 99.9])
     for axes, (title, image) in zip(

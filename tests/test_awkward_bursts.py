@@ -5,7 +5,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
-from solarrestore import FrameAligner, FrameSelector, LuckyStacker, simulate
+from solarrestore import (
+    FrameAligner,
+    FrameSelector,
+    LuckyStacker,
+    MultiFrameBlindDeconvolver,
+    simulate,
+)
 from solarrestore.exceptions import QualityWarning, SpoiltFrameWarning
 
 from .helpers import SAMPLING, best_frame_error, deconvolver, error
@@ -138,3 +144,23 @@ def test_unsigned_integers_do_not_wrap(frames, sun, allowed):
     low, span = frames.min(), np.ptp(frames)
     image = deconvolver().transform(np.rint((frames - low) / span * 255).astype(np.uint8))
     assert error(image / 255 * span + low, sun) < allowed
+
+
+@pytest.mark.filterwarnings("ignore:Unknown diameter")
+def test_a_particle_hit_is_not_amplified(frames, sun):
+    hit, blind = frames.copy(), MultiFrameBlindDeconvolver()
+    hit[0, 60, 60], hit[4, 20, 100] = 5, 3
+    assert error(blind.transform(hit), sun) < 1.15 * error(blind.transform(frames), sun)
+
+
+def test_frames_without_seeing_warn(sun):
+    with pytest.warns(QualityWarning, match="show no seeing"):
+        deconvolver().transform([simulate.photon_noise(sun, random_state=n) for n in range(5)])
+
+
+@pytest.mark.parametrize("noise_filter", ["own", "shared"])
+def test_a_black_frame_in_another_channel(frames, sun, plain, allowed, noise_filter):
+    channel = frames * (np.arange(10) != 3)[:, None, None]
+    with pytest.warns(SpoiltFrameWarning, match="frame 3 is blank"):
+        image = plain.apply(channel, noise_filter=noise_filter)
+    assert error(image, sun) < 1.3 * allowed

@@ -90,3 +90,10 @@ def test_the_demo_runs_beside_an_earlier_one():
     with Image.open("solarrestore-demo-2/before_after.png") as picture:
         assert picture.width > 2 * picture.height
     assert not list(Path("solarrestore-demo").iterdir())
+
+
+def test_an_earlier_result_is_not_taken_for_a_frame():
+    run("restore burst -o burst/a.fits --method lucky")
+    outcome = run("restore burst -o b.fits --method lucky --keep 1.0")
+    assert "already restored: a.fits" in outcome.stderr
+    assert "10 of 10 frames" in outcome.stdout

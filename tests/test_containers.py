@@ -7,6 +7,7 @@ import astropy.units as u
 import numpy as np
 import pytest
 import sunpy.map
+from astropy.io import fits
 from astropy.nddata import NDData
 from astropy.time import Time
 from ndcube import NDCube, NDMeta
@@ -14,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from solarrestore import FrameAligner, FrameSelector, LuckyStacker
 from solarrestore._containers import unpack
+from solarrestore.exceptions import SolarRestoreWarning
 
 from .containers import SCALE, START, as_map, sky, sky_wcs
 from .helpers import moved, offset
@@ -99,3 +101,47 @@ def test_heavy_libraries_are_not_imported():
         "print(*{'sunpy.map', 'matplotlib', 'ndcube', 'dask'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
+
+
+@pytest.mark.parametrize(
+    ("cards", "end"),
+    [
+        ({"DATE-OBS": "2020-01-01T10:00:0{}", "EXPOSURE": (20, "[ms]")}, "2020-01-01T10:00:01.020"),
+        ({"DATE-OBS": "2020-01-01T12:00:0{}+02:00", "EXPTIME": 1e30}, "2020-01-01T10:00:01.000"),
+        ({"DATE-END": "2020-01-01", "TIME-END": "10:00:0{}.5"}, "2020-01-01T10:00:01.500"),
+        ({"DATE-OBS": "2020-01-01", "EXPTIME": 1}, None),
+    ],
+)
+def test_awkward_clocks(frames, cards, end):
+    def frame(index):
+        header = fits.Header()
+        header.update({k: v.format(index) if isinstance(v, str) else v for k, v in cards.items()})
+        return NDData(frames[index], meta=header)
+
+    assert LuckyStacker().transform([frame(0), frame(1)]).meta.get("DATE-END") == end
+
+
+def test_an_undated_time_axis_counts_from_the_header(frames):
+    wcs = sky_wcs(3)
+    wcs.wcs.mjdref, wcs.wcs.dateref = [0, 0], ""
+    data, selector = marked(frames, [2, 4, 5])
+    kept = selector.transform(NDData(data, wcs=wcs, meta={"DATE-OBS": "2020-01-01T10:00:00"}))
+    image = LuckyStacker(keep=3).transform(kept)
+    assert isinstance(image.wcs, type(wcs))
+    for meta in kept.meta, image.meta:
+        assert (meta["DATE-OBS"][11:], meta["DATE-END"][11:]) == ("10:00:04.000", "10:00:10.000")
+
+
+@pytest.mark.parametrize(
+    ("card", "value", "message"),
+    [
+        ("crota2", 5, "scale or rotation"),
+        ("cdelt1", 0.07, "scale or rotation"),
+        ("wavelnth", 304, "mixes"),
+    ],
+)
+def test_frames_that_do_not_belong_together_warn(frames, card, value, message):
+    maps = [as_map(frame, index) for index, frame in enumerate(frames[:2])]
+    maps[1].meta[card] = value
+    with pytest.warns(SolarRestoreWarning, match=message):
+        LuckyStacker().transform(maps)

@@ -99,3 +99,11 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
         io.write(RAMP + 1, path, overwrite=True)
     assert list(tmp_path.iterdir()) == [path]
     assert_array_equal(fits.getdata(path), RAMP)
+
+
+def test_degenerate_axes_and_further_images(tmp_path):
+    fits.writeto(tmp_path / "a.fits", np.array([[RAMP]] * 4))
+    assert io.read(tmp_path / "a.fits").data.shape == (4, 6, 8)
+    fits.HDUList([fits.PrimaryHDU(), *map(fits.ImageHDU, [RAMP] * 3)]).writeto(tmp_path / "b.fits")
+    with pytest.warns(SolarRestoreWarning, match="first of 3 images"):
+        io.read(tmp_path / "b.fits")

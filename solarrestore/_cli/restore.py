@@ -78,7 +78,7 @@ def restore(
             method, None if keep is None else _count_or_fraction(keep), jobs, given
         )
         paths = _checked_inputs(files, output, overwrite)
-        images = io.read(paths, channel=channel)
+        paths, images = _without_results(paths, io.read(paths, channel=channel))
         cubes = [path for path, image in zip(paths, images, strict=True) if image.data.ndim > 2]
         if cubes and len(paths) > 1:
             raise ValueError(f"'{cubes[0]}' holds a whole burst. Restore it on its own.")
@@ -87,6 +87,22 @@ def restore(
         io.write(restored, output, overwrite=overwrite)
         total = len(unpack(burst).bursts[0])
         click.echo(f"Wrote {output} from {restored.meta['NCOMBINE']} of {total} frames.")
+
+
+def _without_results(paths: list[Path], images: list[Any]) -> tuple[list[Path], list[Any]]:
+    """Keep an earlier result that was written beside the frames from counting as one of them."""
+    from solarrestore._warn import warn
+
+    raw = [
+        i
+        for i, image in enumerate(images)
+        if not ("SR_MODEL" in image.meta or "SR_STACK" in image.meta)
+    ]
+    if 0 < len(raw) < len(images):
+        names = ", ".join(path.name for i, path in enumerate(paths) if i not in raw)
+        warn(f"Skipped, as already restored: {names}.")
+        return [paths[i] for i in raw], [images[i] for i in raw]
+    return paths, images
 
 
 def _count_or_fraction(text: str) -> float:

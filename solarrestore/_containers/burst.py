@@ -1,5 +1,6 @@
 """A burst in any container, as a source of frames and a way back to its kind."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from copy import deepcopy
@@ -61,6 +62,16 @@ class Burst(ABC):
         """The first frame's unit, in which all are read."""
         return self.container(0).unit
 
+    def conversion_to(self, other: "Burst") -> float:
+        """Return the factor to another burst's unit. Bare numbers are taken to be in either."""
+        if self.unit is None or other.unit is None or self.unit == other.unit:
+            return 1.0
+        if not self.unit.is_equivalent(other.unit):
+            raise u.UnitConversionError(
+                f"The images are in '{self.unit}' and '{other.unit}'. Give them convertible units."
+            )
+        return float(self.unit.to(other.unit))
+
     def frame_shape(self, index: int) -> tuple[int, int]:
         """Return one frame's rows and columns."""
         rows, columns = self.container(index).data.shape[-2:]
@@ -96,8 +107,14 @@ class Burst(ABC):
     def _offsets(self, indices: Array, shifts: Array) -> Array:
         if self._shares_pointing(indices):
             return np.zeros((len(indices), 2))
-        wcses = [self.frame_wcs(index) for index in indices]
-        return coordinates.offsets_to_mean(wcses, shifts, self.shape)
+        try:
+            wcses = [self.frame_wcs(index) for index in indices]
+            return coordinates.offsets_to_mean(wcses, shifts, self.shape)
+        except ValueError as error:
+            reason = str(error).strip().splitlines()[-1]
+            raise ValueError(
+                f"The frames' coordinates are invalid ({reason}) Mend their headers."
+            ) from error
 
     def _without_uncertainty(self, indices: Array, step: Step) -> Step:
         if all(self.container(index).uncertainty is None for index in indices):
@@ -166,6 +183,8 @@ def _point(
         old = cards.number(card)
         if pixels and (old is not None or container.wcs_in_header):
             cards.set(card, float(((length + 1) / 2 if old is None else old) - pixels))
+            if cards.get(f"CRVAL{card[-1]}") is not None:  # these only repeat the old pointing
+                cards.drop(re.compile("[XY]CEN"))
 
 
 class ListBurst(Burst):
@@ -214,14 +233,28 @@ class ListBurst(Burst):
 
     def _shares_pointing(self, indices: Array) -> bool:
         frames = [self._frames[index] for index in indices]
+        same_cards = len({tuple(map(frame.cards.get, _POINTING)) for frame in frames}) == 1
         if all(frame.wcs_in_header for frame in frames):  # spares building a WCS for each
-            return len({tuple(map(frame.cards.get, _POINTING)) for frame in frames}) == 1
-        return any(frame.wcs is None for frame in frames)
+            return same_cards
+        without_wcs = any(frame.wcs is None for frame in frames)
+        if without_wcs and not same_cards:
+            warn(
+                "The frames differ in pointing, but have no complete WCS, so the first one's cards "
+                "are kept. Give them CTYPE and CUNIT to get the mean coordinates."
+            )
+        return without_wcs
 
     def _describe_span(self, cards: Cards, indices: Array) -> None:
         frames = [self._frames[index] for index in indices]
         times.summarise_frames(cards, [_dated(frame) for frame in frames])
         cards.drop_file_name()
+        wavelengths = [frame.cards.number("WAVELNTH") or 0 for frame in frames]
+        if min(wavelengths) > 0 and max(wavelengths) > 1.01 * min(wavelengths):
+            warn(
+                f"The burst mixes wavelengths from {min(wavelengths):g} to {max(wavelengths):g}, "
+                "and "
+                "the result has the first one's header. Restore each channel on its own."
+            )
 
     def selection(self, indices: Array, step: Step) -> Any:
         def copy(frame: Container) -> Any:
@@ -277,7 +310,8 @@ class CubeBurst(Burst):
     def _cube_from(self, parts: Parts, indices: Array) -> Any:
         cube = self._cube
         parts.wcs = coordinates.selected(cube.wcs, indices, cube.needs_fits_wcs)
-        if len(indices) < len(self):
+        if len(indices) < len(self) and cube.has_header:
+            self._describe_span(Cards(parts.meta), indices)
             Cards(parts.meta).drop_third_axis()
         return cube.rebuild(parts)
 

@@ -15,6 +15,7 @@ from astropy.wcs import WCS
 from astropy.wcs.wcsapi import BaseWCSWrapper, HighLevelWCSWrapper, SlicedLowLevelWCS
 
 from solarrestore._kernels.frames import Array
+from solarrestore._warn import warn
 
 
 def _low_level(wcs: Any) -> Any:
@@ -33,6 +34,11 @@ class RemappedWCS(BaseWCSWrapper):
 
     def _offset(self, frame: Any = 0) -> list[Array]:
         return [np.interp(frame, np.arange(len(axis)), axis) for axis in self._offsets.T]
+
+    def frame(self, index: int) -> Any:
+        """Return one frame's WCS, a FITS one if the wrapped one is."""
+        source = index if self._frames is None else int(self._frames[index])
+        return shifted(frame_wcs(self._wcs, source), np.array(self._offset(index)))
 
     def pixel_to_world_values(self, *pixels: Any) -> Any:
         """Convert pixel coordinates to world coordinates."""
@@ -82,6 +88,8 @@ def frame_wcs(wcs: Any, index: int) -> Any:
     """Return the WCS of one frame of a cube."""
     if wcs is None or _low_level(wcs).pixel_n_dim == 2:
         return wcs
+    if isinstance(remapped := _low_level(wcs), RemappedWCS):
+        return remapped.frame(index)
     if not isinstance(wcs, WCS) or {wcs.wcs.lng, wcs.wcs.lat} - {-1, 0, 1}:
         return HighLevelWCSWrapper(SlicedLowLevelWCS(_low_level(wcs), index))
     # The pointing may drift with time. Fold that into the reference pixel, then cut the axis.
@@ -138,26 +146,36 @@ def steadied(wcs: Any, indices: Array, offsets: Array, fits_only: bool) -> Any:
     return wcs
 
 
-def frame_times(wcs: Any, indices: Array) -> Array | None:
-    """Return the times of a cube's frames, if its WCS dates them."""
+def frame_times(wcs: Any, indices: Array, first: np.datetime64 | None) -> Array | None:
+    """Return the times of a cube's frames. A WCS without a date counts from the ``first``."""
     if wcs is None or _low_level(wcs).pixel_n_dim != 3:
         return None
+    frames = np.r_[0, indices]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            world = wcs.pixel_to_world(0 * indices, 0 * indices, indices)
+            world = wcs.pixel_to_world(0 * frames, 0 * frames, frames)
+            for part in world if isinstance(world, list) else [world]:
+                # FITS counts from the year 1858 when no reference date is given.
+                if isinstance(part, Time) and part.mjd.min() > 1000:
+                    return clock_readings(part[1:])
+                if first is not None and (
+                    isinstance(part, Time) or u.s.is_equivalent(getattr(part, "unit", u.one))
+                ):
+                    elapsed = (part[1:] - part[0]).to_value(u.us)
+                    return first + np.rint(elapsed).astype("timedelta64[us]")
     except (ValueError, TypeError):
-        return None
-    times = [
-        part for part in (world if isinstance(world, list) else [world]) if isinstance(part, Time)
-    ]
-    # FITS counts from the year 1858 when no reference date is given.
-    return clock_readings(times[0]) if times and times[0].mjd.min() > 1000 else None
+        pass
+    return None
 
 
 def clock_readings(times: Time) -> Array:
-    """Return times as their own scale reads them."""
-    return np.asarray(times.datetime64).astype("datetime64[us]")
+    """Return times as their own scale reads them, rounded past a Julian date's error."""
+    return (
+        (np.asarray(times.datetime64) + np.timedelta64(5, "us"))
+        .astype("datetime64[10us]")
+        .astype("datetime64[us]")
+    )
 
 
 def offsets_to_mean(wcses: Sequence[Any], shifts: Array, shape: tuple[int, int]) -> Array:
@@ -178,6 +196,15 @@ def offsets_to_mean(wcses: Sequence[Any], shifts: Array, shape: tuple[int, int])
         carry(center + shift, wcs, frames[0]) for wcs, shift in zip(frames, shifts, strict=True)
     ]
     offsets = np.array([carry(np.mean(seen, axis=0), frames[0], wcs) for wcs in frames]) - center
+    corners = np.array(
+        [carry(0 * center, frames[0], wcs) - carry(center, frames[0], wcs) for wcs in frames]
+    )
+    if (apart := np.abs(corners + center).max()) > 0.5:
+        warn(
+            "The frames' coordinates differ in scale or rotation, "
+            f"by {apart:.1f} pixels in a corner, "
+            "so the result's hold only at its centre. Reproject the frames first."
+        )
     return np.where(np.abs(offsets) > 1e-4, offsets, 0)
 
 

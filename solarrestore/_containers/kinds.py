@@ -1,5 +1,6 @@
 """Takes each kind of container apart, and builds another like it."""
 
+import logging
 import sys
 import warnings
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ from astropy.utils.masked import Masked
 
 from solarrestore._containers import coordinates
 from solarrestore._containers.cards import Cards
+from solarrestore._containers.times import start_time
 from solarrestore._kernels.frames import Array
 
 
@@ -28,9 +30,14 @@ def is_a(value: Any, module: str, name: str) -> bool:
 @contextmanager
 def quietly() -> Iterator[None]:
     """Silence complaints about a header that the user already heard when opening it."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        yield
+    logged = logging.root.manager.disable
+    logging.disable(max(logged, logging.INFO))
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logging.disable(logged)
 
 
 @dataclass
@@ -54,6 +61,8 @@ class Container:
 
     def __init__(self, original: Any) -> None:
         self.original = original
+        if is_a(original, "dask.array", "Array"):  # reading it as an array would drop its mask
+            self.original = original = original.compute()
         self.data, self.mask, self.unit = _bare(original)
         self.meta: Any = {}
         self.uncertainty: Any = None
@@ -99,7 +108,7 @@ class Container:
 
     def frame_times(self, indices: Array) -> Array | None:
         """Return the times of a cube's frames, if they are known."""
-        return coordinates.frame_times(self.wcs, indices)
+        return coordinates.frame_times(self.wcs, indices, start_time(self.cards))
 
     def rebuild(self, parts: Parts) -> Any:
         """Return a container of the same class."""

@@ -44,7 +44,7 @@ def stated_wavelength(burst: Burst) -> float | None:
     cards = container.cards
     exponent, name = cards.number("WAVEUNIT"), cards.get("WAVEUNIT")
     if exponent is not None:
-        unit = u.Unit(10**exponent * u.m)
+        unit = u.Unit(10**exponent * u.m) if -12 <= exponent <= 0 else None
     elif name is not None:
         unit = u.Unit(re.sub("^(angstroms?|a)$", "AA", str(name).lower()), parse_strict="silent")
     else:

@@ -14,6 +14,11 @@ from solarrestore._containers.cards import Cards
 from solarrestore._kernels.frames import Array
 
 _MJD_ZERO = np.datetime64("1858-11-17", "us")
+_TIME = re.compile(
+    r"(\d{4})[-/.](\d\d)[-/.](\d\d)[T _](\d\d:\d\d(?::\d\d(?:\.\d+)?)?)(?:([+-])(\d\d):?(\d\d))?"
+)
+_SECONDS = {"[ms]": 1e-3, "[us]": 1e-6}
+_LONGEST_EXPOSURE = 86400
 _EXPOSURES = ("XPOSURE", "EXPTIME", "EXPOSURE")
 
 
@@ -38,17 +43,16 @@ def read_time(cards: Cards, name: str) -> np.datetime64 | None:
     if value is None:
         return None
     text = str(getattr(value, "isot", value)).strip()
-    clock = cards.get("TIME-OBS") or cards.get("TIME_OBS")
-    if name.endswith("OBS") and ":" not in text and clock:
+    clock = cards.get(f"TIME-{name[-3:]}") or cards.get(f"TIME_{name[-3:]}")
+    if ":" not in text and clock:
         text = f"{text}T{clock}"
-    parts = re.match(
-        r"(\d{4})[-/.](\d\d)[-/.](\d\d)(?:[T _](\d\d:\d\d(?::\d\d(?:\.\d+)?)?))?", text
-    )
-    if parts is None:
+    parts = _TIME.match(text)
+    if parts is None:  # a date without a clock is no time
         return None
-    year, month, day, time = parts.groups("00:00")
+    year, month, day, time, sign, hours, minutes = parts.groups("0")
+    zone = np.timedelta64(60 * int(hours) + int(minutes), "m") * (-1 if sign == "-" else 1)
     try:
-        return np.datetime64(f"{year}-{month}-{day}T{time}", "us")
+        return np.datetime64(f"{year}-{month}-{day}T{time}", "us") - zone
     except ValueError:
         return None
 
@@ -64,14 +68,17 @@ def _write_time(cards: Cards, name: str, time: Any) -> None:
     cards.set(name, text)
 
 
-def _start(cards: Cards) -> np.datetime64 | None:
+def start_time(cards: Cards) -> np.datetime64 | None:
     times = (read_time(cards, name) for name in ("DATE-BEG", "DATE-OBS", "DATE_OBS"))
     return next((time for time in times if time is not None), None)
 
 
 def _exposure(cards: Cards) -> np.timedelta64:
-    seconds = next(filter(None, map(cards.number, _EXPOSURES)), 0.0)
-    return np.timedelta64(round(seconds * 1e6), "us")
+    for name in _EXPOSURES:
+        seconds = (cards.number(name) or 0) * _SECONDS.get(cards.comment(name).strip()[:4], 1)
+        if 0 < seconds < _LONGEST_EXPOSURE:
+            return np.timedelta64(round(seconds * 1e6), "us")
+    return np.timedelta64(0, "us")
 
 
 def summarise_frames(target: Cards, frames: Sequence[Cards]) -> None:
@@ -79,7 +86,7 @@ def summarise_frames(target: Cards, frames: Sequence[Cards]) -> None:
 
     The exposure stays that of one frame, because the pixels keep one frame's level.
     """
-    starts = [_start(cards) for cards in frames]
+    starts = [start_time(cards) for cards in frames]
     known = {name: [read_time(cards, name) for cards in frames] for name in _SUMMARIES}
     for name in _EXPOSURES:
         exposures = [value for cards in frames if (value := cards.number(name)) is not None]

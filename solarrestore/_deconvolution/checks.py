@@ -47,6 +47,12 @@ def _causes_of_ruin(solved: Solved, settings: Settings) -> Iterator[str]:
     if settings.noise is not None and settings.noise.max() < 0.7 * measured:
         yield f"noise is set below the {measured:.3g} that the frames show. Leave it unset."
     has_signal = plan.spectra.snr.max() > 3
+    if has_signal and plan.apparent_d_over_r0 < 0.75 and not settings.d_over_r0:
+        yield (
+            "the frames show no seeing, so all the sharpening rests on the telescope's "
+            "diffraction, "
+            "given or guessed. Average frames that are already sharp with LuckyStacker."
+        )
     if has_signal and (settings.d_over_r0 or 0) > 1.7 * plan.apparent_d_over_r0 + 0.5:
         yield (
             f"r0 makes D/r0 = {settings.d_over_r0:.1f}, but the frames show about "

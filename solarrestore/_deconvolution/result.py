@@ -1,19 +1,19 @@
 """What a deconvolution found, and its use on another channel."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 
-from solarrestore._containers import Burst, Nesting, Step, unpack
+from solarrestore._containers import Nesting, Step, unpack
 from solarrestore._deconvolution import engine, psfs
+from solarrestore._deconvolution.channel import aligned_like, without_spoilt
 from solarrestore._deconvolution.engine import PatchRecord
 from solarrestore._deconvolution.grid import Grid
 from solarrestore._deconvolution.plan import Plan, Settings
-from solarrestore._kernels.frames import Array, whole
-from solarrestore._kernels.gaps import mean_image
-from solarrestore._kernels.registration import AlignedFrames, Registration
+from solarrestore._kernels.frames import Array
+from solarrestore._kernels.registration import Registration
 from solarrestore._kernels.threads import Workers, serial_blas
 from solarrestore._parameters import check_choice, check_integer, check_number
 
@@ -169,7 +169,10 @@ class DeconvolutionResult:
                 "Pass the frames that were taken with those."
             )
         with serial_blas():
-            frames = _aligned_like(other, solved.registration)
+            usable = without_spoilt(
+                other, self.frames_used, noise_filter == "shared", solved.workers
+            )
+            frames = aligned_like(usable, solved.registration)
             pixels = engine.deconvolve_again(
                 frames,
                 solved.plan,
@@ -207,22 +210,3 @@ class DeconvolutionResult:
 
 
 UNCALIBRATED = "The optics were guessed: the contrast is not calibrated."
-
-
-def _aligned_like(burst: Burst, known: Registration) -> AlignedFrames:
-    """Give another channel the solved one's geometry and relative gains, in a linear way."""
-    gains, field = known.gains / known.gains.mean(), whole(burst.shape)
-    plain = replace(known, levels=0 * gains, gains=gains, ceilings=np.inf * gains, defects=None)
-    frames = AlignedFrames(burst, plain, interpolate=False)
-    mean = mean_image(frames.read(index, field) for index in range(len(frames)))
-    if np.isnan(mean).all():
-        raise ValueError("Every pixel of the channel is missing. Check its frames and their masks.")
-    levels = np.full(len(frames), np.nanmean(mean, dtype=np.float64))
-    for index in range(len(frames)):
-        departure = frames.read(index, field) - mean
-        levels[index] += np.nansum(departure, dtype=np.float64) / max(
-            (~np.isnan(departure)).sum(), 1
-        )
-    scale = float(np.nanstd(mean, dtype=np.float64)) or 1.0
-    known = replace(plain, levels=levels * gains, gains=gains * scale)
-    return AlignedFrames(burst, known, interpolate=known.flows is not None)

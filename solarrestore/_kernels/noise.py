@@ -90,7 +90,7 @@ def probe_stacks(
         # Filled pixels repeat from frame to frame and would pass for signal: fade them out.
         weight = faded(missing.mean(axis=0) > 0.1)
         if weight.mean() < 0.25:
-            weight = faded(missing.all(axis=0))
+            weight = faded(missing.mean(axis=0) == 1)
         smooth = box_mean(box_mean(mean, 15), 15)
         stack -= smooth
         stack *= weight / max(Plane(weight.shape).rms(weight), 0.1)

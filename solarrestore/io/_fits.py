@@ -12,6 +12,7 @@ from astropy.wcs import WCS
 
 from solarrestore._containers.cards import Cards, to_ascii
 from solarrestore._containers.kinds import quietly
+from solarrestore._warn import warn
 
 _DAMAGE = (
     OSError,
@@ -46,6 +47,10 @@ def read_fits(path: Path) -> Any:
             images = (hdu for hdu in hdus if hdu.is_image and sum(n > 1 for n in hdu.shape) >= 2)
             hdu = next(images, None)
             data, header = (None, None) if hdu is None else (hdu.data, mended(hdu.header))
+            others = sum(
+                hdu is not None and later.shape == hdu.shape and later.name == hdu.name
+                for later in images
+            )
     except _DAMAGE as error:
         raise ValueError(
             f"The FITS file '{path}' is truncated or damaged ({error}). Leave it out, "
@@ -53,10 +58,17 @@ def read_fits(path: Path) -> Any:
         ) from error
     if data is None or header is None:
         raise ValueError(f"The FITS file '{path}' holds no image. Leave it out.")
-    while data.ndim > 2 and len(data) == 1:
-        data = data[0]
+    if others:
+        warn(
+            f"Only the first of {others + 1} images in '{path}' is read. To use all, "
+            "save them as one cube."
+        )
+    axes = [data.ndim - axis for axis, n in enumerate(data.shape) if n > 1 or axis >= data.ndim - 2]
+    data = data.reshape([data.shape[-axis] for axis in axes])
     with quietly():
-        return (_as_map(data, header) if data.ndim == 2 else None) or _as_nddata(data, header)
+        return (_as_map(data, header) if data.ndim == 2 else None) or _as_nddata(
+            data, header, axes[::-1]
+        )
 
 
 def mended(header: fits.Header) -> fits.Header:
@@ -87,12 +99,12 @@ def _as_map(data: Any, header: fits.Header) -> Any:
         return None
 
 
-def _as_nddata(data: Any, header: fits.Header) -> NDData:
+def _as_nddata(data: Any, header: fits.Header, axes: list[int]) -> NDData:
     cards, wcs = Cards(header), None
     # Without units FITS means degrees, but solar files mean arcseconds: keep only the cards.
     if cards.get("CTYPE1") and (cards.get("CUNIT1") or str(cards.get("CTYPE1")).startswith("RA")):
         try:
-            wcs = WCS(header).sub(data.ndim)
+            wcs = WCS(header).sub(axes)
         except (ValueError, MemoryError, KeyError):  # wcslib reports bad cards as these
             wcs = None
     unit = u.Unit(str(cards.get("BUNIT") or "?"), parse_strict="silent")

@@ -67,7 +67,7 @@ def check_target(path: Path, overwrite: bool, option: str = "overwrite=True") ->
         raise IsADirectoryError(
             f"'{path}' is a folder. Name a file, such as '{path / 'restored.fits'}'."
         )
-    if path.suffix.lower() in (".png", ".jpg", ".jpeg", ".tif", ".tiff"):
+    if path.suffix.lower() in (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".zip"):
         raise ValueError(f"Only FITS is written, but the name is '{path}'. End it in .fits.")
     if path.exists() and not overwrite:
         raise FileExistsError(f"'{path}' exists. Choose another name, or pass {option}.")

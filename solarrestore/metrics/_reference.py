@@ -2,23 +2,10 @@
 
 from typing import Any
 
-import astropy.units as u
 import numpy as np
 
-from solarrestore._containers import Burst, Nesting, unpack
+from solarrestore._containers import Nesting, unpack
 from solarrestore.metrics._frames import UnmeasurableError, per_frame
-
-
-def _conversion(source: Burst, target: Burst) -> float:
-    """Return the factor between two units. Bare numbers are taken to be in the other's."""
-    if source.unit is None or target.unit is None or source.unit == target.unit:
-        return 1.0
-    if not source.unit.is_equivalent(target.unit):
-        raise u.UnitConversionError(
-            f"y_pred is in '{source.unit}' and y_true in '{target.unit}'. "
-            "Give them convertible units."
-        )
-    return float(source.unit.to(target.unit))
 
 
 def rmse(y_true: Any, y_pred: Any) -> Any:
@@ -59,7 +46,7 @@ def rmse(y_true: Any, y_pred: Any) -> Any:
             raise UnmeasurableError(
                 f"is {image.shape} and its truth {truth.shape}. Crop them alike."
             )
-        difference = image.astype(np.float64) * _conversion(result, source) - truth
+        difference = image.astype(np.float64) * result.conversion_to(source) - truth
         difference = difference[~np.isnan(difference)]
         if not difference.size:
             raise UnmeasurableError("shares no valid pixel with its truth. Check their masks.")

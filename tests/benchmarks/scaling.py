@@ -15,7 +15,8 @@ def main():
     one, two = (timed(deconvolver(n_jobs=count).transform, frames) for count in (1, 2))
     same = np.array_equal(one.value, two.value, equal_nan=True)
     print(
-        f"16 x 768 x 768: two cores are {one.wall / two.wall:.2f} times as fast; same result: {same}"
+        f"16 x 768 x 768: two cores are {one.wall / two.wall:.2f} times as fast; same result: "
+        f"{same}"
     )
 
     usual = None

@@ -26,7 +26,8 @@ class Registration:
 
     The point ``p`` of the mean geometry lies at ``p + shifts[j] + flows[j](p)`` in frame
     ``indices[j]``, whose values are ``levels[j] + gains[j] * normalised`` and are clipped at
-    ``ceilings[j]``. ``defects`` marks the detector's hot pixels and dust.
+    ``ceilings[j]``. ``defects`` marks the detector's hot pixels and dust, and ``hits[j]``
+    holds the rows and columns of the frame's own outliers.
     """
 
     indices: Array
@@ -36,6 +37,7 @@ class Registration:
     ceilings: Array
     flows: Array | None = None
     defects: Array | None = None
+    hits: list[Array] | None = None
 
     def subset(self, positions: Array) -> Self:
         """Return the registration of some of the frames, onto the same geometry."""
@@ -47,6 +49,7 @@ class Registration:
             self.ceilings[positions],
             None if self.flows is None else self.flows[positions],
             self.defects,
+            None if self.hits is None else [self.hits[position] for position in positions],
         )
 
     def leftover_shifts(self, interpolate: bool) -> Array:
@@ -101,6 +104,9 @@ class NormalisedFrames:
         pixels = self.frames.read(int(known.indices[index]), window)
         if known.defects is not None:
             pixels[known.defects[window]] = np.nan
+        if known.hits is not None and known.hits[index].size:
+            hits = known.hits[index] - [window[0].start, window[1].start]
+            pixels[*hits[((hits >= 0) & (hits < pixels.shape)).all(axis=1)].T] = np.nan
         pixels -= float(known.levels[index])
         pixels /= float(known.gains[index])
         return pixels.astype(np.float32, copy=False)

@@ -28,7 +28,7 @@ def coverage(frames: AlignedFrames, blur_radius: float) -> Array:
     Image motion can leave a corner outside every frame. It counts as seen if all of it lies
     within the blur's radius of their edges, since its light then fell into them.
     """
-    intact = replace(frames, registration=replace(frames.registration, defects=None))
+    intact = replace(frames, registration=replace(frames.registration, defects=None, hits=None))
     unseen = _unseen(intact, np.ones(frames.shape, bool))
     if unseen.any() and not unseen.all():
         outside = _unseen(replace(intact, frames=_Detector(frames.shape)), unseen.copy())

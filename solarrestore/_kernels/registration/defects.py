@@ -1,7 +1,7 @@
 """Hot pixels and dust: what stays on the detector while the Sun moves and flickers."""
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, spatial
 
 from solarrestore._kernels.frames import (
     Array,
@@ -13,6 +13,7 @@ from solarrestore._kernels.frames import (
     read_beyond,
     relative,
     spread_sample,
+    whole,
 )
 from solarrestore._kernels.gaps import block_means, filled, median_image
 from solarrestore._kernels.smoothing import box_mean
@@ -48,6 +49,26 @@ def find_defects(frames: Frames, shifts: Array, workers: Workers) -> Array | Non
 
     defects = np.concatenate(list(workers.map(search, range(len(edges) - 1))))
     return defects if defects.any() else None
+
+
+def find_hits(frames: Frames, shifts: Array, workers: Workers) -> list[Array]:
+    """Return the (row, column) of each frame's lone outliers, such as particle hits.
+
+    One that most frames have at the same place on the Sun is the Sun's own.
+    """
+    field = whole(frames.shape)
+    found = list(
+        workers.map(
+            lambda i: np.argwhere(_spikes(filled(frames.read(i, field)))), range(len(frames))
+        )
+    )
+    on_sun = [points - shift for points, shift in zip(found, shifts, strict=True)]
+    tree = spatial.KDTree(np.concatenate(on_sun))
+    most = max(len(frames) / 2, 1)
+    return [
+        points[tree.query_ball_point(places, 1.5, return_length=True) <= most]
+        for points, places in zip(found, on_sun, strict=True)
+    ]
 
 
 def _sun_in(frames: Frames, sample: list[int], shifts: Array, window: Window) -> list[Array]:

@@ -7,7 +7,7 @@ import numpy as np
 from solarrestore._kernels.frames import Array, Frames, spread_sample, whole
 from solarrestore._kernels.gaps import ratio, sum_and_count
 from solarrestore._kernels.registration.aligned import AlignedFrames, NormalisedFrames, Registration
-from solarrestore._kernels.registration.defects import find_defects
+from solarrestore._kernels.registration.defects import find_defects, find_hits
 from solarrestore._kernels.registration.distortion import distortion_variances, smooth_field
 from solarrestore._kernels.registration.motion import Motion, MotionMeter
 from solarrestore._kernels.registration.photometry import levels_and_gains
@@ -39,6 +39,10 @@ def refine(
     known = replace(
         known, defects=find_defects(NormalisedFrames(frames, known), known.shifts, workers)
     )
+    if not quick:  # a stack only dilutes a hit, but a deconvolution would amplify it
+        known = replace(
+            known, hits=find_hits(NormalisedFrames(frames, known), known.shifts, workers)
+        )
     for turn in range(1 if quick else _PASSES):
         better = _improve(frames, known, workers, destretch, first=turn == 0)
         change = _rms_change(known, better)
