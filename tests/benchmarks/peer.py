@@ -4,8 +4,8 @@ pip install torch scikit-image torchmfbd==0.9.2
 """
 
 import contextlib
+import io
 import logging
-import os
 import tempfile
 
 import numpy as np
@@ -33,7 +33,6 @@ def prepare(frames):
 
 
 def restore(aligned):
-    os.environ["TQDM_DISABLE"] = "1"
     logging.disable(logging.INFO)
     import torch
     import torchmfbd
@@ -43,7 +42,9 @@ def restore(aligned):
     cut = patches.patchify(
         torch.tensor(aligned / levels)[None], patch_size=PATCH, stride_size=STRIDE
     )
-    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):  # it writes a cache
+    # It writes a cache into the current folder, and draws a progress bar.
+    quiet = contextlib.redirect_stderr(io.StringIO())
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch), quiet:
         model = torchmfbd.Deconvolution(CONFIGURATION)
         model.add_frames(cut)
         model.deconvolve(optimizer="adam", simultaneous_sequences=16, n_iterations=200)
