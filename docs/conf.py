@@ -16,3 +16,5 @@ default_role = "py:obj"
 numpydoc_show_class_members = False
 automodsumm_inherited_members = True
 html_theme = "pydata_sphinx_theme"
+# Docstrings inherited from scikit-learn refer to labels in its own manual.
+suppress_warnings = ["ref.ref"]
