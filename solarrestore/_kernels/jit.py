@@ -11,14 +11,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 def kernel(function: Function) -> Function:
     """Compile a function so that it runs without the GIL.
 
-    Never ``parallel=True``, which aborts under threads and kills forked children, and never
-    full ``fastmath``, which assumes that there is no NaN.
+    Never ``parallel=True``, which aborts under threads and kills forked children. Never
+    ``fastmath`` either: even its mild flags make freshly compiled code round differently from
+    cached code, so that a first run would differ from all later ones.
     """
-    options: dict[str, Any] = {
-        "nogil": True,
-        "error_model": "numpy",
-        "fastmath": {"contract", "reassoc", "nsz"},
-    }
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # neither the package nor the home directory is writable
