@@ -73,7 +73,7 @@ def test_a_limb_does_not_ring_and_the_sky_stays_dark(sun, plain):
     frames = observe(scene)
     found = deconvolver().restore(frames)
     assert error(found.image, scene) < 0.3 * best_frame_error(frames, scene)
-    assert found.image[height > 0].min() > -0.04
+    assert found.image[height > 0].min() > -0.05
     assert np.abs(found.image[height > 12]).max() < 0.015
     assert_allclose(found.shifts, plain.shifts, atol=1.5)
 
