@@ -6,25 +6,40 @@ from typing import TYPE_CHECKING, Any
 from solarrestore._version import __version__
 
 if TYPE_CHECKING:
-    from solarrestore import exceptions, io, metrics, model_selection, plotting, simulate
+    from solarrestore import (
+        exceptions,
+        io,
+        metrics,
+        model_selection,
+        morphology,
+        plotting,
+        simulate,
+    )
     from solarrestore._alignment.estimator import FrameAligner
     from solarrestore._deconvolution.estimator import MultiFrameBlindDeconvolver
     from solarrestore._deconvolution.result import DeconvolutionResult
+    from solarrestore._despiking.design import SoftMorphDesign
+    from solarrestore._despiking.estimator import SoftMorphFilter
+    from solarrestore._despiking.result import DespikingResult
     from solarrestore._lucky.estimator import LuckyStacker, StackingResult
     from solarrestore._selection.estimator import FrameSelector
 
 __all__ = [
     "DeconvolutionResult",
+    "DespikingResult",
     "FrameAligner",
     "FrameSelector",
     "LuckyStacker",
     "MultiFrameBlindDeconvolver",
+    "SoftMorphDesign",
+    "SoftMorphFilter",
     "StackingResult",
     "__version__",
     "exceptions",
     "io",
     "metrics",
     "model_selection",
+    "morphology",
     "plotting",
     "simulate",
 ]
@@ -32,10 +47,13 @@ __all__ = [
 # Names load on first use, so that the command line answers at once.
 _HOMES = {
     "DeconvolutionResult": "_deconvolution.result",
+    "DespikingResult": "_despiking.result",
     "FrameAligner": "_alignment.estimator",
     "FrameSelector": "_selection.estimator",
     "LuckyStacker": "_lucky.estimator",
     "MultiFrameBlindDeconvolver": "_deconvolution.estimator",
+    "SoftMorphDesign": "_despiking.design",
+    "SoftMorphFilter": "_despiking.estimator",
     "StackingResult": "_lucky.estimator",
 }
 

@@ -1,4 +1,4 @@
-"""What the estimators that work on bursts have in common."""
+"""What the estimators have in common."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -16,12 +16,10 @@ from solarrestore.exceptions import SpoiltFrameWarning
 from solarrestore.metrics import make_image_scorer, rmse
 
 
-class BurstEstimator(TransformerMixin, BaseEstimator, ABC):
-    """An estimator whose samples are bursts, and which has nothing to learn."""
+class ImageEstimator(TransformerMixin, BaseEstimator, ABC):
+    """An estimator of images, which works unfitted."""
 
     n_jobs: int | None
-    _least_frames = 2
-    _least_side = 16
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -31,6 +29,33 @@ class BurstEstimator(TransformerMixin, BaseEstimator, ABC):
         tags.input_tags.allow_nan = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+    @abstractmethod
+    def _check_parameters(self) -> None:
+        """Raise an error if a parameter is bad."""
+
+    def _check_setup(self) -> None:
+        self._check_parameters()
+        _ = self._workers
+
+    @property
+    def _workers(self) -> Workers:
+        if self.n_jobs is not None and (
+            type(self.n_jobs) is bool
+            or not isinstance(self.n_jobs, int | np.integer)
+            or not self.n_jobs
+        ):
+            raise ValueError(
+                f"n_jobs must be a number of threads, or -1 for all cores, not {self.n_jobs!r}."
+            )
+        return Workers(effective_n_jobs(self.n_jobs), progress=True)
+
+
+class BurstEstimator(ImageEstimator):
+    """An estimator whose samples are bursts, and which has nothing to learn."""
+
+    _least_frames = 2
+    _least_side = 16
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Check the parameters and the input. There is nothing to learn.
@@ -49,25 +74,8 @@ class BurstEstimator(TransformerMixin, BaseEstimator, ABC):
         self._unpack(X)
         return self
 
-    @abstractmethod
-    def _check_parameters(self) -> None:
-        """Raise an error if a parameter is bad."""
-
-    @property
-    def _workers(self) -> Workers:
-        if self.n_jobs is not None and (
-            type(self.n_jobs) is bool
-            or not isinstance(self.n_jobs, int | np.integer)
-            or not self.n_jobs
-        ):
-            raise ValueError(
-                f"n_jobs must be a number of threads, or -1 for all cores, not {self.n_jobs!r}."
-            )
-        return Workers(effective_n_jobs(self.n_jobs), progress=True)
-
     def _unpack(self, X: Any) -> Samples:
-        self._check_parameters()
-        _ = self._workers
+        self._check_setup()
         name, samples = type(self).__name__, unpack(X)
         if samples.nesting is Nesting.IMAGE:
             raise ValueError(

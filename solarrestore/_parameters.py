@@ -21,12 +21,21 @@ def check_number(
     return float(value)
 
 
-def check_integer(name: str, value: Any, low: int) -> int:
-    """Return an integer of at least ``low``."""
+def check_share(name: str, value: Any) -> float:
+    """Return a number from 0 to 1, both included."""
+    try:
+        return check_number(name, value, 0, np.nextafter(1, 2))
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{name} must be a number from 0 to 1, not {value!r}.") from None
+
+
+def check_integer(name: str, value: Any, low: int, high: float = np.inf) -> int:
+    """Return an integer from ``low`` to ``high``."""
+    wanted = f"from {low} to {high}" if np.isfinite(high) else f"of at least {low}"
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be an integer of at least {low}, not {value!r}.")
-    if int(value) < low:
-        raise ValueError(f"{name} must be an integer of at least {low}, not {value!r}.")
+        raise TypeError(f"{name} must be an integer {wanted}, not {value!r}.")
+    if not low <= int(value) <= high:
+        raise ValueError(f"{name} must be an integer {wanted}, not {value!r}.")
     return int(value)
 
 
@@ -86,3 +95,47 @@ def check_seed(random_state: Any) -> int:
     if random_state is None or isinstance(random_state, np.random.Generator):
         return int(np.random.default_rng(random_state).integers(2**31))
     return check_integer("random_state", random_state, 0)
+
+
+def check_element(center: Any, surround: Any, rank: Any) -> tuple[Any, Any, int]:
+    """Return a soft structuring element's two grids of weights, NaN outside each, and its rank."""
+    grids = [
+        None if g is None else _weights(n, g)
+        for n, g in (("center", center), ("surround", surround))
+    ]
+    shapes = {grid.shape for grid in grids if grid is not None}
+    if len(shapes) != 1:
+        raise ValueError(
+            f"center and surround must be grids of one shape, not {sorted(shapes) or 'both None'}."
+        )
+    hard, soft = (np.full(min(shapes), np.nan) if grid is None else grid for grid in grids)
+    in_hard, in_soft = ~np.isnan(hard), ~np.isnan(soft)
+    if (in_hard & in_soft).any():
+        raise ValueError("center and surround must not overlap. Mark each place in one of them.")
+    if check_integer("rank", rank, 1) > (most := int(in_soft.sum()) + int(in_hard.any())):
+        raise ValueError(
+            f"rank must be at most {most} for an element with {in_soft.sum()} places in its "
+            f"surround, not {rank}."
+        )
+    return hard, soft, int(rank)
+
+
+def _weights(name: str, grid: Any) -> Any:
+    wanted = f"{name} must be a 2-D grid with odd sides, of finite weights and of None or NaN"
+    try:
+        cells = (
+            np.ma.filled(grid.astype(float), np.nan) if np.ma.isMA(grid) else np.array(grid, object)
+        )
+        kinds = {type(cell) for cell in cells.ravel().tolist()}
+        if kinds and kinds <= {bool, np.bool_}:  # a flat footprint
+            cells = np.where(cells.astype(bool), 0.0, np.nan)
+        elif kinds & {str, bytes, bool}:
+            raise TypeError
+        weights = cells.astype(float)
+    except (TypeError, ValueError, OverflowError, RuntimeError):
+        raise ValueError(f"{wanted}, with all rows equally long.") from None
+    if weights.ndim != 2 or not all(n % 2 for n in weights.shape):
+        raise ValueError(f"{wanted}, but has the shape {weights.shape}.")
+    if (np.abs(weights) > 1e15).any():
+        raise ValueError(f"{wanted}, each below 1e15 in size.")
+    return weights

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+import solarrestore
 from solarrestore import metrics
-from solarrestore._containers import Nesting, unpack
+from solarrestore._containers import Burst, Nesting, unpack
 from solarrestore._kernels.fourier import Plane, squared
 from solarrestore._kernels.frames import Array, spread_sample
 from solarrestore._kernels.gaps import filled
@@ -18,8 +19,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from solarrestore._deconvolution.result import DeconvolutionResult
+    from solarrestore._despiking.design import SoftMorphDesign
+    from solarrestore._despiking.result import DespikingResult
 
-__all__ = ["before_after", "power_spectra", "psf_field"]
+__all__ = ["before_after", "design", "hits", "power_spectra", "psf_field"]
 
 
 def _figure(figure: "Figure | None", width: float, height: float) -> "Figure":
@@ -39,11 +42,20 @@ def _pixels(image: Any, name: str) -> Array:
     return samples.bursts[0].frame(0)
 
 
-def _best_frame(before: Any, among: Any = None) -> Array:
-    samples = unpack(before)
+def _one_burst(value: Any) -> Burst:
+    samples = unpack(value)
     if samples.nesting is Nesting.BURSTS:
         raise ValueError("Got several bursts to draw. Pass one of them.")
-    burst = samples.bursts[0]
+    return samples.bursts[0]
+
+
+def _check_kind(name: str, value: Any, kind: str, source: str) -> None:
+    if not isinstance(value, getattr(solarrestore, kind)):
+        raise TypeError(f"{name} must be a {kind}, from {source}, not {type(value).__name__}.")
+
+
+def _best_frame(before: Any, among: Any = None) -> Array:
+    burst = _one_burst(before)
     frames = (burst.frame(index) for index in (range(len(burst)) if among is None else among))
     return max(frames, key=lambda frame: -1 if np.isnan(frame).all() else metrics.mfgs(frame))
 
@@ -114,6 +126,7 @@ def psf_field(
     -------
     `~matplotlib.figure.Figure`
     """
+    _check_kind("result", result, "DeconvolutionResult", "MultiFrameBlindDeconvolver.restore")
     if check_integer("frame", frame, 0) >= len(result.frames_used):
         raise ValueError(
             f"frame must be below {len(result.frames_used)}, the number of frames used, "
@@ -155,6 +168,7 @@ def power_spectra(
     -------
     `~matplotlib.figure.Figure`
     """
+    _check_kind("result", result, "DeconvolutionResult", "MultiFrameBlindDeconvolver.restore")
     images = {
         "Best frame": _best_frame(before, result.frames_used),
         "Restored": _pixels(result.image, "result.image"),
@@ -175,4 +189,83 @@ def power_spectra(
     )
     axes.set_ylim(bottom=result.noise**2 / 1000)
     axes.legend()
+    return figure
+
+
+def hits(result: "DespikingResult", frame: int = 0, *, figure: "Figure | None" = None) -> "Figure":
+    """Draw an image with its hits, the pixels replaced in red, and the result.
+
+    Parameters
+    ----------
+    result : `~solarrestore.DespikingResult`
+        What `~solarrestore.SoftMorphFilter.restore` returned for an image or a burst.
+    frame : int, default 0
+        Which frame of a burst.
+    figure : `~matplotlib.figure.Figure`, optional
+        Where to draw; by default a new pyplot figure.
+
+    Returns
+    -------
+    `~matplotlib.figure.Figure`
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> from solarrestore import SoftMorphFilter, plotting, simulate
+    >>> snowy = simulate.hits(simulate.coronagraph(96, random_state=0), 0.05, random_state=0)
+    >>> len(plotting.hits(SoftMorphFilter().restore(snowy), figure=Figure()).axes)
+    3
+    """
+    from matplotlib.colors import PowerNorm
+
+    _check_kind("result", result, "DespikingResult", "SoftMorphFilter.restore")
+    burst = _one_burst(result.image)
+    check_integer("frame", frame, 0, len(burst) - 1)
+    after, old = burst.frame(frame), result._old[0][frame]
+    before = after.copy()
+    before[old.where] = old.values * burst.unit_factor(frame)
+    norm = PowerNorm(0.5, *np.nanpercentile(after, [0.5, 99.9]))
+    figure = _figure(figure, 15, 5.3)
+    titles = "Before", f"Replaced: {old.where.mean():.2%} of the pixels", "Despiked"
+    panels = figure.subplots(1, 3, sharex=True, sharey=True)
+    for axes, title, image in zip(panels, titles, (before, after, after), strict=True):
+        axes.imshow(image, origin="lower", cmap="gray", norm=norm)
+        axes.set(title=title, xticks=[], yticks=[])
+    panels[1].imshow(old.where[..., None] * np.array([255, 40, 40, 255], np.uint8), origin="lower")
+    return figure
+
+
+def design(design: "SoftMorphDesign", *, figure: "Figure | None" = None) -> "Figure":
+    """Draw the weights of a design's hard centre and soft surround.
+
+    Parameters
+    ----------
+    design : `~solarrestore.SoftMorphDesign`
+        Such as a trained filter's ``design_``.
+    figure : `~matplotlib.figure.Figure`, optional
+        Where to draw; by default a new pyplot figure.
+
+    Returns
+    -------
+    `~matplotlib.figure.Figure`
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> from solarrestore import SoftMorphDesign, plotting
+    >>> plotting.design(SoftMorphDesign(), figure=Figure()).get_suptitle()
+    'Rank 6: erosion'
+    """
+    _check_kind("design", design, "SoftMorphDesign", "a trained filter's design_")
+    parts = np.array([design.center, design.surround], float)
+    limit = 1.5 * np.nanmax(np.abs(parts)) or 1.0
+    figure = _figure(figure, 8, 4.2)
+    panels = figure.subplots(1, 2)
+    for axes, title, weights in zip(panels, ("Hard centre", "Soft surround"), parts, strict=True):
+        shown = axes.imshow(weights, origin="lower", cmap="coolwarm", vmin=-limit, vmax=limit)
+        axes.set(title=title, xticks=[], yticks=[])
+        for row, column in np.argwhere(~np.isnan(weights)):
+            axes.text(column, row, f"{weights[row, column]:.3g}", ha="center", va="center")
+    figure.colorbar(shown, ax=panels, label="Weight, in units of the local noise", shrink=0.7)
+    figure.suptitle(f"Rank {design.rank}: {', '.join(design.operations) or 'no operation'}")
     return figure

@@ -3,11 +3,14 @@
 import click
 
 from solarrestore._cli.demo import demo
+from solarrestore._cli.despike import despike
 from solarrestore._cli.restore import restore
 from solarrestore._version import __version__
 
 
-@click.group(commands=[demo, restore], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    commands=[demo, despike, restore], context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(__version__, prog_name="solarrestore")
 def main() -> None:
     """Restore and rate solar images."""

@@ -11,14 +11,16 @@ from solarrestore._cli.messages import plain_messages
 
 _DIAMETER, _WAVELENGTH, _PIXEL = 1.0, 854.2e-9, 0.059  # m, m, arcsec
 _FRAMES, _SIDE, _SEEING = 24, 288, 7
+_SNOW = 0.2
 
 
 @click.command()
 def demo() -> None:
-    """Simulate a blurred burst, restore it, and write the result into a new folder."""
+    """Restore a simulated burst and a snowy coronagraph, into a new folder."""
     with plain_messages():
         folder = _new_folder()
         _restore_burst(folder)
+        _despike_coronagraph(folder)
 
 
 def _new_folder() -> Path:
@@ -79,3 +81,22 @@ def _restore_burst(folder: Path) -> None:
     figure.suptitle("Simulated data")
     figure.savefig(folder / "before_after.png", dpi=110)
     click.echo(f"Wrote {folder / 'restored.fits'} and {folder / 'before_after.png'}")
+
+
+def _despike_coronagraph(folder: Path) -> None:
+    from matplotlib.figure import Figure
+
+    from solarrestore import SoftMorphFilter, io, plotting, simulate
+
+    click.echo(f"\nNext, a drawn coronagraph with {_SNOW:.0%} of its pixels hit by particles.")
+    truth = simulate.coronagraph(384, front=130, random_state=1)
+    snowy = simulate.hits(truth, _SNOW, n_blobs=6, saturation=65535, random_state=1)
+    result = SoftMorphFilter().restore(snowy)
+    left = abs(result.image - truth).sum() / (snowy - truth).sum()
+    click.echo(f"Replaced {result.mask.mean():.1%} of the pixels; {left:.1%} of the error is left.")
+
+    io.write(result.image, folder / "despiked.fits", extensions={"HITS": result.mask})
+    figure = plotting.hits(result, figure=Figure((12, 4.6), layout="constrained"))
+    figure.suptitle("Simulated data")
+    figure.savefig(folder / "despiked.png", dpi=110)
+    click.echo(f"Wrote {folder / 'despiked.fits'} and {folder / 'despiked.png'}")

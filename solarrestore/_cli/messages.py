@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import click
@@ -28,3 +29,14 @@ def plain_messages() -> Iterator[None]:
             raise click.ClickException(" ".join(str(error).split())) from error
         except MemoryError as error:
             raise click.ClickException("Out of memory. Use fewer frames, or --jobs 1.") from error
+
+
+@contextmanager
+def reported(path: Path, failures: list[Path]) -> Iterator[None]:
+    """Report one file's error in a line and note the file, so that a batch can go on."""
+    try:
+        yield
+    except (OSError, ValueError, TypeError) as error:
+        line = " ".join(str(error).split())
+        click.echo(f"Error: {line if path.name in line else f'{path}: {line}'}", err=True)
+        failures.append(path)

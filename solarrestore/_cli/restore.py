@@ -5,13 +5,12 @@ from typing import Any
 
 import click
 
+from solarrestore._cli import options
 from solarrestore._cli.messages import plain_messages
 
 
 @click.command()
-@click.argument(
-    "files", metavar="FILE...", nargs=-1, required=True, type=click.Path(path_type=Path)
-)
+@options.files
 @click.option(
     "-o",
     "--output",
@@ -44,17 +43,9 @@ from solarrestore._cli.messages import plain_messages
     help="Use only the best frames: a count (50) or a fraction (0.2). "
     "The lucky method chooses them for each region.",
 )
-@click.option(
-    "--channel",
-    type=click.Choice(["luminance", "red", "green", "blue"]),
-    default="luminance",
-    show_default=True,
-    help="What to take of colour pictures.",
-)
-@click.option("--jobs", type=int, default=-1, help="The number of threads.  [default: all cores]")
-@click.option(
-    "--overwrite", is_flag=True, help="Replace OUT if it exists. An input is never replaced."
-)
+@options.channel
+@options.jobs
+@options.overwrite
 def restore(
     files: tuple[Path, ...],
     output: Path,
@@ -63,7 +54,7 @@ def restore(
     channel: str,
     jobs: int,
     overwrite: bool,
-    **options: Any,
+    **settings: Any,
 ) -> None:
     """Turn a burst of blurred frames into one sharp image.
 
@@ -71,18 +62,19 @@ def restore(
     """
     with plain_messages():
         from solarrestore import io
+        from solarrestore._cli.targets import check_output
         from solarrestore._containers import unpack
+        from solarrestore.io._read import image_files
 
-        given = {name: value for name, value in options.items() if value is not None}
+        given = {name: value for name, value in settings.items() if value is not None}
         pipeline = _pipeline(
             method, None if keep is None else _count_or_fraction(keep), jobs, given
         )
-        paths = _checked_inputs(files, output, overwrite)
+        paths = image_files(files)
+        check_output(output, paths, overwrite)
         paths, images = _without_results(paths, io.read(paths, channel=channel))
-        cubes = [path for path, image in zip(paths, images, strict=True) if image.data.ndim > 2]
-        if cubes and len(paths) > 1:
-            raise ValueError(f"'{cubes[0]}' holds a whole burst. Restore it on its own.")
-        burst = images[0] if cubes else images
+        options.refuse_cubes(paths, images, "Restore")
+        burst = images[0] if images[0].data.ndim > 2 else images
         restored = pipeline.transform(burst)
         io.write(restored, output, overwrite=overwrite)
         total = len(unpack(burst).bursts[0])
@@ -114,34 +106,19 @@ def _count_or_fraction(text: str) -> float:
         ) from None
 
 
-def _pipeline(method: str, keep: float | None, jobs: int, options: dict[str, Any]) -> Any:
+def _pipeline(method: str, keep: float | None, jobs: int, settings: dict[str, Any]) -> Any:
     from sklearn.pipeline import make_pipeline
 
     from solarrestore import FrameSelector, LuckyStacker, MultiFrameBlindDeconvolver
 
     if method == "lucky":
-        if options:
-            flag = "--" + next(iter(options)).replace("_", "-")
+        if settings:
+            flag = "--" + next(iter(settings)).replace("_", "-")
             raise ValueError(f"{flag} has no use with --method lucky. Leave it out.")
         return LuckyStacker(keep=keep, n_jobs=jobs)
-    deconvolver = MultiFrameBlindDeconvolver(n_jobs=jobs, **options)
+    deconvolver = MultiFrameBlindDeconvolver(n_jobs=jobs, **settings)
     return (
         deconvolver
         if keep is None
         else make_pipeline(FrameSelector(keep=keep, n_jobs=jobs), deconvolver)
     )
-
-
-def _checked_inputs(files: tuple[Path, ...], output: Path, overwrite: bool) -> list[Path]:
-    """List the input files, and make sure before any work that the output can be written."""
-    from solarrestore.io._read import image_files
-    from solarrestore.io._write import check_target
-
-    paths = image_files(files)
-    if output.exists() and any(path.exists() and path.samefile(output) for path in paths):
-        raise ValueError(
-            f"'{output}' is one of the inputs, which are never overwritten. "
-            "Choose another name or folder."
-        )
-    check_target(output, overwrite, "--overwrite")
-    return paths

@@ -4,5 +4,6 @@ from solarrestore._containers.burst import Burst
 from solarrestore._containers.cards import Step
 from solarrestore._containers.kinds import Container, wrap
 from solarrestore._containers.nesting import Nesting, Samples, unpack
+from solarrestore._containers.patches import Patch
 
-__all__ = ["Burst", "Container", "Nesting", "Samples", "Step", "unpack", "wrap"]
+__all__ = ["Burst", "Container", "Nesting", "Patch", "Samples", "Step", "unpack", "wrap"]

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from solarrestore._containers.burst import Burst, CubeBurst, ListBurst
+from solarrestore._containers.burst import Burst
 from solarrestore._containers.kinds import is_a, is_container, wrap
+from solarrestore._containers.layouts import CubeBurst, ListBurst
 
 _ACCEPTED = "a sunpy Map or MapSequence, NDData, an NDCube, a Quantity, an array, or a list of them"
 
@@ -37,6 +38,10 @@ class Samples:
     def as_bursts(self, results: list[Any]) -> Any:
         """Return one new burst for each burst, gathered as the input was."""
         return self._gather(results) if self.nesting is Nesting.BURSTS else results[0]
+
+    def as_given(self, results: list[Any]) -> Any:
+        """Return one new burst for each burst, or the one image if a lone image was given."""
+        return results[0][0] if self.nesting is Nesting.IMAGE else self.as_bursts(results)
 
 
 def unpack(value: Any) -> Samples:

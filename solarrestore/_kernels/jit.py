@@ -20,3 +20,15 @@ def kernel(function: Function) -> Function:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # neither the package nor the home directory is writable
         return cast(Function, numba.njit(**options)(function))
+
+
+@kernel
+def smaller(a: Any, b: Any) -> Any:
+    """Return the minimum in a form that compiles to one vector instruction."""
+    return a if a < b else b
+
+
+@kernel
+def larger(a: Any, b: Any) -> Any:
+    """Return the maximum in a form that compiles to one vector instruction."""
+    return a if a > b else b

@@ -2,13 +2,14 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
 import scipy.linalg  # noqa: F401  (loads the BLAS that numba calls, so that it is found below)
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
@@ -41,6 +42,15 @@ def serial_blas() -> Iterator[None]:
             _blas_limits.pop().restore_original_limits()
 
 
+def keep_freed_memory() -> None:
+    """Prepare for work on many short-lived arrays.
+
+    Once glibc has seen so large a block freed, it keeps smaller ones for reuse instead of
+    returning each to the system, which can double the time. The block is never touched.
+    """
+    np.empty(30 << 20, np.uint8)
+
+
 @dataclass(frozen=True)
 class Workers:
     """How to run a loop: on how many threads, and whether to show progress on a terminal."""
@@ -52,13 +62,15 @@ class Workers:
         self, function: Callable[[Item], Outcome], items: Sequence[Item], label: str | None = None
     ) -> Iterator[Outcome]:
         """Yield ``function(item)`` in order, so that sums do not depend on the thread count."""
+        return self.shown(self._outcomes(function, items), len(items), label)
+
+    def shown(self, items: Iterable[Item], total: int, label: str | None) -> Iterator[Item]:
+        """Yield the items under a progress bar."""
         silent = None if self.progress and label else True  # None: only on a terminal
-        with tqdm(
-            total=len(items), desc=label, disable=silent, leave=False, delay=_PATIENCE
-        ) as bar:
-            for outcome in self._outcomes(function, items):
+        with tqdm(total=total, desc=label, disable=silent, leave=False, delay=_PATIENCE) as bar:
+            for item in items:
                 bar.update()
-                yield outcome
+                yield item
 
     def _outcomes(
         self, function: Callable[[Item], Outcome], items: Sequence[Item]

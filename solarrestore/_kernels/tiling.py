@@ -1,6 +1,7 @@
 """The one place that cuts a field into overlapping patches and blends them again."""
 
 from dataclasses import dataclass
+from itertools import pairwise, product
 from math import ceil
 
 import numpy as np
@@ -79,6 +80,18 @@ class Tiling:
         """Each patch's central (row, column), with shape ``(*grid_shape, 2)``."""
         corners = np.stack(np.meshgrid(*self.starts, indexing="ij"), axis=-1)
         return corners + (np.array(self.patch_shape) - 1) / 2
+
+
+def blocks(shape: tuple[int, ...], size: int) -> list[Window]:
+    """Return nearly equal windows of at most ``size`` pixels a side that cover a field once."""
+    rows, columns = (
+        [
+            slice(*ends)
+            for ends in pairwise(np.linspace(0, n, ceil(n / size) + 1).astype(int).tolist())
+        ]
+        for n in shape
+    )
+    return list(product(rows, columns))
 
 
 class Mosaic:

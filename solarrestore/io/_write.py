@@ -2,9 +2,7 @@
 
 import os
 import re
-import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +13,7 @@ from astropy.wcs import WCS
 from solarrestore._containers import Container, wrap
 from solarrestore._containers.cards import Cards, to_ascii
 from solarrestore._containers.kinds import is_container, quietly
+from solarrestore._files import check_writable, replacing
 from solarrestore._warn import warn
 from solarrestore.io._fits import mended
 
@@ -22,7 +21,13 @@ _STRUCTURE = re.compile(r"XTENSION|PCOUNT|GCOUNT|BSCALE|BZERO|BLANK|CHECKSUM|DAT
 _LINEAR_WCS = re.compile(r"(CD|PC)\d_\d|CROTA\d")
 
 
-def write(image: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+def write(
+    image: Any,
+    path: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    extensions: Mapping[str, Any] | None = None,
+) -> None:
     """Write an image or a cube as FITS, with its header, coordinates and unit.
 
     Missing pixels are written as NaN. The file appears whole or not at all.
@@ -35,6 +40,9 @@ def write(image: Any, path: str | os.PathLike[str], *, overwrite: bool = False) 
         The file. A name that ends in ``.gz`` is gzipped.
     overwrite : bool, default False
         Whether to replace an existing file.
+    extensions : dict of arrays, optional
+        Arrays of the image's shape, such as a mask of hits, each written as a named extension
+        with the image's coordinates. Booleans become 0 and 1.
 
     Examples
     --------
@@ -58,7 +66,27 @@ def write(image: Any, path: str | os.PathLike[str], *, overwrite: bool = False) 
         warn(f"The uncertainty is not written to '{path}'.")
     header = _header(container)
     with quietly(), replacing(path) as draft:
-        fits.PrimaryHDU(data, header).writeto(draft, output_verify="silentfix")
+        more = [
+            _extension(name, array, data.shape, header)
+            for name, array in (extensions or {}).items()
+        ]
+        fits.HDUList([fits.PrimaryHDU(data, header), *more]).writeto(
+            draft, output_verify="silentfix"
+        )
+
+
+def _extension(name: str, array: Any, shape: tuple[int, ...], header: fits.Header) -> fits.ImageHDU:
+    values = np.asarray(array)
+    if values.shape != shape or values.dtype.kind not in "biuf":
+        raise ValueError(
+            f"The extension {name} must be an array of the image's shape {shape}, "
+            f"not {values.dtype} of {values.shape}."
+        )
+    # sunpy refuses a whole file in which one image has no coordinates.
+    own = header.copy()
+    Cards(own).drop(re.compile("BUNIT|HISTORY|COMMENT|EXTNAME"))
+    Cards(own).describe(values, same_values=False)
+    return fits.ImageHDU(values.astype(np.uint8) if values.dtype == bool else values, own, name)
 
 
 def check_target(path: Path, overwrite: bool, option: str = "overwrite=True") -> None:
@@ -69,27 +97,7 @@ def check_target(path: Path, overwrite: bool, option: str = "overwrite=True") ->
         )
     if path.suffix.lower() in (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".zip"):
         raise ValueError(f"Only FITS is written, but the name is '{path}'. End it in .fits.")
-    if path.exists() and not overwrite:
-        raise FileExistsError(f"'{path}' exists. Choose another name, or pass {option}.")
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"There is no folder '{path.parent}'. Create it first.")
-    if not os.access(path.parent, os.W_OK):
-        raise PermissionError(f"The folder '{path.parent}' is not writable. Choose another.")
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a path to write to, which takes the place of ``path`` only on success."""
-    draft = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
-    try:
-        yield draft
-        draft.replace(path)
-    except OSError as error:
-        raise OSError(
-            f"Could not write '{path}': {error.strerror or error}. Check the disk and the folder."
-        ) from error
-    finally:
-        draft.unlink(missing_ok=True)
+    check_writable(path, overwrite, option)
 
 
 def _header(container: Container) -> fits.Header:

@@ -1,10 +1,21 @@
-"""Solar scenes and Kolmogorov seeing, for trying a method where the truth is known.
+"""Solar scenes, seeing and particle hits, for trying a method where the truth is known.
 
 None of this shares code with the deconvolver, so that a mistake cannot hide in both.
 """
 
 from solarrestore.simulate._burst import burst, photon_noise
+from solarrestore.simulate._corona import coronagraph
+from solarrestore.simulate._hits import hits, transplant_hits
 from solarrestore.simulate._scene import scene
 from solarrestore.simulate._turbulence import phase_screens, psfs
 
-__all__ = ["burst", "phase_screens", "photon_noise", "psfs", "scene"]
+__all__ = [
+    "burst",
+    "coronagraph",
+    "hits",
+    "phase_screens",
+    "photon_noise",
+    "psfs",
+    "scene",
+    "transplant_hits",
+]

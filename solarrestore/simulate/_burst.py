@@ -56,7 +56,7 @@ def burst(
     >>> simulate.burst(simulate.scene(64, random_state=0), 5, random_state=0).shape
     (5, 64, 64)
     """
-    source, truth = _one_image(image)
+    source, truth = one_image(image)
     distortion, noise = check_number("distortion", distortion, 0), check_number("noise", noise, 0)
     rng = np.random.default_rng(check_seed(random_state))
     optics: dict[str, Any] = {
@@ -105,13 +105,14 @@ def photon_noise(image: Any, noise: float = 0.01, *, random_state: Any = None) -
     >>> round(float(noisy.std()))
     5
     """
-    source, truth = _one_image(image)
+    source, truth = one_image(image)
     rng = np.random.default_rng(check_seed(random_state))
     noisy = _counted(truth.astype(float), truth, check_number("noise", noise, 0), rng)
     return source.with_pixels(0, noisy, Step("simulate.photon_noise", {"noise": noise}))
 
 
-def _one_image(image: Any) -> tuple[Burst, Array]:
+def one_image(image: Any) -> tuple[Burst, Array]:
+    """Return an image's source and its pixels, or say why it is not one image."""
     samples = unpack(image)
     if samples.nesting is not Nesting.IMAGE:
         raise ValueError(f"Expected one image, but got {samples.nesting.value}. Pass a 2-D scene.")

@@ -42,16 +42,21 @@ def scene(
     >>> simulate.scene((64, 96), random_state=0).shape
     (64, 96)
     """
-    sides = (shape, shape) if np.ndim(shape) == 0 else tuple(np.ravel(shape).tolist())
-    if len(sides) != 2:
-        raise ValueError(f"shape must be a side or (rows, columns), not {shape!r}.")
-    size = check_integer("shape", sides[0], 8), check_integer("shape", sides[1], 8)
+    size = check_shape(shape)
     width = check_number("granule_size", granule_size, 3)
     rng = np.random.default_rng(check_seed(random_state))
     image = _granulation(size, width, rng)
     if check_flag("sunspot", sunspot):
         image = _with_sunspot(image, width, rng)
     return ndimage.gaussian_filter(image, width / 16).astype(np.float32)
+
+
+def check_shape(shape: Any) -> tuple[int, int]:
+    """Return the rows and columns of a side, or of a pair."""
+    sides = (shape, shape) if np.ndim(shape) == 0 else tuple(np.ravel(shape).tolist())
+    if len(sides) != 2:
+        raise ValueError(f"shape must be a side or (rows, columns), not {shape!r}.")
+    return check_integer("shape", sides[0], 8), check_integer("shape", sides[1], 8)
 
 
 def _smooth_noise(shape: tuple[int, ...], width: Any, rng: np.random.Generator) -> Array:

@@ -1,0 +1,189 @@
+"""The two layouts of a burst: a list of containers, and one cube."""
+
+from collections.abc import Callable, Iterable, Sequence
+from copy import deepcopy
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.wcs import WCS
+
+from solarrestore._containers import coordinates, times
+from solarrestore._containers.burst import Burst
+from solarrestore._containers.cards import Cards, Step
+from solarrestore._containers.kinds import Container, Parts
+from solarrestore._containers.parts import copy_uncertainty, in_place_of, new_meta, new_parts
+from solarrestore._kernels.frames import Array, Window
+from solarrestore._warn import warn
+
+_POINTING = [f"{card}{axis}" for card in ("CRPIX", "CRVAL", "CDELT", "CROTA") for axis in (1, 2)]
+_POINTING += [f"{card}{i}_{j}" for card in ("PC", "CD") for i in (1, 2) for j in (1, 2)]
+
+
+class ListBurst(Burst):
+    """Frames that each have a container. ``collect`` puts new ones in a list like theirs."""
+
+    def __init__(self, frames: Sequence[Container], collect: Callable[[list[Any]], Any]) -> None:
+        self._frames, self._collect = frames, collect
+        self._factors = [self._conversion(index) for index in range(len(frames))]
+
+    def __len__(self) -> int:
+        return len(self._frames)
+
+    def container(self, index: int) -> Container:
+        return self._frames[index]
+
+    def name(self, index: int) -> str:
+        file = self._frames[index].cards.get("SR_FILE")
+        return super().name(index) + (f" ({file})" if file else "")
+
+    def _each(
+        self, items: Iterable[Any], rebuild: Callable[[Container, Iterable[Any]], Any]
+    ) -> Any:
+        pairs = zip(self._frames, items, strict=True)
+        return self._collect([rebuild(frame, [item]) for frame, item in pairs])
+
+    def frame_times(self) -> Array | None:
+        starts = [times.start_time(_dated(frame)) for frame in self._frames]
+        return None if any(start is None for start in starts) else np.array(starts)
+
+    def _conversion(self, index: int) -> float:
+        unit = self._frames[index].unit
+        if unit is self.unit:
+            return 1.0
+        if (
+            unit is not None
+            and self.unit is not None
+            and (unit == self.unit or unit.is_equivalent(self.unit))
+        ):
+            return 1.0 if unit == self.unit else float(unit.to(self.unit))
+        ours, theirs = (
+            f"the unit '{x}'" if x is not None else "no unit" for x in (unit, self.unit)
+        )
+        raise u.UnitConversionError(
+            f"The burst mixes units: {self.name(index)} has {ours}, but {self.name(0)} has "
+            f"{theirs}. Give all frames the same unit, or convertible ones."
+        )
+
+    def unit_factor(self, index: int) -> float:
+        return self._factors[index]
+
+    def read(self, index: int, window: Window) -> Array:
+        return self._frames[index].pixels(window, self._factors[index])
+
+    def frame_wcs(self, index: int) -> Any:
+        return coordinates.frame_wcs(self._frames[index].wcs, 0)
+
+    def _shares_pointing(self, indices: Array) -> bool:
+        frames = [self._frames[index] for index in indices]
+        same_cards = len({tuple(map(frame.cards.get, _POINTING)) for frame in frames}) == 1
+        if all(frame.wcs_in_header for frame in frames):  # spares building a WCS for each
+            return same_cards
+        without_wcs = any(frame.wcs is None for frame in frames)
+        if without_wcs and not same_cards:
+            warn(
+                "The frames differ in pointing, but have no complete WCS, so the first one's cards "
+                "are kept. Give them CTYPE and CUNIT to get the mean coordinates."
+            )
+        return without_wcs
+
+    def _describe_span(self, cards: Cards, indices: Array) -> None:
+        frames = [self._frames[index] for index in indices]
+        times.summarise_frames(cards, [_dated(frame) for frame in frames])
+        cards.drop_file_name()
+        wavelengths = [frame.cards.number("WAVELNTH") or 0 for frame in frames]
+        if min(wavelengths) > 0 and max(wavelengths) > 1.01 * min(wavelengths):
+            warn(
+                f"The burst mixes wavelengths from {min(wavelengths):g} to {max(wavelengths):g}, "
+                "and "
+                "the result has the first one's header. Restore each channel on its own."
+            )
+
+    def selection(self, indices: Array, step: Step) -> Any:
+        def copy(frame: Container) -> Any:
+            data = np.array(frame.data)
+            parts = Parts(data, deepcopy(frame.mask), new_meta(frame, data, step, None, True))
+            parts.uncertainty = copy_uncertainty(frame.uncertainty, ...)
+            return in_place_of(frame, parts)
+
+        return self._collect([copy(self._frames[index]) for index in indices])
+
+    def realigned(self, frames: Iterable[Array], indices: Array, shifts: Array, step: Step) -> Any:
+        step = self._without_uncertainty(indices, step)
+        moved = zip(frames, indices, self._offsets(indices, shifts), strict=True)
+        return self._collect(
+            [self.with_pixels(i, pixels, step, offset) for pixels, i, offset in moved]
+        )
+
+
+def _dated(frame: Container) -> Cards:
+    """Return a frame's cards, or those of its WCS if only that has the date."""
+    if frame.cards.get("DATE-OBS") or frame.wcs_in_header or not isinstance(frame.wcs, WCS):
+        return frame.cards
+    return Cards({**frame.meta, "DATE-OBS": frame.wcs.wcs.dateobs})
+
+
+class CubeBurst(Burst):
+    """Frames along the first axis of one container."""
+
+    def __init__(self, cube: Container) -> None:
+        self._cube = cube
+
+    def __len__(self) -> int:
+        return len(self._cube.data)
+
+    def container(self, index: int) -> Container:
+        return self._cube
+
+    def read(self, index: int, window: Window) -> Array:
+        return self._cube.pixels((index, *window))
+
+    def frame_wcs(self, index: int) -> Any:
+        return coordinates.frame_wcs(self._cube.wcs, int(index))
+
+    def _shares_pointing(self, indices: Array) -> bool:
+        return self._cube.wcs is None
+
+    def _describe_span(self, cards: Cards, indices: Array) -> None:
+        starts = self._cube.frame_times(indices)
+        if starts is not None:
+            times.summarise_cube(cards, starts)
+
+    def _each(
+        self, items: Iterable[Any], rebuild: Callable[[Container, Iterable[Any]], Any]
+    ) -> Any:
+        return rebuild(self._cube, items)
+
+    def frame_times(self) -> Array | None:
+        return self._cube.frame_times(np.arange(len(self)))
+
+    def _cube_from(self, parts: Parts, indices: Array) -> Any:
+        cube = self._cube
+        parts.wcs = coordinates.selected(cube.wcs, indices, cube.needs_fits_wcs)
+        if len(indices) < len(self) and cube.has_header:
+            self._describe_span(Cards(parts.meta), indices)
+            Cards(parts.meta).drop_third_axis()
+        return cube.rebuild(parts)
+
+    def selection(self, indices: Array, step: Step) -> Any:
+        cube = self._cube
+        data = np.array([np.asarray(cube.data[index]) for index in indices], cube.data.dtype)
+        mask = None if cube.mask is None else np.broadcast_to(cube.mask, cube.data.shape)[indices]
+        parts = Parts(data, mask, new_meta(cube, data, step, indices, True), frames=indices)
+        parts.uncertainty = copy_uncertainty(cube.uncertainty, indices)
+        return self._cube_from(parts, indices)
+
+    def realigned(self, frames: Iterable[Array], indices: Array, shifts: Array, step: Step) -> Any:
+        data = np.empty((len(indices), *self.shape), self._float_type(indices))
+        for target, pixels in zip(data, frames, strict=True):
+            target[...] = pixels
+        parts = new_parts(self._cube, data, self._without_uncertainty(indices, step), indices)
+        offsets = self._offsets(indices, shifts)
+        if not offsets.any():
+            return self._cube_from(parts, indices)
+        # The pointing drifted along the cube, and now no longer does.
+        parts.wcs = coordinates.steadied(
+            self._cube.wcs, indices, offsets, self._cube.needs_fits_wcs
+        )
+        Cards(parts.meta).drop_third_axis()
+        return self._cube.rebuild(parts)

@@ -1,0 +1,112 @@
+"""Finds hits too wide to be sharp: flat-topped islands that end in a cliff."""
+
+import numpy as np
+
+from solarrestore._kernels.frames import Array
+from solarrestore._kernels.jit import kernel, larger, smaller
+
+LARGEST = 500  # pixels
+_RINGS = 3
+
+
+def blobs(image: Array, least_height: float) -> Array:
+    """Return the mask of the islands that have no wings.
+
+    A saturated source of FWHM 3 keeps over 10% of its height in the first ring around it and
+    over 4% of that in the second, even if it would have been a thousand times higher.
+    """
+    steps = _steps(image)
+    seeds = np.flatnonzero(steps > least_height)
+    found = np.zeros(image.shape, bool)
+    if len(seeds):
+        _mark(found.ravel(), image.ravel(), image.shape[1], seeds, steps.ravel())
+    return found
+
+
+@kernel
+def _steps(image: Array) -> Array:
+    """Return the drop beside each flat top, and zero elsewhere."""
+    result = np.zeros_like(image)
+    for y in range(3, len(image) - 3):
+        top, up, row, down, bottom = (
+            image[y - 3],
+            image[y - 1],
+            image[y],
+            image[y + 1],
+            image[y + 3],
+        )
+        target = result[y]
+        for x in range(len(row) - 6):
+            sides = up[x + 3], down[x + 3], row[x + 2], row[x + 4]
+            low = smaller(
+                smaller(smaller(sides[0], sides[1]), smaller(sides[2], sides[3])), row[x + 3]
+            )
+            high = larger(
+                larger(larger(sides[0], sides[1]), larger(sides[2], sides[3])), row[x + 3]
+            )
+            drop = low - smaller(smaller(top[x + 3], bottom[x + 3]), smaller(row[x], row[x + 6]))
+            target[x + 3] = drop if np.float32(8) * (high - low) < drop else np.float32(0)
+    return result
+
+
+@kernel
+def _spread(
+    image: Array, width: int, owner: Array, queue: Array, start: int, stop: int, level: float
+) -> int:
+    """Queue the unvisited neighbours of ``queue[start:stop]`` above a level; return the end."""
+    seed, end = queue[0], stop
+    for at in queue[start:stop]:
+        for step in (-width, -1, 1, width):
+            near = at + step
+            inside = 0 <= near < len(image) and abs(near % width - at % width) <= 1
+            if inside and owner[near] != seed and image[near] > level:
+                owner[near], queue[end] = seed, near
+                end += 1
+    return end
+
+
+@kernel
+def _quartiles(image: Array, members: Array) -> tuple[float, float]:
+    values = np.empty(len(members))
+    for count, at in enumerate(members):
+        slot = count
+        while slot and values[slot - 1] > image[at]:
+            values[slot] = values[slot - 1]
+            slot -= 1
+        values[slot] = image[at]
+    return values[len(values) // 4], values[2 * len(values) // 3]
+
+
+@kernel
+def _mark(found: Array, image: Array, width: int, seeds: Array, steps: Array) -> None:
+    owner, tried = np.zeros(len(image), np.int32), np.zeros(len(image), np.bool_)
+    queue, ends = np.empty(40 * LARGEST, np.int64), np.zeros(_RINGS + 1, np.int64)
+    for seed in seeds:
+        if tried[seed]:
+            continue
+        top, start, stop = float(image[seed]), 0, 1
+        queue[0] = owner[seed] = seed
+        while start < stop <= LARGEST:
+            start, stop = (
+                stop,
+                _spread(image, width, owner, queue, start, stop, top - steps[seed] / 2),
+            )
+        highest = top
+        for at in queue[:stop]:
+            tried[at] |= image[at] < top + steps[seed]  # a blob may stand on a bright region
+            highest = max(highest, image[at])
+        if stop > LARGEST or highest > top + steps[seed]:
+            continue
+        ends[0], start = stop, 0
+        for ring in range(_RINGS):
+            ends[ring + 1] = _spread(image, width, owner, queue, start, ends[ring], -np.inf)
+            start = ends[ring]
+        if ends[3] == ends[2]:
+            continue
+        low, base = _quartiles(image, queue[ends[2] : ends[3]])
+        first = _quartiles(image, queue[ends[0] : ends[1]])[1] - base
+        second = _quartiles(image, queue[ends[1] : ends[2]])[1] - base
+        height = top - base
+        if height > 8 * (base - low) and (first < 0.07 * height or abs(second) < 0.025 * first):
+            for at in queue[: ends[1] if first > 0.002 * height else ends[0]]:
+                found[at] = True

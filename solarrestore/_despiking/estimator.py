@@ -1,0 +1,337 @@
+"""The soft morphological filter."""
+
+import dataclasses
+import os
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any, Self
+
+import numpy as np
+
+from solarrestore._base import ImageEstimator
+from solarrestore._containers import Burst, Patch, Samples, Step, unpack
+from solarrestore._despiking import design as designs
+from solarrestore._despiking.design import SoftMorphDesign
+from solarrestore._despiking.genetics import Breeding, Genome, evolve
+from solarrestore._despiking.pairs import injected_examples, paired_examples
+from solarrestore._despiking.replacement import replacements
+from solarrestore._despiking.result import DespikingResult, nested
+from solarrestore._despiking.training import FITNESSES, Example, fitness_of
+from solarrestore._kernels.frames import Array
+from solarrestore._kernels.threads import keep_freed_memory
+from solarrestore._parameters import (
+    check_choice,
+    check_flag,
+    check_integer,
+    check_number,
+    check_seed,
+    check_share,
+)
+from solarrestore.metrics import make_image_scorer, rmse
+
+_LEAST_SIDE = 5
+
+
+class SoftMorphFilter(ImageEstimator):
+    """Find particle hits, and replace those pixels alone.
+
+    It works unfitted, in any unit, with no gain or noise given. A soft morphological filter
+    (Marshall, Fletcher & Hough 2006, A&A 457, 729) gives the scene beneath the hits; what
+    stands above it and is narrower than three pixels is a hit. Every other pixel stays bit
+    for bit as it was, in the input's data type. Stars that narrow go too, unless ``temporal``.
+
+    Parameters
+    ----------
+    design : `SoftMorphDesign` or path, optional
+        A trained design, or its JSON file. Training starts from it.
+    threshold : float, default 1
+        Multiplies the significance that a hit needs, which follows the density of hits.
+    temporal : bool, default False
+        Use the four nearest frames of a sequence to spare stars and brief brightenings, and
+        to fill hits with the scene that those frames show.
+    replace : {"hits", "all"}, optional
+        "all" is the paper's way: the filter rewrites every pixel, and keeps no photometry.
+        By default it is as the design was trained, or else "hits".
+    self_tune : bool, default False
+        Whether `fit` without clean images trains on hits injected into ``X``.
+    fitness : {"mae_mse", "ssim"}, default "mae_mse"
+        What training maximises. It also picks the packaged design for ``replace="all"``.
+    mae_weight : float, default 0.6
+        The mean absolute error's share in "mae_mse"; the mean square error has the rest.
+    element_size : int, default 5
+        The odd side of the trained element, which is symmetric along both axes.
+    max_operations : int, default 4
+        The most erosions and dilations in a trained design.
+    n_generations : int, default 500
+        With 0, `fit` never trains.
+    population_size, n_survivors : int, default 30 and 15
+        The chromosomes in a generation, and how many of the best are kept.
+    crossover_rate, mutation_rate : float, default 0.7 and 0.03
+        The chance that a child has two parents, and that each of its bits flips.
+    random_state : int, `~numpy.random.Generator` or None, default 0
+        Seeds the training.
+    n_jobs : int or None, default -1
+        The number of threads; -1 is all cores. It changes no result.
+
+    Attributes
+    ----------
+    design_ : `SoftMorphDesign`
+        The trained design. It exists only after a `fit` that trained.
+    fitness_history_ : `~numpy.ndarray`
+        The best fitness after each generation of that training; 1 is a perfect match.
+
+    Examples
+    --------
+    >>> from solarrestore import SoftMorphFilter, metrics, simulate
+    >>> sky = simulate.coronagraph(256, random_state=0)
+    >>> snowy = simulate.hits(sky, 0.1, random_state=0)
+    >>> clean = SoftMorphFilter().fit_transform(snowy)
+    >>> metrics.rmse(sky, clean) < 0.2 * metrics.rmse(sky, snowy)
+    True
+    """
+
+    design_: SoftMorphDesign
+    fitness_history_: Array
+
+    def __init__(
+        self,
+        design: SoftMorphDesign | str | os.PathLike[str] | None = None,
+        *,
+        threshold: float = 1.0,
+        temporal: bool = False,
+        replace: str | None = None,
+        self_tune: bool = False,
+        fitness: str = "mae_mse",
+        mae_weight: float = 0.6,
+        element_size: int = 5,
+        max_operations: int = 4,
+        n_generations: int = 500,
+        population_size: int = 30,
+        n_survivors: int = 15,
+        crossover_rate: float = 0.7,
+        mutation_rate: float = 0.03,
+        random_state: Any = 0,
+        n_jobs: int | None = -1,
+    ) -> None:
+        self.design = design
+        self.threshold = threshold
+        self.temporal = temporal
+        self.replace = replace
+        self.self_tune = self_tune
+        self.fitness = fitness
+        self.mae_weight = mae_weight
+        self.element_size = element_size
+        self.max_operations = max_operations
+        self.n_generations = n_generations
+        self.population_size = population_size
+        self.n_survivors = n_survivors
+        self.crossover_rate = crossover_rate
+        self.mutation_rate = mutation_rate
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array = True
+        return tags
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Design a filter if there are clean images, or with ``self_tune``; else learn nothing.
+
+        Training uses as many pixels as ten images of 150 x 150, from random windows if there
+        are more.
+
+        Parameters
+        ----------
+        X : image, burst or list of bursts
+            Images with hits.
+        y : image, burst or list of bursts, optional
+            One clean image for each image of ``X``. One truth for each burst, or labels, are
+            taken to be meant for a later step of a pipeline.
+
+        Returns
+        -------
+        self
+        """
+        samples, start = self._unpack(X), self._untrained_design()
+        rng, examples = np.random.default_rng(check_seed(self.random_state)), None
+        if self.n_generations:
+            examples = paired_examples(samples, y, rng)
+            if examples is None and self.self_tune:
+                examples = injected_examples(samples, rng, self._workers)
+        if examples is not None:
+            self._train(examples, start, rng)
+        elif hasattr(self, "design_"):
+            del self.design_, self.fitness_history_
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """Remove the hits.
+
+        Parameters
+        ----------
+        X : image, burst or list of bursts
+            The images of a list may differ in shape, unless ``temporal``.
+
+        Returns
+        -------
+        image, burst or list of bursts
+            Of the same kind and data type as ``X``.
+        """
+        samples, design = self._unpack(X), self._design()
+        return samples.as_given(
+            [self._patched(b, design, self._patches(b, design)) for b in samples.bursts]
+        )
+
+    def detect(self, X: Any) -> Any:
+        """Return the mask of the pixels that `transform` replaces.
+
+        Parameters
+        ----------
+        X : image, burst or list of bursts
+            The images.
+
+        Returns
+        -------
+        `~numpy.ndarray` of bool, or a list of them
+            An array for each array, Map or other container of ``X``.
+        """
+        samples, design = self._unpack(X), self._design()
+        return nested(
+            samples, [[p.where for p in self._patches(b, design)] for b in samples.bursts]
+        )
+
+    def restore(self, X: Any) -> DespikingResult:
+        """Remove the hits, and return the result with its mask and the old values.
+
+        Parameters
+        ----------
+        X : image, burst or list of bursts
+            The images.
+
+        Returns
+        -------
+        `DespikingResult`
+        """
+        samples, design = self._unpack(X), self._design()
+        images, old = [], []
+        for burst in samples.bursts:
+            patches = list(self._patches(burst, design))
+            images.append(self._patched(burst, design, iter(patches)))
+            old.append([burst.held(index, patch.where) for index, patch in enumerate(patches)])
+        return DespikingResult._of(samples, samples.as_given(images), old)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Return minus the RMS error of the result, so that greater is better.
+
+        Parameters
+        ----------
+        X : image, burst or list of bursts
+            Images with hits.
+        y : image, burst or list of bursts
+            The clean images.
+
+        Returns
+        -------
+        float
+        """
+        return make_image_scorer(rmse)(self, X, y)
+
+    def _check_parameters(self) -> None:
+        check_number("threshold", self.threshold, 0, above_low=True)
+        for name in "temporal", "self_tune":
+            check_flag(name, getattr(self, name))
+        if self.replace is not None:
+            check_choice("replace", self.replace, designs.MODES)
+        check_choice("fitness", self.fitness, FITNESSES)
+        for name in "mae_weight", "crossover_rate", "mutation_rate":
+            check_share(name, getattr(self, name))
+        if not check_integer("element_size", self.element_size, 3, designs.LARGEST_SIDE) % 2:
+            raise ValueError(f"element_size must be odd, not {self.element_size}.")
+        check_integer("max_operations", self.max_operations, 1, designs.MOST_OPERATIONS)
+        check_integer("n_generations", self.n_generations, 0)
+        size = check_integer("population_size", self.population_size, 2)
+        check_integer("n_survivors", self.n_survivors, 1, size - 1)
+        self._untrained_design()
+
+    def _unpack(self, X: Any) -> Samples:
+        self._check_setup()
+        samples = unpack(X)
+        for burst in samples.bursts:
+            for index in range(len(burst)):
+                if min(burst.frame_shape(index)) < _LEAST_SIDE:
+                    raise ValueError(
+                        f"SoftMorphFilter needs images of at least {_LEAST_SIDE} pixels a side, "
+                        "but "
+                        f"{burst.name(index)} is {burst.frame_shape(index)}. Pass a larger field, "
+                        "with any frames or colours along the first axis."
+                    )
+        return samples
+
+    def _untrained_design(self) -> SoftMorphDesign:
+        if self.design is None:
+            return (
+                designs.packaged_design(self.fitness)
+                if self.replace == "all"
+                else SoftMorphDesign()
+            )
+        if isinstance(self.design, str | os.PathLike):
+            return SoftMorphDesign.load(self.design)
+        if not isinstance(self.design, SoftMorphDesign):
+            raise TypeError(f"design must be a SoftMorphDesign or its file, not {self.design!r}.")
+        return self.design
+
+    def _design(self) -> SoftMorphDesign:
+        design = self.design_ if hasattr(self, "design_") else self._untrained_design()
+        if self.replace not in (None, design.replace):
+            raise ValueError(
+                f"replace is '{self.replace}', but the design was made for '{design.replace}'. "
+                "Leave replace out, or train a design for it."
+            )
+        if design.replace == "all" and (self.temporal or self.threshold != 1):
+            raise ValueError(
+                "temporal and threshold have no use when all pixels are replaced. Leave them out."
+            )
+        return dataclasses.replace(design, threshold=design.threshold * self.threshold)
+
+    def _train(
+        self, examples: list[Example], start: SoftMorphDesign, rng: np.random.Generator
+    ) -> None:
+        workers, mode = self._workers, self.replace or start.replace
+
+        def judge(design: SoftMorphDesign) -> float:
+            return fitness_of(design, examples, self.fitness, self.mae_weight)
+
+        keep_freed_memory()
+        generations = evolve(
+            Genome(self.element_size, self.max_operations, mode),
+            Breeding(
+                self.population_size, self.n_survivors, self.crossover_rate, self.mutation_rate
+            ),
+            # The paper starts from chance alone.
+            None
+            if mode == "all" and self.design is None
+            else dataclasses.replace(start, replace=mode),
+            lambda batch: list(workers.map(judge, batch)),
+            rng,
+        )
+        best = list(
+            workers.shown(islice(generations, self.n_generations), self.n_generations, "Training")
+        )
+        self.design_, self.fitness_history_ = best[-1][0], np.array([score for _, score in best])
+
+    def _patches(self, burst: Burst, design: SoftMorphDesign) -> Iterator[Patch]:
+        return replacements(burst, design, self.temporal, self._workers)
+
+    def _patched(self, burst: Burst, design: SoftMorphDesign, patches: Iterator[Patch]) -> Any:
+        settings = {
+            "replace": design.replace,
+            "threshold": self.threshold,
+            "temporal": self.temporal,
+        }
+        own = dataclasses.replace(design, threshold=design.threshold / self.threshold)
+        default = self.design is None and not hasattr(self, "design_")
+        notes = () if default else (f"Design: {own.to_json()}",)
+        return burst.patched(
+            patches, Step(type(self).__name__, settings, notes), design.replace == "hits"
+        )

@@ -1,0 +1,41 @@
+"""Grows the cores of hits into their faint fringes."""
+
+import numpy as np
+
+from solarrestore._kernels.frames import Array
+from solarrestore._kernels.jit import kernel, larger
+
+_STEPS = 2
+_DESCENT = 0.9  # charge only falls away from a core, so a hit cannot climb a real feature
+_CORNER_SHARE = 0.35
+
+
+def grown(cores: Array, charge: Array, raised: Array, sharp: Array) -> Array:
+    """Add the raised pixels that slope down from a hit, are sharp too, or lie between two."""
+    hits = cores.view(np.uint8)
+    for _ in range(_STEPS):
+        hits = _step(hits, raised.view(np.uint8), sharp.view(np.uint8), charge)
+    return hits.view(bool)
+
+
+@kernel
+def _step(hits: Array, raised: Array, sharp: Array, charge: Array) -> Array:
+    height, width = charge.shape
+    held, result = np.empty_like(charge), hits.copy()
+    for y in range(height):
+        target, own, hit = held[y], charge[y], hits[y]
+        for x in range(width):
+            target[x] = own[x] * np.float32(hit[x])
+    zero = np.float32(0)
+    for y in range(1, height - 1):
+        up, row, down = held[y - 1], held[y], held[y + 1]
+        own, is_raised, is_sharp, joined = charge[y, 1:], raised[y, 1:], sharp[y, 1:], result[y, 1:]
+        for x in range(width - 2):
+            left, right, above, below = row[x], row[x + 2], up[x + 1], down[x + 1]
+            corner = larger(larger(up[x], up[x + 2]), larger(down[x], down[x + 2]))
+            side = larger(larger(left, right), larger(above, below))
+            source = larger(side, np.float32(_CORNER_SHARE) * corner)
+            between = ((left > zero) & (right > zero)) | ((above > zero) & (below > zero))
+            follows = (own[x] < np.float32(_DESCENT) * source) | (is_sharp[x] != 0) | between
+            joined[x] |= np.uint8(follows & (source > zero) & (is_raised[x] != 0))
+    return result

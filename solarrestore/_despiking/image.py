@@ -1,0 +1,174 @@
+"""Despikes a whole image, a tile at a time."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from solarrestore._despiking.design import SoftMorphDesign
+from solarrestore._despiking.detector import Finding, Tile, filter_everywhere, find_hits, prepared
+from solarrestore._despiking.flats import dead_zone
+from solarrestore._kernels.frames import Array, Window, clipped, grown, relative
+from solarrestore._kernels.gaps import filled
+from solarrestore._kernels.jit import kernel
+from solarrestore._kernels.threads import Workers, keep_freed_memory
+from solarrestore._kernels.tiling import blocks
+
+TILE, _MARGIN = 512, 16
+_HEADROOM = 2.0**60
+
+
+@dataclass(frozen=True)
+class Cutout:
+    """A window of an image with a margin, mirrored beyond the image, in a safe float32 range."""
+
+    shape: tuple[int, ...]
+    window: Window
+    margin: int = _MARGIN
+
+    @property
+    def _outer(self) -> Window:
+        rows, columns = (
+            slice(part.start, part.stop + (part.start - part.stop) % 4)
+            for part in grown(self.window, self.margin)
+        )
+        return rows, columns
+
+    @property
+    def inner(self) -> Window:
+        """Where the window lies in the cutout."""
+        return relative(self.window, self._outer)
+
+    def of(self, image: Array) -> Array:
+        """Cut an image of this shape."""
+        inside = clipped(self._outer, self.shape)
+        widths = [
+            (a.start - b.start, b.stop - a.stop) for a, b in zip(inside, self._outer, strict=True)
+        ]
+        return np.ascontiguousarray(np.pad(image[inside], widths, "reflect"))
+
+
+def unit_of(pixels: Array) -> float:
+    """Return a power of two near the pixels' size. Dividing by it is exact."""
+    sizes = np.abs(pixels[::3, ::3])
+    sizes = sizes[sizes > 0][:: 1 + sizes.size // 500]
+    typical = np.median(sizes) if len(sizes) else np.nanmax(np.abs(pixels))
+    return float(
+        2.0
+        ** np.clip(
+            np.frexp(typical)[1],
+            *(0.9 * np.array([-1, 1]) * np.finfo(pixels.dtype).maxexp).astype(int),
+        )
+    )
+
+
+def as_tile(pixels: Array, unit: float) -> Tile:
+    """Prepare a cutout, NaN where missing."""
+    missing = np.isnan(pixels)
+    with np.errstate(over="ignore"):
+        scaled = np.clip(pixels / unit, -_HEADROOM, _HEADROOM).astype(np.float32, copy=False)
+    return prepared(filled(scaled), missing)
+
+
+def despike(
+    image: Array,
+    design: SoftMorphDesign,
+    workers: Workers,
+    scene: Array | None = None,
+    spared: Array | None = None,
+) -> Finding:
+    """Return the hits of an image, given perhaps part of its ``scene`` and pixels to spare."""
+
+    def work(cutout: Cutout) -> Finding:
+        pixels = cutout.of(image)
+        known, kept = (None if a is None else cutout.of(a) for a in (scene, spared))
+        dead = dead_zone(pixels)
+        if dead is None:
+            return _despike_cutout(pixels, design, known, kept)
+        # The edge of a dead zone is no feature of the Sun, and must not be drawn into a fill.
+        live, rest = (
+            _despike_cutout(np.where(out, np.nan, pixels), design, known, kept)
+            for out in (dead, ~dead)
+        )
+        return Finding(
+            *(np.where(dead, b, a) for a, b in zip(_parts(live), _parts(rest), strict=True))
+        )
+
+    kinds = bool, image.dtype, image.dtype, image.dtype
+    return Finding(*_tiled(image, lambda cutout: _parts(work(cutout)), kinds, workers))
+
+
+def smooth(image: Array, design: SoftMorphDesign, workers: Workers) -> Array:
+    """Return a design's operations on every pixel, as the paper applies them."""
+    reach = len(design.center) // 2 * len(design.operations)
+
+    def work(cutout: Cutout) -> list[Array]:
+        pixels = cutout.of(image)
+        unit = unit_of(pixels)
+        tile = as_tile(pixels, unit)
+        raw = np.where(np.isnan(pixels), tile.image, pixels / unit).astype(np.float32)
+        return [filter_everywhere(tile, design, raw).astype(image.dtype) * unit]
+
+    return _tiled(image, work, [image.dtype], workers, _MARGIN + 2 * (reach // 2))[0]
+
+
+def _parts(finding: Finding) -> list[Array]:
+    return [getattr(finding, field.name) for field in fields(finding)]
+
+
+def _despike_cutout(
+    pixels: Array, design: SoftMorphDesign, scene: Array | None, spared: Array | None
+) -> Finding:
+    if np.isnan(pixels).all():
+        return Finding(np.zeros(pixels.shape, bool), pixels, pixels, pixels)
+    unit = unit_of(pixels)
+    tile = as_tile(pixels, unit)
+    if scene is not None:
+        scene = (scene / unit).astype(np.float32)
+        tile = tile.without(scene)
+    found = find_hits(tile, design, scene, spared)
+    clean = found.clean if scene is None else found.clean + scene
+    _keep_from_undershooting(clean, found.hits & ~tile.blobs, pixels / unit)
+    scaled = (
+        a.astype(pixels.dtype, copy=False) * unit for a in (clean, found.excess, found.spread)
+    )
+    return Finding(found.hits, *scaled)
+
+
+@kernel
+def _keep_from_undershooting(clean: Array, hits: Array, image: Array) -> None:
+    """Raise a fill to the least value around it. A stiff plate swings low beside a bright edge."""
+    for y in range(2, len(image) - 2):
+        for x in range(2, image.shape[1] - 2):
+            if hits[y, x] and not (
+                image[y, x - 1] <= clean[y, x] or image[y, x + 1] <= clean[y, x]
+            ):
+                least = np.inf
+                for row in range(max(y - 4, 0), min(y + 5, len(image))):
+                    for column in range(max(x - 4, 0), min(x + 5, image.shape[1])):
+                        if image[row, column] < least:
+                            least = image[row, column]
+                    if least <= clean[y, x]:
+                        break
+                clean[y, x] = max(clean[y, x], least)
+
+
+def _tiled(
+    image: Array,
+    work: Callable[[Cutout], list[Array]],
+    kinds: Sequence[Any],
+    workers: Workers,
+    margin: int = _MARGIN,
+) -> list[Array]:
+    keep_freed_memory()
+    results = [np.zeros(image.shape, kind) for kind in kinds]
+
+    def place(window: Window) -> None:
+        if not np.isnan(image[window]).all():
+            cutout = Cutout(image.shape, window, margin)
+            for result, part in zip(results, work(cutout), strict=True):
+                result[window] = part[cutout.inner]
+
+    list(workers.map(place, blocks(image.shape, TILE)))
+    return results

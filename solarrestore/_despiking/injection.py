@@ -1,0 +1,32 @@
+"""Makes a training pair from an image that has no clean twin."""
+
+import numpy as np
+from scipy import ndimage
+
+from solarrestore._despiking.design import SoftMorphDesign
+from solarrestore._despiking.image import despike
+from solarrestore._kernels import tracks
+from solarrestore._kernels.frames import Array
+from solarrestore._kernels.threads import Workers
+
+_LEAST_COVERAGE = 0.01
+_TYPICAL_HEIGHT = 40  # spreads
+
+
+def injected(image: Array, rng: np.random.Generator, workers: Workers) -> tuple[Array, Array]:
+    """Return the image with its hits moved elsewhere, and the truth, NaN where they were.
+
+    Half of the hits are dimmed, to stand for those too faint to have been found. An image
+    with few hits gets simulated ones as well.
+    """
+    found = despike(image, SoftMorphDesign(), workers)
+    labels, count = ndimage.label(found.hits)
+    dimming = np.minimum(0.2 ** rng.uniform(-1, 1, count + 1), 1)[labels]
+    charge = tracks.scattered(
+        np.where(found.hits, (image - found.clean) * dimming, 0), image.shape, rng
+    )
+    if (lacking := _LEAST_COVERAGE - found.hits.mean()) > 0:
+        height = _TYPICAL_HEIGHT * np.median(found.spread[~np.isnan(image)])
+        charge += height * tracks.charge(image.shape, lacking, 0.4, rng)
+    noisy = np.where(found.hits, found.clean, image) + charge
+    return noisy.astype(image.dtype), np.where(found.hits, np.nan, image)

@@ -1,0 +1,192 @@
+"""Tells real narrow features from hits by their return in neighbouring frames.
+
+Each test is a likelihood ratio against chance, so a storm needs more evidence than a quiet day.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from solarrestore._despiking.detector import Finding
+from solarrestore._kernels.frames import Array
+from solarrestore._kernels.jit import kernel
+
+DRIFT = 8  # the most pixels that a feature may move to the nearest frame
+_ODDS = 150.0
+_PEAK = 4.0  # spreads
+_ABSENT = 0.3  # the chance that a real source does not show in a neighbouring frame
+_STILL = 0.5  # the chance that it does not move
+_JITTER = 0.3  # pixels
+_LINE, _PIECE = 20, 12  # pixels: the shortest line that is followed, and half a piece of it
+_ALL_EIGHT = np.ones((3, 3), bool)
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """What one frame shows on its own."""
+
+    found: Finding
+
+    @cached_property
+    def tops(self) -> Array:
+        """The greatest significant excess within a pixel's reach."""
+        excess = np.where(self.found.excess > _PEAK * self.found.spread, self.found.excess, 0)
+        return ndimage.maximum_filter(excess, 3)
+
+    @cached_property
+    def peaks(self) -> tuple[Array, Array]:
+        """A map of peak numbers, and each one's row, column, log flux, compactness and density.
+
+        The density is that of like peaks, for each pixel and unit of log flux and compactness.
+        """
+        excess = np.nan_to_num(self.found.excess)
+        rows, columns = np.nonzero((excess == self.tops) & (excess > 0))
+        down, across = np.mgrid[0:3, 0:3].reshape(2, -1)
+        light = (
+            np.pad(excess, 1)[rows[:, None] + down, columns[:, None] + across].clip(0).astype(float)
+        )
+        flux = light.sum(axis=1)
+        traits = np.log(flux), light[:, 4] / flux
+        bins = (
+            ((traits[0] - traits[0].min(initial=np.inf)) / 0.25).astype(int),
+            (traits[1] / 0.1).astype(int),
+        )
+        counts = np.zeros((bins[0].max(initial=0) + 1, 11))
+        np.add.at(counts, bins, 1)
+        density = ndimage.gaussian_filter(counts, 1.5)[bins] / (0.25 * 0.1 * excess.size)
+        numbers = np.full(excess.shape, -1, np.int32)
+        numbers[rows, columns] = np.arange(len(rows))
+        centres = rows + light @ (down - 1) / flux, columns + light @ (across - 1) / flux
+        return numbers, np.column_stack([*centres, *traits, density])
+
+
+def lasting(own: Sighting, others: list[Sighting], lags: Array) -> Array:
+    """Return the pixels of features that return. ``lags`` are in units of the shortest."""
+    sources = np.zeros(own.found.hits.shape, bool)
+    sources[own.peaks[0] >= 0] = _source_odds(own, others, lags) > _ODDS
+    # A source takes its wings with it, as far as they were taken for a hit.
+    spared = ndimage.binary_dilation(sources, _ALL_EIGHT)
+    spared = ndimage.binary_dilation(spared, iterations=3, mask=own.found.hits)
+    return spared | _lasting_lines(own, others[:2], lags[:2])
+
+
+def _source_odds(own: Sighting, others: list[Sighting], lags: Array) -> Array:
+    tables = [other.peaks[1] for other in others]
+    firsts = np.cumsum([0, *map(len, tables)])[:-1]
+    numbers = np.array([other.peaks[0] for other in others])
+    return _odds(own.peaks[1], np.concatenate(tables), numbers, firsts, lags.astype(float))
+
+
+@kernel
+def _likeness(peak: Array, other: Array) -> float:
+    """Return how much likelier a peak's flux and shape are if it is the same source."""
+    flux, shape = (peak[2] - other[2]) ** 2, (peak[3] - other[3]) ** 2
+    steady, varying = np.exp(-flux / (2 * 0.2**2)) / 0.2, np.exp(-flux / (2 * 0.7**2)) / 0.7
+    return (steady + varying) / 2 * np.exp(-shape / (2 * 0.12**2)) / (2 * np.pi * 0.12 * other[4])
+
+
+@kernel
+def _match(
+    peak: Array, table: Array, numbers: Array, first: int, row: float, column: float, jitter: float
+) -> float:
+    """Return the likelihood ratio of one frame, if the source should be at a place in it."""
+    ratio, y, x = 0.0, int(row + 0.5), int(column + 0.5)
+    for near_y in range(max(y - 2, 0), min(y + 3, numbers.shape[0])):
+        for near_x in range(max(x - 2, 0), min(x + 3, numbers.shape[1])):
+            if numbers[near_y, near_x] >= 0:
+                other = table[first + numbers[near_y, near_x]]
+                miss = ((other[0] - row) ** 2 + (other[1] - column) ** 2) / jitter**2
+                ratio += np.exp(-miss / 2) / (2 * np.pi * jitter**2) * _likeness(peak, other)
+    return _ABSENT + (1 - _ABSENT) * ratio
+
+
+@kernel
+def _odds(peaks: Array, table: Array, numbers: Array, firsts: Array, lags: Array) -> Array:
+    """Sum over the tracks of a source: at rest, or through a peak of one of two nearest frames."""
+    odds = np.zeros(len(peaks))
+    for index, peak in enumerate(peaks):
+        row, column = peak[0], peak[1]
+        odds[index] = _STILL
+        for frame in range(len(lags)):
+            odds[index] *= _match(peak, table, numbers[frame], firsts[frame], row, column, _JITTER)
+        for anchor in range(min(len(lags), 2)):
+            reach = int(DRIFT * min(abs(lags[anchor]), 3))
+            for y in range(max(int(row) - reach, 0), min(int(row) + reach + 1, numbers.shape[1])):
+                for x in range(
+                    max(int(column) - reach, 0), min(int(column) + reach + 1, numbers.shape[2])
+                ):
+                    if numbers[anchor, y, x] < 0:
+                        continue
+                    other = table[firsts[anchor] + numbers[anchor, y, x]]
+                    down, across = other[0] - row, other[1] - column
+                    chance = 1 / (2 * np.pi * reach * (np.hypot(down, across) + 1))
+                    ratio = (1 - _STILL) / 2 * (1 - _ABSENT) * chance * _likeness(peak, other)
+                    for frame in range(len(lags)):
+                        if frame != anchor:
+                            share = lags[frame] / lags[anchor]
+                            jitter = _JITTER * np.sqrt((1 + share**2 + (1 - share) ** 2) / 2)
+                            at = row + share * down, column + share * across
+                            ratio *= _match(peak, table, numbers[frame], firsts[frame], *at, jitter)
+                    odds[index] += ratio
+    return odds
+
+
+def _lasting_lines(own: Sighting, others: list[Sighting], lags: Array) -> Array:
+    """Return the thin fronts and loops that pass for tracks, but return at some displacement."""
+    hits, excess = own.found.hits, own.found.excess
+    labels, _ = ndimage.label(hits, _ALL_EIGHT)
+    long = [
+        max(a.stop - a.start, b.stop - b.start) >= _LINE for a, b in ndimage.find_objects(labels)
+    ]
+    crest = np.array([False, *long])[labels] & (2 * excess > own.tops) & (own.tops > 0)
+    if not crest.any():
+        return crest
+    followed = _followed(
+        crest, own.tops, np.array([other.tops for other in others]), lags.astype(float)
+    )
+    return ndimage.binary_dilation(followed, _ALL_EIGHT, iterations=2, mask=hits)
+
+
+@kernel
+def _returns(tops: Array, later: Array, y: int, x: int, down: float, across: float) -> bool:
+    row, column = y + round(down), x + round(across)
+    if not (0 <= row < later.shape[0] and 0 <= column < later.shape[1]):
+        return False
+    return bool(0.5 * tops[y, x] < later[row, column] < 2 * tops[y, x])
+
+
+@kernel
+def _followed(crest: Array, tops: Array, others: Array, lags: Array) -> Array:
+    followed, side = np.zeros_like(crest), 2 * DRIFT + 1
+    points = np.empty((4 * _PIECE**2, 2), np.int64)
+    for top in range(-_PIECE, len(crest), _PIECE):
+        for left in range(-_PIECE, crest.shape[1], _PIECE):
+            count = 0
+            for y in range(max(top, 0), min(top + 2 * _PIECE, len(crest))):
+                for x in range(max(left, 0), min(left + 2 * _PIECE, crest.shape[1])):
+                    points[count, 0], points[count, 1] = y, x
+                    count += crest[y, x]
+            if count < _PIECE:
+                continue
+            shares = np.zeros(side * side)
+            for shift in range(side * side):
+                for frame, lag in enumerate(lags):
+                    down, across = lag * (shift // side - DRIFT), lag * (shift % side - DRIFT)
+                    later = others[frame]
+                    for point in range(count):
+                        shares[shift] += _returns(
+                            tops, later, points[point, 0], points[point, 1], down, across
+                        )
+            shares /= count * len(lags)
+            best, chance = np.argmax(shares), shares.mean()
+            # About one pixel in three of a line is independent of its neighbours.
+            surprise = count * len(lags) / 3 * shares[best] * np.log(shares[best] / chance)
+            if shares[best] > 0.5 + 0.25 / len(lags) and surprise > np.log(_ODDS * side * side):
+                for point in range(count):
+                    y, x = points[point, 0], points[point, 1]
+                    for frame, lag in enumerate(lags):
+                        down, across = lag * (best // side - DRIFT), lag * (best % side - DRIFT)
+                        followed[y, x] |= _returns(tops, others[frame], y, x, down, across)
+    return followed

@@ -1,0 +1,64 @@
+"""What the despiker replaced."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from solarrestore._containers import Nesting, Patch, Samples, Step, unpack
+from solarrestore._kernels.frames import Array
+
+
+def nested(samples: Samples, masks: list[list[Array]]) -> Any:
+    """Return a mask for each frame, nested as the frames were: a cube's form one array."""
+    bursts = zip(samples.bursts, masks, strict=True)
+    return samples.as_given(
+        [np.array(own) if b.container(0).data.ndim == 3 else own for b, own in bursts]
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class DespikingResult:
+    """A despiked image or burst, and what it takes to get the input back.
+
+    Attributes
+    ----------
+    image : image or burst
+        The result, of the same kind as the input.
+    mask : `~numpy.ndarray` of bool, or a list of them
+        True where a pixel was replaced. A list of images gives a list.
+    old_values : `~numpy.ndarray`, or a list of them
+        What those pixels held, as ``data[mask]`` of the input.
+
+    Examples
+    --------
+    >>> from solarrestore import SoftMorphFilter, simulate
+    >>> snowy = simulate.hits(simulate.coronagraph(96, random_state=0), 0.05, random_state=0)
+    >>> result = SoftMorphFilter().restore(snowy)
+    >>> bool((result.old_values == snowy[result.mask]).all() and (result.undo() == snowy).all())
+    True
+    """
+
+    image: Any
+    mask: Any
+    old_values: Any
+    _old: list[list[Patch]] = field(repr=False)
+
+    @classmethod
+    def _of(cls, samples: Samples, image: Any, old: list[list[Patch]]) -> "DespikingResult":
+        values: Any = [
+            np.concatenate(parts) if burst.container(0).data.ndim == 3 else parts
+            for burst, parts in zip(
+                samples.bursts, ([p.values for p in own] for own in old), strict=True
+            )
+        ]
+        values = values[0][0] if samples.nesting is Nesting.IMAGE else samples.as_images(values)
+        return cls(
+            image, nested(samples, [[patch.where for patch in own] for own in old]), values, old
+        )
+
+    def undo(self) -> Any:
+        """Return a copy of `image` with the old values, and their uncertainties, put back."""
+        samples, step = unpack(self.image), Step("DespikingResult.undo", {})
+        pairs = zip(samples.bursts, self._old, strict=True)
+        return samples.as_given([burst.patched(old, step) for burst, old in pairs])

@@ -1,0 +1,92 @@
+"""Fills holes in an image with a thin plate under tension."""
+
+import numpy as np
+
+from solarrestore._kernels.frames import Array
+from solarrestore._kernels.gaps import filled
+from solarrestore._kernels.jit import kernel
+from solarrestore._kernels.smoothing import box_mean
+
+_OVERSHOOT = 1.3  # over-relaxation
+
+
+def _stencil(stiffness: float) -> Array:
+    """Return the weights of the side, corner and second neighbours: 0 is a membrane, 1 a plate."""
+    return np.array([1 + 7 * stiffness, -2 * stiffness, -stiffness], np.float32) / np.float32(
+        4 + 16 * stiffness
+    )
+
+
+def noise_gain(stiffness: float) -> float:
+    """Return the spread of `predicted`'s error on white noise of unit spread."""
+    return float(np.sqrt(1 + 4 * np.sum(_stencil(stiffness) ** 2)))
+
+
+def predicted(image: Array, stiffness: float) -> Array:
+    """Return each pixel as its neighbours predict it. The outer two rows stay as they are."""
+    return _predicted(image, _stencil(stiffness))
+
+
+def inpaint(image: Array, holes: Array, stiffness: float, sweeps: int) -> None:
+    """Relax the holes of a float32 image in place, from the values that they hold."""
+    _relax(image, np.flatnonzero(holes), _stencil(stiffness), sweeps)
+
+
+def bridged(image: Array, guessed: Array, wrong: Array) -> Array:
+    """Return an image in which some pixels join their surroundings smoothly.
+
+    The ``wrong`` ones are solved for throughout; the ``guessed`` ones only near the data.
+    """
+    result = filled(np.where(wrong, np.nan, image)) if wrong.any() else image.copy()
+    inpaint(result, wrong, 0.0, 150)
+    inpaint(result, wrong | (guessed & (box_mean(~guessed, 7) > 0)), 0.5, 30)
+    return result
+
+
+@kernel
+def _predicted(image: Array, weights: Array) -> Array:
+    result = image.copy()
+    side, corner, second = weights
+    for y in range(2, len(image) - 2):
+        top, up, row, down, bottom = (
+            image[y - 2],
+            image[y - 1],
+            image[y],
+            image[y + 1],
+            image[y + 2],
+        )
+        target = result[y]
+        for x in range(len(row) - 4):
+            target[x + 2] = (
+                side * (up[x + 2] + down[x + 2] + row[x + 1] + row[x + 3])
+                + corner * (up[x + 1] + up[x + 3] + down[x + 1] + down[x + 3])
+                + second * (top[x + 2] + bottom[x + 2] + row[x] + row[x + 4])
+            )
+    return result
+
+
+@kernel
+def _relax(image: Array, holes: Array, weights: Array, sweeps: int) -> None:
+    height, width = image.shape
+    inner, count = np.empty(len(holes), np.uint64), 0
+    for parity in range(2):  # neighbours in a row would wait for each other's result
+        for at in holes:
+            if at % 2 == parity and 2 * width <= at < (height - 2) * width:
+                inner[count] = at
+                count += int(2 <= np.uint32(at) % np.uint32(width) < width - 2)
+    flat, one, row = image.ravel(), np.uint64(1), np.uint64(width)  # unsigned: no wrap-around test
+    side, corner, second = weights
+    for _ in range(sweeps):
+        for at in inner[:count]:
+            up, down = at - row, at + row
+            target = (
+                side * ((flat[up] + flat[down]) + (flat[at - one] + flat[at + one]))
+                + corner
+                * ((flat[up - one] + flat[up + one]) + (flat[down - one] + flat[down + one]))
+                + second
+                * (
+                    (flat[up - row] + flat[down + row])
+                    + (flat[at - one - one] + flat[at + one + one])
+                )
+            )
+            flat[at] += np.float32(_OVERSHOOT) * (target - flat[at])
