@@ -122,6 +122,8 @@ def check_element(center: Any, surround: Any, rank: Any) -> tuple[Any, Any, int]
 
 def _weights(name: str, grid: Any) -> Any:
     wanted = f"{name} must be a 2-D grid with odd sides, of finite weights and of None or NaN"
+    if isinstance(grid, u.Quantity):
+        raise ValueError(f"{name} must hold plain numbers, in the image's unit. Pass its value.")
     try:
         cells = (
             np.ma.filled(grid.astype(float), np.nan) if np.ma.isMA(grid) else np.array(grid, object)

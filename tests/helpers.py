@@ -1,9 +1,11 @@
 """What many tests share. The measures here do not use the package."""
 
 import numpy as np
+from click.testing import CliRunner
 from scipy import ndimage, optimize
 
 from solarrestore import MultiFrameBlindDeconvolver
+from solarrestore._cli import main
 
 OPTICS = {"diameter": "1 m", "wavelength": "854.2 nm", "pixel_scale": "0.059 arcsec"}
 SAMPLING = 854.2e-9 / np.deg2rad(0.059 / 3600)
@@ -47,3 +49,18 @@ def best_frame_error(frames, truth):
 
 def moved(image, shift):
     return ndimage.shift(image, shift, order=5, mode="reflect")
+
+
+def source(shape, place, fwhm):
+    """A Gaussian of height 1."""
+    rows, columns = np.indices(shape)
+    return 0.5 ** (((rows - place[0]) ** 2 + (columns - place[1]) ** 2) / (fwhm / 2) ** 2)
+
+
+def left_over(result, snowy, clean):
+    """The absolute error left, as a share of what the hits made."""
+    return np.abs(result - clean).sum() / np.abs(snowy - clean).sum()
+
+
+def run(line):
+    return CliRunner().invoke(main, line, catch_exceptions=False)

@@ -4,12 +4,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.io import fits
-from click.testing import CliRunner
 from PIL import Image
 
-from solarrestore._cli import main
-
-from .helpers import best_frame_error, error
+from .helpers import best_frame_error, error, run
 
 
 @pytest.fixture(autouse=True)
@@ -18,10 +15,6 @@ def folder(tmp_path, monkeypatch, frames):
     Path("burst").mkdir()
     for index, frame in enumerate(frames):
         fits.writeto(f"burst/{index}.fits", frame)
-
-
-def run(line):
-    return CliRunner().invoke(main, line, catch_exceptions=False)
 
 
 def test_restore_a_folder_with_no_option(frames, sun):
@@ -89,6 +82,8 @@ def test_the_demo_runs_beside_an_earlier_one():
     assert fits.getheader("solarrestore-demo-2/restored.fits")["SR_CALIB"]
     with Image.open("solarrestore-demo-2/before_after.png") as picture:
         assert picture.width > 2 * picture.height
+    assert float(re.search(r"([\d.]+)% of the error is left", outcome.stdout)[1]) < 5
+    assert 0.15 < fits.getdata("solarrestore-demo-2/despiked.fits", "HITS").mean() < 0.25
     assert not list(Path("solarrestore-demo").iterdir())
 
 

@@ -20,7 +20,15 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils import estimator_checks
 
 import solarrestore
-from solarrestore import FrameAligner, FrameSelector, LuckyStacker, io, metrics, simulate
+from solarrestore import (
+    FrameAligner,
+    FrameSelector,
+    LuckyStacker,
+    SoftMorphFilter,
+    io,
+    metrics,
+    simulate,
+)
 from solarrestore.exceptions import SolarRestoreWarning
 from solarrestore.model_selection import NoSplit
 
@@ -37,10 +45,13 @@ class Subject:
     bad: dict
 
 
+IN_PLACE = ("selector", "filter")  # these keep each frame's geometry and mask
 # The cheap solver settings keep the suite quick; accuracy is tested elsewhere.
 _QUICK = {"r0": "50 cm", "max_iter": 2, "tol": np.finfo(float).max}
 SUBJECTS = [
     Subject(FrameSelector(keep=3), "selector", {"keep": [2, 3]}, {"keep": 1.5}),
+    # So low a threshold makes it replace some pixels of these frames, which have no hits.
+    Subject(SoftMorphFilter(threshold=0.25), "filter", {"threshold": [0.25, 2]}, {"temporal": 1}),
     Subject(FrameAligner(), "aligner", {"destretch": [True, False]}, {"destretch": "yes"}),
     Subject(LuckyStacker(), "restorer", {"keep": [2, 3]}, {"keep": 0}),
     Subject(deconvolver(**_QUICK), "restorer", {"regularization": [1, 9]}, {"diameter": 1.0}),
@@ -145,6 +156,10 @@ def test_nesting(subject, run):
     stacked = run(np.array([DATA, DATA]))
     assert isinstance(stacked, list if subject.role == "restorer" else np.ndarray)
     assert_array_equal(stacked[1], results[0])
+    if subject.role == "filter":
+        assert_array_equal(run(DATA[0]), results[0][0])
+        assert (results[0] != DATA).any()
+        return
     with pytest.raises(ValueError, match=r"needs a burst.*Pass a list"):
         run(DATA[0])
 
@@ -178,7 +193,7 @@ def _check_coordinates(subject, burst, result):
         assert pixels(result).shape == DATA.shape[1:]
         assert result.wcs.pixel_n_dim == 2
     after = [_feature(result, i) for i in range(1 if subject.role == "restorer" else len(before))]
-    expected = before if subject.role == "selector" else before.mean(axis=0)
+    expected = before if subject.role in IN_PLACE else before.mean(axis=0)
     assert np.abs(after - expected).max() < 0.2 * containers.SCALE
 
 
@@ -210,7 +225,9 @@ def test_times_describe_the_frames_used(subject, kind):
 def test_what_lies_under_a_mask_changes_nothing(subject, kind, run):
     result = run(CONTAINERS[kind](np.where(MASK, np.float32(1e9), DATA), MASK))
     assert_array_equal(visible(result), _with_gaps(subject))
-    if masks(result) is not None and subject.role != "selector":
+    if masks(result) is not None and subject.role == "filter":
+        assert_array_equal(masks(result), MASK)
+    if masks(result) is not None and subject.role not in IN_PLACE:
         assert_array_equal(masks(result), np.isnan(pixels(result)))
 
 
@@ -224,12 +241,13 @@ def test_infinity_and_blank_are_missing(subject, run):
     expected = run(np.where(MASK, np.nan, whole))
     blanked = NDData(np.where(MASK, -999, whole).astype("i2"), meta={"BLANK": -999})
     for result in run(np.where(MASK, np.inf, whole)), run(blanked).data:
-        assert_array_equal(np.where((result == -999) | np.isinf(result), np.nan, result), expected)
+        seen = np.where((result == -999) | np.isinf(result), np.nan, result)
+        assert_array_equal(seen, expected.round() if result.dtype.kind == "i" else expected)
 
 
 def test_where_pixels_are_missing(subject):
     result, plain = _with_gaps(subject), outcome(subject, "ndarray")[1]
-    if subject.role == "selector":
+    if subject.role in IN_PLACE:
         assert all(any((np.isnan(frame) == mask).all() for mask in MASK) for frame in result)
     elif subject.role == "aligner":
         for frame, raw, shift in zip(result, DATA, SHIFTS, strict=True):
@@ -285,6 +303,15 @@ def test_uncertainty_is_kept_or_dropped_openly(subject, kind, run):
     if subject.role == "selector":
         kept = np.array([item.uncertainty.array for item in items(run(burst))])
         assert_array_equal(kept.reshape(3, -1)[:, 0], used(subject) + 1)
+        return
+    if subject.role == "filter":
+        errors = np.array([item.uncertainty.array for item in items(run(burst))]).reshape(
+            DATA.shape
+        )
+        stated = np.arange(1, 7)[:, None, None]
+        assert_array_equal(errors > stated, (errors > stated) & subject.estimator.detect(DATA))
+        assert (errors >= stated).all()
+        assert (errors > stated).any()
         return
     with pytest.warns(SolarRestoreWarning, match="dropped the uncertainty"):
         result = run(burst)
@@ -401,7 +428,12 @@ def test_a_bad_parameter_is_named(subject, run):
         (np.full((3, 32, 32), np.nan), "frame 0 is all missing"),
     ],
 )
-def test_bad_input_is_explained(run, burst, message):
+def test_bad_input_is_explained(subject, run, burst, message):
+    if subject.role == "filter" and message.startswith("frame"):  # it takes each on its own
+        assert [np.isnan(frame).tolist() for frame in run(burst)] == [
+            np.isnan(f).tolist() for f in burst
+        ]
+        return
     with pytest.raises((TypeError, ValueError), match=message):
         run(burst)
 

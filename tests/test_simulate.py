@@ -74,3 +74,36 @@ def test_the_scene_has_solar_contrast():
     assert quiet.mean() == pytest.approx(1, abs=0.01)
     assert 0.07 < quiet.std() < 0.16
     assert 0.15 < simulate.scene(200, random_state=0)[90:110, 90:110].mean() < 0.4
+
+
+@pytest.mark.parametrize("width", [0, 0.4, 1])
+@pytest.mark.parametrize("coverage", [0.01, 0.3])
+def test_hits_have_their_coverage_and_only_add(coverage, width):
+    sky = simulate.coronagraph(400, random_state=0)
+    snowy = simulate.hits(sky, coverage, width=width, random_state=0)
+    assert np.mean(snowy > sky) == pytest.approx(coverage, rel=0.1)
+    assert (snowy >= sky).all()
+    assert_array_equal(snowy, simulate.hits(sky, coverage, width=width, random_state=0))
+
+
+def test_hits_are_dots_tracks_and_blobs():
+    dark = np.zeros((2, 400, 400), "u2")
+    snowy = simulate.hits(dark, 0.02, amplitude=100, width=0, random_state=0)
+    assert snowy.dtype == dark.dtype
+    assert (snowy[0] != snowy[1]).any()
+    sizes = np.bincount(ndimage.label(snowy[0], np.ones((3, 3)))[0].ravel())[1:]
+    assert np.median(sizes) <= 3 < 20 < sizes.max()
+    blobs = simulate.hits(dark[0], 0, n_blobs=5, saturation=4095, random_state=0)
+    assert set(np.unique(blobs)) == {0, 4095}
+    assert ndimage.label(ndimage.binary_erosion(blobs))[1] == 5
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_transplanted_hits_keep_their_charge(masked):
+    first, second = (simulate.coronagraph(200, random_state=seed) for seed in (0, 1))
+    snowy = simulate.hits(first, 0.05, amplitude=20000, random_state=0)
+    moved = simulate.transplant_hits(
+        snowy, second, mask=snowy > first if masked else None, random_state=0
+    )
+    assert (moved - second).sum() == pytest.approx((snowy - first).sum(), rel=0.03)
+    assert np.mean((moved > second) & (snowy > first)) < 0.01

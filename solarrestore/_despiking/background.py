@@ -11,6 +11,7 @@ _LOW_RANK_BIAS = 0.4  # spreads by which a low rank lies under the mean
 _CLIP, _LATER_CLIP, _CAP = 2.2, 1.5, 6.0  # spreads
 _SPECK = 8.0
 _WIDE_SHARE = 0.3
+_MOST_ABOVE = 1.2  # a logarithm; a real edge raises the scatter far more than missed hits do
 
 
 class Background:
@@ -20,14 +21,14 @@ class Background:
     ``noise`` is that same scatter and ``close_noise`` that about the nearest neighbours.
     """
 
-    def __init__(self, image: Array, rough: Array, noise: Array, floor: float) -> None:
-        self._image, self._floor = image, np.float32(floor)
+    def __init__(self, image: Array, rough: Array, noise: Array, floor: Array) -> None:
+        self._image, self._floor = image, floor
         self._level = cell_sums(rough, np.ones(rough.shape, bool))[0] / 4 + _LOW_RANK_BIAS * noise
         self.noise = self.close_noise = noise
         self.excess, self.spread = image - expanded(self._level), expanded(noise)
 
     @staticmethod
-    def first_guess(image: Array, floor: float) -> tuple[Array, Array]:
+    def first_guess(image: Array, floor: Array) -> tuple[Array, Array]:
         """Return a very smooth lower envelope, and a noise level on cells.
 
         Both come from low ranks, which hits do not reach. A slope would pass for noise and
@@ -35,7 +36,7 @@ class Background:
         """
         trend = expanded(expanded(softened(low_ranks(image)[1])))
         least, fourth = low_ranks(image - trend)
-        return trend, np.maximum(expanded(softened(fourth - least)), np.float32(floor))
+        return trend, np.maximum(expanded(softened(fourth - least)), floor)
 
     def clip(self, known: Array) -> None:
         """Refine from the low pixels alone, while the hits are not yet told from the scene."""
@@ -50,6 +51,11 @@ class Background:
         self._refit_level(unhit & (self.excess < _LATER_CLIP * self.spread))
         self._refit_noise(np.minimum(np.abs(self.excess), cap), unhit)
 
+    def relief(self) -> Array:
+        """Return how far the level itself departs from a plane around each cell."""
+        departure = np.abs(self._level - box_mean(self._level, 5))
+        return box_mean(departure, 3)
+
     def _refit_level(self, used: Array) -> None:
         level = softened(self._level)
         total, count = cell_sums(self._image - expanded(level), used)
@@ -59,9 +65,9 @@ class Background:
     def _refit_noise(self, deviation: Array, used: Array) -> None:
         noise = self._scatter(deviation, used, self.noise)
         # Missed hits raise it locally, so it is pulled down toward that of the wider field.
-        relative = np.log(noise / self._floor)
-        above = np.maximum(relative - box_mean(relative, 13), 0)
-        self.noise = noise * np.exp(np.float32(-_WIDE_SHARE) * above)
+        relative = np.log(noise / self._floor.min())
+        above = np.clip(relative - box_mean(relative, 13), 0, _MOST_ABOVE)
+        self.noise = np.maximum(noise * np.exp(np.float32(-_WIDE_SHARE) * above), self._floor)
         self.spread = expanded(self.noise)
 
     def _scatter(self, deviation: Array, used: Array, before: Array) -> Array:

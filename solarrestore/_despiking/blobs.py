@@ -10,11 +10,7 @@ _RINGS = 3
 
 
 def blobs(image: Array, least_height: float) -> Array:
-    """Return the mask of the islands that have no wings.
-
-    A saturated source of FWHM 3 keeps over 10% of its height in the first ring around it and
-    over 4% of that in the second, even if it would have been a thousand times higher.
-    """
+    """Return the mask of the islands whose wings are too steep for a saturated real source."""
     steps = _steps(image)
     seeds = np.flatnonzero(steps > least_height)
     found = np.zeros(image.shape, bool)
@@ -78,6 +74,12 @@ def _quartiles(image: Array, members: Array) -> tuple[float, float]:
 
 
 @kernel
+def _wing(radius: float, beyond: float) -> float:
+    """Return a clipped Gaussian of FWHM 3, some way beyond the radius at which it is one half."""
+    return 0.5 ** (1 + ((radius + beyond) ** 2 - radius**2) / 1.5**2)
+
+
+@kernel
 def _mark(found: Array, image: Array, width: int, seeds: Array, steps: Array) -> None:
     owner, tried = np.zeros(len(image), np.int32), np.zeros(len(image), np.bool_)
     queue, ends = np.empty(40 * LARGEST, np.int64), np.zeros(_RINGS + 1, np.int64)
@@ -107,6 +109,9 @@ def _mark(found: Array, image: Array, width: int, seeds: Array, steps: Array) ->
         first = _quartiles(image, queue[ends[0] : ends[1]])[1] - base
         second = _quartiles(image, queue[ends[1] : ends[2]])[1] - base
         height = top - base
-        if height > 8 * (base - low) and (first < 0.07 * height or abs(second) < 0.025 * first):
+        radius = min(np.sqrt(stop / np.pi), 2 * stop / (ends[1] - stop))
+        steep = first < 0.6 * height * _wing(radius, 0.45)
+        short = second + (base - low) / 3 < 0.4 * height * _wing(radius, 1.3) and first > 0
+        if height > 8 * (base - low) and (steep or short):
             for at in queue[: ends[1] if first > 0.002 * height else ends[0]]:
                 found[at] = True

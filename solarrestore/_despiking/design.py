@@ -47,8 +47,12 @@ class SoftMorphDesign:
         Multiply the significance that the core of a hit needs, and that its fringe needs.
     sharpness : float, default 0.18
         How narrow a core must be: 0 is a source of FWHM 3 pixels, and 1 a lone pixel.
+    closeness : float, default 1
+        The weight of a pixel's excess over its close neighbours, beside that over the background.
     stiffness : float, default 0.7
         Of the surface that fills a hit: 0 is a membrane, and 1 a thin plate.
+    averaging : float, default 1
+        How readily a fill takes the wider mean where the scene is smooth and noisy.
 
     Examples
     --------
@@ -66,7 +70,9 @@ class SoftMorphDesign:
     threshold: float = 1.0
     fringe: float = 1.0
     sharpness: float = 0.18
+    closeness: float = 1.0
     stiffness: float = 0.7
+    averaging: float = 1.0
 
     def __post_init__(self) -> None:
         center, surround, rank = check_element(self.center, self.surround, self.rank)
@@ -90,6 +96,8 @@ class SoftMorphDesign:
             "threshold": check_number("threshold", self.threshold, 0, above_low=True),
             "fringe": check_number("fringe", self.fringe, 0, above_low=True),
             "sharpness": check_number("sharpness", self.sharpness, 0, 1),
+            "closeness": check_number("closeness", self.closeness, 0, 100),
+            "averaging": check_number("averaging", self.averaging, 0, 100),
             "stiffness": check_number("stiffness", self.stiffness, 0, 1),
         }
         for name, value in checked.items():

@@ -16,7 +16,7 @@ from solarrestore._despiking.genetics import Breeding, Genome, evolve
 from solarrestore._despiking.pairs import injected_examples, paired_examples
 from solarrestore._despiking.replacement import replacements
 from solarrestore._despiking.result import DespikingResult, nested
-from solarrestore._despiking.training import FITNESSES, Example, fitness_of
+from solarrestore._despiking.training import FITNESSES, TrainingSet
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.threads import keep_freed_memory
 from solarrestore._parameters import (
@@ -295,12 +295,12 @@ class SoftMorphFilter(ImageEstimator):
         return dataclasses.replace(design, threshold=design.threshold * self.threshold)
 
     def _train(
-        self, examples: list[Example], start: SoftMorphDesign, rng: np.random.Generator
+        self, examples: TrainingSet, start: SoftMorphDesign, rng: np.random.Generator
     ) -> None:
         workers, mode = self._workers, self.replace or start.replace
 
         def judge(design: SoftMorphDesign) -> float:
-            return fitness_of(design, examples, self.fitness, self.mae_weight)
+            return examples.fitness(design, self.fitness, self.mae_weight)
 
         keep_freed_memory()
         generations = evolve(

@@ -3,29 +3,48 @@
 import numpy as np
 from scipy import ndimage
 
+from solarrestore._despiking.cells import low_ranks
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.smoothing import box_mean
 
-_RARE_SHARE, _RARE_COUNT = 0.003, 8
+_RARE_SHARE, _RARE_COUNT = 0.004, 48
+_SAMPLE = 500  # blocks
+_PER_STEP = 0.7
 _ROUNDING = 4e-6
 
 
-def noise_floor(image: Array) -> float:
-    """Return the least spread that a tile may be taken to have.
+def noise_floor(image: Array) -> Array:
+    """Return the least spread that each cell of a tile may be taken to have.
 
-    With few counts, clipping or lossy compression, a pixel often leaves the value that both
-    its neighbours share. If that is common, it is noise, however flat the rest is.
+    With few counts, clipping or lossy compression, the low ranks of a block are all equal. If
+    steps are common in such blocks, they are the noise.
     """
-    sample = image[:: 1 + len(image) // 150]
-    left, middle = sample[:, :-2], sample[:, 1:-1]
-    leaves = (left == sample[:, 2:]) & (left != middle)
-    magnitudes = np.abs(sample[::2, ::4]).ravel()
+    magnitudes = np.abs(image[::8, ::4]).ravel()
     typical = float(np.partition(magnitudes, len(magnitudes) // 2)[len(magnitudes) // 2])
-    rounding = _ROUNDING * (typical or float(np.abs(image).max()) or 1.0)
-    if np.count_nonzero(leaves) <= max(_RARE_SHARE * leaves.size, _RARE_COUNT):
-        return rounding
-    steps = np.sort(np.abs(middle[leaves] - left[leaves]))
-    return max(0.7 * float(steps[2 * len(steps) // 5]), rounding)
+    floor = _ROUNDING * (typical or float(np.abs(image).max()) or 1.0)
+
+    least, fourth = low_ranks(image)
+    tied = least == fourth
+    floors = np.full(tied.shape, floor, np.float32)
+    steps, count = _steps(image, tied, floor)
+    if count > max(_RARE_SHARE * image.size, _RARE_COUNT):
+        lower, upper = np.quantile(steps, [0.35, 0.65])
+        step = min(upper, 2.5 * lower)  # the upper may reach the hits
+        if tied.mean() < 0.5 and len(elsewhere := _steps(image, ~tied, floor)[0]):
+            step = min(step, 2 * np.quantile(elsewhere, 0.4))  # on a blank area, all are hits
+        floors[box_mean(tied, 5) > 0] = _PER_STEP * step
+    return floors.repeat(2, axis=0).repeat(2, axis=1)
+
+
+def _steps(image: Array, blocks: Array, least: float) -> tuple[Array, int]:
+    """Return a sample of the steps between neighbours in some blocks, and the number of all."""
+    places = np.argwhere(blocks)
+    every = 1 + len(places) // _SAMPLE
+    rows, columns = places[::every].T
+    squares = image.reshape(len(blocks), 4, -1, 4)[rows, :, columns]
+    steps = np.abs([np.diff(squares), np.diff(squares.transpose(0, 2, 1))])
+    steps = steps[steps > least]
+    return steps, every * len(steps)
 
 
 def dead_zone(image: Array) -> Array | None:
@@ -33,7 +52,7 @@ def dead_zone(image: Array) -> Array | None:
 
     They hold the tile's lowest value, as solid areas beside solid areas of data.
     """
-    lowest = image == np.nanmin(image)
+    lowest = image == np.fmin.reduce(image, None)
     if np.count_nonzero(lowest) < 16:
         return None
     solid = _opened(lowest, 3)

@@ -17,6 +17,8 @@ _SETTINGS: dict[str, Array] = {
     "threshold": np.round(2 ** (np.arange(-16, 16) / 8), 3),
     "fringe": np.round(2 ** (np.arange(-16, 16) / 16), 3),
     "sharpness": np.round(0.1 + 0.04 * np.arange(16), 2),
+    "closeness": np.round(2 ** (np.arange(-8, 8) / 8), 3),
+    "averaging": np.round(2 ** (np.arange(-8, 8) / 4), 3),
     "stiffness": np.round(0.2 + 0.05 * np.arange(16), 2),
 }
 

@@ -1,7 +1,7 @@
 """Despikes a whole image, a tile at a time."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from solarrestore._despiking.design import SoftMorphDesign
 from solarrestore._despiking.detector import Finding, Tile, filter_everywhere, find_hits, prepared
 from solarrestore._despiking.flats import dead_zone
-from solarrestore._kernels.frames import Array, Window, clipped, grown, relative
+from solarrestore._kernels.frames import Array, Window, clipped, grown, relative, whole
 from solarrestore._kernels.gaps import filled
 from solarrestore._kernels.jit import kernel
 from solarrestore._kernels.threads import Workers, keep_freed_memory
@@ -39,6 +39,11 @@ class Cutout:
     def inner(self) -> Window:
         """Where the window lies in the cutout."""
         return relative(self.window, self._outer)
+
+    @property
+    def field(self) -> Window:
+        """Where the whole image lies, reckoned from the cutout."""
+        return relative(whole(self.shape), self._outer)
 
     def of(self, image: Array) -> Array:
         """Cut an image of this shape."""
@@ -85,10 +90,10 @@ def despike(
         known, kept = (None if a is None else cutout.of(a) for a in (scene, spared))
         dead = dead_zone(pixels)
         if dead is None:
-            return _despike_cutout(pixels, design, known, kept)
+            return _despike_cutout(pixels, cutout.field, design, known, kept)
         # The edge of a dead zone is no feature of the Sun, and must not be drawn into a fill.
         live, rest = (
-            _despike_cutout(np.where(out, np.nan, pixels), design, known, kept)
+            _despike_cutout(np.where(out, np.nan, pixels), cutout.field, design, known, kept)
             for out in (dead, ~dead)
         )
         return Finding(
@@ -118,22 +123,32 @@ def _parts(finding: Finding) -> list[Array]:
 
 
 def _despike_cutout(
-    pixels: Array, design: SoftMorphDesign, scene: Array | None, spared: Array | None
+    pixels: Array, field: Window, design: SoftMorphDesign, scene: Array | None, spared: Array | None
 ) -> Finding:
     if np.isnan(pixels).all():
         return Finding(np.zeros(pixels.shape, bool), pixels, pixels, pixels)
+    pedestal = _pedestal(pixels)
+    pixels = pixels - pedestal if pedestal else pixels
     unit = unit_of(pixels)
-    tile = as_tile(pixels, unit)
+    tile = replace(as_tile(pixels, unit), field=field)
     if scene is not None:
         scene = (scene / unit).astype(np.float32)
         tile = tile.without(scene)
     found = find_hits(tile, design, scene, spared)
     clean = found.clean if scene is None else found.clean + scene
     _keep_from_undershooting(clean, found.hits & ~tile.blobs, pixels / unit)
-    scaled = (
+    clean, excess, spread = (
         a.astype(pixels.dtype, copy=False) * unit for a in (clean, found.excess, found.spread)
     )
-    return Finding(found.hits, *scaled)
+    return Finding(found.hits, clean + pedestal if pedestal else clean, excess, spread)
+
+
+def _pedestal(pixels: Array) -> float:
+    """Return the level of doubles whose variation single precision would lose, or else 0."""
+    if pixels.dtype == np.float32 or np.isnan(sample := pixels[::7, ::7]).all():
+        return 0.0
+    low, middle, high = np.nanpercentile(sample, [25, 50, 75])
+    return float(middle) if 0 < 1e4 * (high - low) < abs(middle) else 0.0
 
 
 @kernel

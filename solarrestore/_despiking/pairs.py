@@ -8,7 +8,7 @@ import numpy as np
 from solarrestore._containers import Burst, Nesting, Samples, unpack
 from solarrestore._containers.kinds import is_a, is_container
 from solarrestore._despiking.injection import injected
-from solarrestore._despiking.training import Example, examples
+from solarrestore._despiking.training import TrainingSet, training_set
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.threads import Workers
 
@@ -25,7 +25,7 @@ def _holds_images(value: Any) -> bool:
     return is_a(value, "sunpy.map", "MapSequence")
 
 
-def paired_examples(samples: Samples, y: Any, rng: np.random.Generator) -> list[Example] | None:
+def paired_examples(samples: Samples, y: Any, rng: np.random.Generator) -> TrainingSet | None:
     """Return examples if ``y`` holds a clean image for each image, or None if it is not ours."""
     if not (_holds_images(y) or isinstance(y, str)):
         return None
@@ -47,16 +47,15 @@ def paired_examples(samples: Samples, y: Any, rng: np.random.Generator) -> list[
                 "Crop each pair alike."
             )
 
+    @lru_cache(maxsize=2)
     def read_pair(number: int) -> tuple[Array, Array]:
         (source, index), (truth, other) = noisy[number], clean[number]
         return source.frame(index), truth.frame(other) * truth.conversion_to(source)
 
-    return examples(shapes, read_pair, rng)
+    return training_set(shapes, read_pair, rng)
 
 
-def injected_examples(
-    samples: Samples, rng: np.random.Generator, workers: Workers
-) -> list[Example]:
+def injected_examples(samples: Samples, rng: np.random.Generator, workers: Workers) -> TrainingSet:
     """Return examples made by injecting hits into the images themselves."""
     frames = _frames(samples)
 
@@ -65,4 +64,4 @@ def injected_examples(
         image = frames[number][0].frame(frames[number][1])
         return (image, image) if np.isnan(image).all() else injected(image, rng, workers)
 
-    return examples([burst.frame_shape(index) for burst, index in frames], read_pair, rng)
+    return training_set([burst.frame_shape(index) for burst, index in frames], read_pair, rng)

@@ -14,9 +14,12 @@ from solarrestore._kernels.frames import Array
 from solarrestore._kernels.jit import kernel
 
 DRIFT = 8  # the most pixels that a feature may move to the nearest frame
-_ODDS = 150.0
+_ODDS, _CERTAIN_ODDS = 30.0, 3000.0
+_FALSE_SHARE = 0.03  # of the sources spared
+_MIRRORS = [0], [1], [0, 1]
+_LINE_SLACK = 1.4
 _PEAK = 4.0  # spreads
-_ABSENT = 0.3  # the chance that a real source does not show in a neighbouring frame
+_ABSENT = 0.5  # the chance that a real source does not show in a neighbouring frame
 _STILL = 0.5  # the chance that it does not move
 _JITTER = 0.3  # pixels
 _LINE, _PIECE = 20, 12  # pixels: the shortest line that is followed, and half a piece of it
@@ -64,19 +67,35 @@ class Sighting:
 
 def lasting(own: Sighting, others: list[Sighting], lags: Array) -> Array:
     """Return the pixels of features that return. ``lags`` are in units of the shortest."""
-    sources = np.zeros(own.found.hits.shape, bool)
-    sources[own.peaks[0] >= 0] = _source_odds(own, others, lags) > _ODDS
-    # A source takes its wings with it, as far as they were taken for a hit.
-    spared = ndimage.binary_dilation(sources, _ALL_EIGHT)
-    spared = ndimage.binary_dilation(spared, iterations=3, mask=own.found.hits)
-    return spared | _lasting_lines(own, others[:2], lags[:2])
+    sources = _lasting_sources(own, others, lags)
+    lines = _lasting_lines(own, others[:2], lags[:2])
+    heights = np.maximum(sources, _LINE_SLACK * lines)
+    # A feature keeps its wings as far as they were taken for a hit, but not a hit upon them.
+    lower = own.found.excess <= ndimage.maximum_filter(heights, 9)
+    spared = ndimage.binary_dilation(heights > 0, _ALL_EIGHT, mask=lower)
+    return ndimage.binary_dilation(spared, iterations=2, mask=own.found.hits & lower)
 
 
-def _source_odds(own: Sighting, others: list[Sighting], lags: Array) -> Array:
+def _lasting_sources(own: Sighting, others: list[Sighting], lags: Array) -> Array:
+    """Return the heights of the points that return, at their peaks."""
     tables = [other.peaks[1] for other in others]
     firsts = np.cumsum([0, *map(len, tables)])[:-1]
-    numbers = np.array([other.peaks[0] for other in others])
-    return _odds(own.peaks[1], np.concatenate(tables), numbers, firsts, lags.astype(float))
+    frames = np.concatenate(tables), np.array([other.peaks[0] for other in others]), firsts, lags
+    places, peaks = own.peaks[0] >= 0, own.peaks[1]
+    odds, taken = _odds(peaks, *frames), own.found.hits[places]
+    # With the frame mirrored, every match is chance. That shows what odds to ask for.
+    by_chance = []
+    for axes in _MIRRORS:
+        mirrored = peaks[taken]
+        mirrored[:, axes] = np.array(places.shape)[axes] - 1 - mirrored[:, axes]
+        by_chance.append(_odds(mirrored, *frames))
+    chance, best = np.sort(np.concatenate(by_chance)), np.sort(odds[taken])[::-1]
+    false = (len(chance) - np.searchsorted(chance, best)) / len(_MIRRORS)
+    credible = best[false <= _FALSE_SHARE * np.arange(1, len(best) + 1)]
+    least = np.clip(credible.min(initial=chance.max(initial=0) * 1.001), _ODDS, _CERTAIN_ODDS)
+    heights = np.zeros_like(own.tops)
+    heights[places] = own.tops[places] * (odds >= least)
+    return heights
 
 
 @kernel
@@ -134,7 +153,7 @@ def _odds(peaks: Array, table: Array, numbers: Array, firsts: Array, lags: Array
 
 
 def _lasting_lines(own: Sighting, others: list[Sighting], lags: Array) -> Array:
-    """Return the thin fronts and loops that pass for tracks, but return at some displacement."""
+    """Return the heights of thin fronts and loops, which pass for tracks but return nearby."""
     hits, excess = own.found.hits, own.found.excess
     labels, _ = ndimage.label(hits, _ALL_EIGHT)
     long = [
@@ -142,24 +161,23 @@ def _lasting_lines(own: Sighting, others: list[Sighting], lags: Array) -> Array:
     ]
     crest = np.array([False, *long])[labels] & (2 * excess > own.tops) & (own.tops > 0)
     if not crest.any():
-        return crest
-    followed = _followed(
-        crest, own.tops, np.array([other.tops for other in others]), lags.astype(float)
-    )
-    return ndimage.binary_dilation(followed, _ALL_EIGHT, iterations=2, mask=hits)
+        return np.zeros_like(excess)
+    return _followed(crest, own.tops, np.array([other.tops for other in others]), lags)
 
 
 @kernel
-def _returns(tops: Array, later: Array, y: int, x: int, down: float, across: float) -> bool:
+def _returned(tops: Array, later: Array, y: int, x: int, down: float, across: float) -> float:
+    """Return the height that a crest and its like in another frame share, or 0."""
     row, column = y + round(down), x + round(across)
     if not (0 <= row < later.shape[0] and 0 <= column < later.shape[1]):
-        return False
-    return bool(0.5 * tops[y, x] < later[row, column] < 2 * tops[y, x])
+        return 0.0
+    here, there = tops[y, x], later[row, column]
+    return min(here, there) if 0.5 * here < there < 2 * here else 0.0
 
 
 @kernel
 def _followed(crest: Array, tops: Array, others: Array, lags: Array) -> Array:
-    followed, side = np.zeros_like(crest), 2 * DRIFT + 1
+    followed, side = np.zeros_like(tops), 2 * DRIFT + 1
     points = np.empty((4 * _PIECE**2, 2), np.int64)
     for top in range(-_PIECE, len(crest), _PIECE):
         for left in range(-_PIECE, crest.shape[1], _PIECE):
@@ -176,17 +194,21 @@ def _followed(crest: Array, tops: Array, others: Array, lags: Array) -> Array:
                     down, across = lag * (shift // side - DRIFT), lag * (shift % side - DRIFT)
                     later = others[frame]
                     for point in range(count):
-                        shares[shift] += _returns(
-                            tops, later, points[point, 0], points[point, 1], down, across
+                        shares[shift] += (
+                            _returned(tops, later, points[point, 0], points[point, 1], down, across)
+                            > 0
                         )
             shares /= count * len(lags)
             best, chance = np.argmax(shares), shares.mean()
             # About one pixel in three of a line is independent of its neighbours.
             surprise = count * len(lags) / 3 * shares[best] * np.log(shares[best] / chance)
-            if shares[best] > 0.5 + 0.25 / len(lags) and surprise > np.log(_ODDS * side * side):
+            if shares[best] > 0.5 + 0.25 / len(lags) and surprise > np.log(
+                10 * _ODDS * side * side
+            ):
                 for point in range(count):
                     y, x = points[point, 0], points[point, 1]
                     for frame, lag in enumerate(lags):
                         down, across = lag * (best // side - DRIFT), lag * (best % side - DRIFT)
-                        followed[y, x] |= _returns(tops, others[frame], y, x, down, across)
+                        height = _returned(tops, others[frame], y, x, down, across)
+                        followed[y, x] = max(followed[y, x], height)
     return followed

@@ -1,8 +1,10 @@
 """Tells what is too narrow to have come through a telescope."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from solarrestore._kernels.frames import Array
+from solarrestore._kernels.frames import Array, Window
 from solarrestore._kernels.jit import kernel, larger, smaller
 
 _SKEW = 4.0  # the lesser drop must be at least a quarter of the mean drop
@@ -17,13 +19,31 @@ def _drop(distance: float) -> float:
 _BENDS = np.array([_drop(1), (_drop(1.5) - _drop(0.5)) / (1 - _drop(0.5)), _drop(2**0.5)])
 
 
-def surplus_bend(image: Array, background: Array, sharpness: float) -> Array:
+def surplus_bend(image: Array, background: Array, sharpness: float, field: Window | None) -> Array:
     """Return by how much each pixel bends more sharply than a real source of its height can.
 
     ``sharpness`` runs from 0, a source three pixels wide at half maximum, to 1, a lone pixel.
+    Beyond ``field`` the image is a mirror image.
     """
-    limits = _BENDS + sharpness * (1 - _BENDS)
-    return _surplus_bend(image, background, limits.astype(np.float32))
+    image = image.copy()
+    # In the mirror, whatever climbs toward the edge would be a sharp ridge. Let it climb on.
+    for lines, edge, inward in _edges(image, field):
+        last, first, second = (lines[edge + n * inward] for n in range(3))
+        rising = np.minimum(first + 4 * (first - second), 2 * last - first)
+        lines[[edge - inward, edge - 2 * inward]] = np.maximum(first, rising)
+    bend = _surplus_bend(image, background, (_BENDS + sharpness * (1 - _BENDS)).astype(np.float32))
+    for lines, edge, inward in _edges(bend, field):
+        steps = inward * np.arange(1, 5)
+        lines[edge - steps] = lines[edge + steps]
+    return bend
+
+
+def _edges(image: Array, field: Window | None) -> Iterator[tuple[Array, int, int]]:
+    """Yield the image as rows or as columns, a line that ends the field, and the way inward."""
+    for lines, part in zip((image, image.T), field or (), strict=False):
+        for edge, inward in (part.start, 1), (part.stop - 1, -1):
+            if 4 <= edge < len(lines) - 4:
+                yield lines, edge, inward
 
 
 @kernel

@@ -1,0 +1,206 @@
+"""Training a filter, and keeping its design."""
+
+import json
+import pickle
+from pathlib import Path
+
+import astropy.units as u
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import ndimage
+from skimage.metrics import structural_similarity
+from sklearn.base import clone
+
+from solarrestore import SoftMorphDesign, SoftMorphFilter, morphology, plotting, simulate
+from solarrestore._despiking.genetics import Breeding, Genome
+from solarrestore._kernels.similarity import Similarity
+
+from .helpers import left_over
+
+SAMPLE = Path(__file__).parent / "data" / "design_version_1.json"
+
+
+def pair(seed, **hits):
+    clean = simulate.coronagraph(400, random_state=seed)[:150, 30:180]
+    return simulate.hits(clean, 0.15, **{"amplitude": 2000, **hits}, random_state=seed), clean
+
+
+NOISY, CLEAN = pair(0)
+
+
+@pytest.mark.parametrize("fitness", ["mae_mse", "ssim"])
+def test_the_papers_way_beats_the_best_median(fitness):
+    trained = SoftMorphFilter(replace="all", fitness=fitness, n_generations=50).fit(NOISY, CLEAN)
+    history, design = trained.fitness_history_, trained.design_
+    assert len(history) == 50
+    assert (np.diff(history) >= 0).all()
+    assert history[0] < history[-1] < 1
+    for grid in np.array([design.center, design.surround], float):
+        assert_array_equal(grid, grid[::-1])
+        assert_array_equal(grid, grid[:, ::-1])
+    noisy, clean = pair(1)
+    median = min(left_over(ndimage.median_filter(noisy, n), noisy, clean) for n in (3, 5, 7, 9))
+    for despiker in trained, SoftMorphFilter(replace="all", fitness=fitness):
+        assert left_over(despiker.transform(noisy), noisy, clean) < median
+
+
+def test_the_fitness_is_the_papers():
+    trained = SoftMorphFilter(replace="all", n_generations=15).fit(NOISY, CLEAN)
+    error = np.abs(trained.transform(NOISY) - CLEAN) / np.ptp(CLEAN)
+    loss = 0.6 * error.mean() + 0.4 * (error**2).mean()
+    assert 1 - trained.fitness_history_[-1] == pytest.approx(loss, rel=0.03)
+
+
+def test_our_similarity_is_scikit_images():
+    truth, image = ((part - CLEAN.min()) / np.ptp(CLEAN) for part in (CLEAN, NOISY))
+    expected = structural_similarity(truth, image, data_range=1, full=True)[1]
+    assert_allclose(Similarity(truth).map(image), expected, atol=1e-3)
+
+
+def test_a_design_for_all_pixels_is_its_operations():
+    design = SoftMorphDesign(rank=4, operations=["erosion", "dilation"], replace="all")
+    expected = morphology.soft_opening(NOISY, design.center, design.surround, 4)
+    assert_array_equal(SoftMorphFilter(design).transform(NOISY)[4:-4, 4:-4], expected[4:-4, 4:-4])
+
+
+def test_a_design_carries_over_to_other_units():
+    despike = SoftMorphFilter(replace="all").transform
+    assert_array_equal(despike(NOISY * 2.0**-30) * 2.0**30, despike(NOISY))
+
+
+@pytest.mark.parametrize("with_truth", [True, False])
+def test_training_beats_the_default_on_another_image(with_truth):
+    fat = {"width": 0.6, "amplitude": 4000}
+    noisy, clean = pair(0, **fat)
+    despiker = SoftMorphFilter(n_generations=12, self_tune=not with_truth)
+    despiker.fit(noisy, clean if with_truth else None)
+    noisy, clean = pair(1, **fat)
+    default = left_over(SoftMorphFilter().transform(noisy), noisy, clean)
+    assert left_over(despiker.transform(noisy), noisy, clean) < 0.95 * default
+
+
+def test_training_is_seeded_whatever_the_threads_and_units():
+    quick = SoftMorphFilter(replace="all", n_generations=4, element_size=3, max_operations=2)
+    first = clone(quick).fit(NOISY * u.W, CLEAN * u.W)
+    again = clone(quick).set_params(n_jobs=1).fit([NOISY * u.W], [(CLEAN * u.W).to(u.mW)])
+    assert first.design_ == again.design_ == pickle.loads(pickle.dumps(first)).design_
+    assert first.design_ != quick.set_params(random_state=1).fit(NOISY, CLEAN).design_
+    assert len(first.design_.center) == 3
+    assert len(first.design_.operations) <= 2
+
+
+def test_it_trains_only_on_one_clean_image_for_each():
+    despiker, burst = (
+        SoftMorphFilter(n_generations=1, population_size=3, n_survivors=2),
+        [NOISY] * 3,
+    )
+    for X, y in (burst, None), (burst, CLEAN), ([burst] * 2, [CLEAN] * 2), (burst, [0, 1, 0]):
+        assert hasattr(despiker.fit(burst, [CLEAN] * 3), "design_")
+        assert not hasattr(despiker.fit(X, y), "design_")
+    with pytest.raises(ValueError, match="X holds 3 images and y 2"):
+        despiker.fit(burst, [CLEAN] * 2)
+    with pytest.raises(ValueError, match="Crop each pair alike"):
+        despiker.fit(NOISY, CLEAN[1:])
+    with pytest.raises(ValueError, match="nothing to train on"):
+        despiker.fit(NOISY, CLEAN * np.nan)
+
+
+def test_every_chromosome_is_a_design_and_back():
+    rng = np.random.default_rng(0)
+    for genome in Genome(5, 4, "hits"), Genome(3, 1, "all"), Genome(7, 2, "hits"):
+        for bits in rng.integers(2, size=(30, genome.length), dtype="u1"):
+            design = genome.decode(bits)
+            assert genome.decode(genome.encode(design)) == design
+            assert SoftMorphDesign.from_json(design.to_json()) == design
+
+
+def test_crossover_and_mutation_have_their_rates():
+    parents, rng = np.repeat([[0], [1]], 100, axis=1).astype("u1"), np.random.default_rng(0)
+    crossed = Breeding(4002, 2, 0.7, 0).children(parents, rng)
+    assert np.mean(np.ptp(crossed, axis=1)) == pytest.approx(0.7 / 2, abs=0.03)
+    assert Breeding(4001, 1, 0, 0.03).children(parents[:1], rng).mean() == pytest.approx(
+        0.03, rel=0.05
+    )
+
+
+def test_a_design_is_saved_and_loaded(tmp_path):
+    design, path = SoftMorphDesign(threshold=3, rank=4), tmp_path / "design.json"
+    design.save(path)
+    with pytest.raises(FileExistsError, match="overwrite=True"):
+        SoftMorphDesign().save(path)
+    assert SoftMorphDesign.load(path) == design
+    assert_array_equal(
+        SoftMorphFilter(path).transform(NOISY), SoftMorphFilter(design).transform(NOISY)
+    )
+    for encoding in "utf-8-sig", "utf-16":
+        path.write_text(design.to_json(), encoding, newline="\r\n")
+        assert SoftMorphDesign.load(path) == design
+
+
+def test_version_1_keeps_opening():
+    assert SoftMorphDesign.load(SAMPLE) == SoftMorphDesign(
+        center=[[None] * 3, [None, 0.5, None], [None] * 3],
+        surround=[[None, -1, None], [2, None, 2], [None, -1, None]],
+        rank=2,
+        operations=["erosion", "dilation"],
+        threshold=1.5,
+        fringe=0.9,
+        sharpness=0.3,
+        closeness=1.2,
+        stiffness=0.4,
+        averaging=0.8,
+    )
+
+
+def _changed(**entries):
+    return json.dumps({**json.loads(SAMPLE.read_text()), **entries})
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "not valid JSON"),
+        ("[" * 100000, "not valid JSON"),
+        (SAMPLE.read_text()[:-20], "not valid JSON"),
+        (SAMPLE.read_text().replace('"rank"', '"fringe"'), "appears twice"),
+        ("[1]", 'lacks the entry "format"'),
+        (_changed(version=2), "upgrade solarrestore"),
+        (_changed(version="1"), 'needs an entry "version"'),
+        (_changed(rnak=1), "unknown entry 'rnak'"),
+        (SAMPLE.read_text().replace('"rank": 2,', ""), "lacks the entry 'rank'"),
+        (_changed(rank="2"), "rank must be"),
+        (_changed(rank=9), "rank must be at most 5"),
+        (_changed(center=[["1"]]), "center must be"),
+        (_changed(center={"a": 1}), "center must be"),
+        (_changed(operations="erosion"), "operations must be a list"),
+        (_changed(operations=["opening"]), "Each operation must be"),
+        (_changed(threshold=float("nan")), "threshold must be"),
+        (_changed(threshold=10**400), "design.json"),
+    ],
+    ids=lambda text: text[-25:],
+)
+def test_a_malformed_file_is_explained(text, message, tmp_path):
+    (tmp_path / "design.json").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        SoftMorphDesign.load(tmp_path / "design.json")
+
+
+def test_settings_that_contradict_a_design_are_refused():
+    with pytest.raises(ValueError, match="design was made for 'hits'"):
+        SoftMorphFilter(SoftMorphDesign(), replace="all").transform(NOISY)
+    with pytest.raises(ValueError, match="no use when all pixels"):
+        SoftMorphFilter(replace="all", threshold=2).transform(NOISY)
+
+
+def test_the_pictures_show_the_hits_and_the_weights():
+    result = SoftMorphFilter().restore([CLEAN, NOISY])
+    before, marked, after = plotting.hits(result, 1, figure=Figure()).axes
+    assert_array_equal(before.images[0].get_array(), NOISY)
+    assert_array_equal(marked.images[1].get_array()[..., 3] > 0, result.mask[1])
+    assert_array_equal(after.images[0].get_array(), result.image[1])
+    surround = plotting.design(SoftMorphDesign.load(SAMPLE), figure=Figure()).axes[1]
+    assert [text.get_text() for text in surround.texts] == ["-1", "2", "2", "-1"]
+    with pytest.raises(TypeError, match="must be a DeconvolutionResult"):
+        plotting.psf_field(result)

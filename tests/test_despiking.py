@@ -1,0 +1,249 @@
+"""What the despiker removes from one image, and what it must leave alone."""
+
+from io import BytesIO
+
+import numpy as np
+import pytest
+import sunpy.data.test
+from astropy.nddata import InverseVariance, NDData, StdDevUncertainty, VarianceUncertainty
+from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image
+from scipy import ndimage
+
+from solarrestore import SoftMorphFilter, io, simulate
+from solarrestore.exceptions import QualityWarning
+
+from .helpers import left_over, source
+
+despike, detect = SoftMorphFilter().transform, SoftMorphFilter().detect
+CORONA = simulate.coronagraph(256, random_state=0)
+SPOT = simulate.photon_noise(1000 * simulate.scene(256, random_state=0), 0.005, random_state=0)
+
+
+def sky(shape=(96, 96), seed=0):
+    return np.random.default_rng(seed).normal(100, 2, shape)
+
+
+@pytest.mark.parametrize("coverage", [0.01, 0.1, 0.3])
+@pytest.mark.parametrize("width", [0, 0.4, 0.7])
+@pytest.mark.parametrize(
+    ("clean", "amplitude"), [(CORONA, 8000), (SPOT, 1000)], ids=["corona", "spot"]
+)
+def test_hits_go_and_nothing_else_changes(clean, amplitude, width, coverage):
+    snowy = simulate.hits(clean, coverage, amplitude=amplitude, width=width, random_state=1)
+    result = SoftMorphFilter().restore(snowy)
+    assert left_over(result.image, snowy, clean) < (0.06 if width < 0.5 else 0.15)
+    assert_array_equal(result.image != snowy, result.mask)
+    assert_array_equal(detect(snowy), result.mask)
+    assert_array_equal(result.old_values, snowy[result.mask])
+    assert result.undo().tobytes() == snowy.tobytes()
+    assert np.mean(result.mask & (snowy == clean)) < 0.001 + 0.1 * coverage
+
+
+@pytest.mark.parametrize(
+    "clean", [CORONA, SPOT, sky((300, 300)), simulate.scene(200, random_state=1)]
+)
+def test_images_without_hits_are_left_alone(clean):
+    assert detect(clean).mean() < 2e-4
+
+
+@pytest.mark.parametrize("saturation", [np.inf, 0.7, 0.1, 0.003])
+@pytest.mark.parametrize("fwhm", [3, 4, 7])
+def test_flare_kernels_keep_their_flux(fwhm, saturation):
+    rng = np.random.default_rng(0)
+    for peak in (20, 300, 1e5) if np.isinf(saturation) else (1e3, 1e5):
+        for _ in range(5):
+            kernel = peak * np.minimum(
+                source((64, 64), 32 + rng.random(2), fwhm) / min(saturation, 1), 1
+            )
+            image = np.minimum(sky((64, 64)) + kernel, 100 + peak if saturation < 1 else np.inf)
+            assert (image - despike(image)).sum() < 0.02 * kernel.sum()
+
+
+@pytest.mark.parametrize("place", [(0, 40.3), (-1.5, 40), (96.5, 20), (30, 95), (0.4, 0.4)])
+def test_a_kernel_cut_by_the_edge_is_kept(place):
+    kernel = 3000 * source((96, 96), place, 3)
+    assert (sky() + kernel - despike(sky() + kernel)).sum() < 0.02 * kernel.sum()
+
+
+def test_a_hit_on_a_kernel_goes_and_the_kernel_stays():
+    kernel = 1000 * source((96, 96), (40, 40), 6)
+    image = sky() + kernel
+    image[41, 42] += 1500
+    assert (despike(image) - sky()).sum() == pytest.approx(kernel.sum(), rel=0.02)
+
+
+@pytest.mark.parametrize("softness", [0.01, 0.5, 1.5])
+@pytest.mark.parametrize("sign", [1, -1], ids=["limb", "occulter"])
+def test_edges_are_kept(softness, sign):
+    radius = np.hypot(*(np.indices((128, 128)) - 60.3))
+    light = 20 + 2500 * (1 + sign * np.tanh((40 - radius) / softness))
+    image = np.random.default_rng(0).poisson(light).astype(float)
+    assert detect(image).sum() <= 2
+
+
+def test_a_star_goes():
+    star = 500 * source((96, 96), (40.3, 50.4), 1.6)
+    assert (despike(sky() + star) - sky()).sum() < 0.1 * star.sum()
+
+
+def _struck(where, height=500.0):
+    image = sky()
+    image[where] += height
+    return image
+
+
+_DIAGONAL = np.arange(5, 90)
+_RADIUS = np.hypot(*(np.indices((96, 96)) - 40.0))
+SHAPES = {
+    "corners": ([0, 0, -1, -1], [0, -1, 0, -1]),
+    "outer rows": ([0, -1, 30, 50, 1, 60], [20, 40, 0, -1, 70, -2]),
+    "along the edge": np.s_[0, 10:60],
+    "pair in a corner": np.s_[:2, :2],
+    "row": np.s_[40, :],
+    "double column": np.s_[5:90, 40:42],
+    "triple column": np.s_[5:90, 40:43],
+    "diagonal": (_DIAGONAL, _DIAGONAL),
+    "shallow": (20 + _DIAGONAL // 5, _DIAGONAL),
+    "square 3": np.s_[40:43, 40:43],
+    "square 8": np.s_[40:48, 40:48],
+    "square on the edge": np.s_[:5, 40:46],
+    "disc 2": _RADIUS <= 2,
+    "disc 9": _RADIUS <= 9,
+}
+
+
+@pytest.mark.parametrize("height", [200, 60000])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_hits_of_every_shape_and_place_go(shape, height):
+    image = _struck(SHAPES[shape], height)
+    assert detect(image)[SHAPES[shape]].all()
+    assert np.abs(despike(image) - sky()).max() < 12
+
+
+def test_saturated_blobs_go_from_a_steep_corona_in_a_storm():
+    snowy = simulate.hits(CORONA, 0.1, amplitude=3000, n_blobs=15, saturation=65535, random_state=3)
+    assert left_over(despike(snowy), snowy, CORONA) < 0.05
+
+
+def test_a_spike_on_a_constant_image_goes():
+    for level in 0.0, 7.0:
+        image = np.full((40, 40), level)
+        image[10, 12], image[30, 5] = 1000, 300
+        assert_allclose(despike(image), level, atol=1e-3)
+
+
+@pytest.mark.parametrize("mean", [0.01, 0.1, 0.5, 1, 3])
+def test_low_counts_are_no_hits(mean):
+    counts = np.random.default_rng(0).poisson(mean, (200, 200))
+    flat_fielded = counts * np.random.default_rng(1).normal(0.37, 0.01, counts.shape)
+    for image in counts.astype("u1"), flat_fielded, np.maximum(sky((200, 200)) - 102 + mean, 0):
+        assert detect(image).mean() < 5e-4
+    counts[50, 50] = 200
+    assert despike(counts)[50, 50] < 8
+
+
+def test_clipped_noise_beside_an_empty_border_is_no_hit():
+    rows, columns = np.indices((300, 300))
+    image = np.maximum(sky((300, 300)) - 99 + rows / 10, 0) * (rows > 20 + columns / 9)
+    assert detect(image).mean() < 2e-4
+
+
+@pytest.mark.parametrize("quality", [30, 75, 95])
+def test_lossy_compression_is_no_hit(quality):
+    buffer = BytesIO()
+    Image.fromarray((CORONA / CORONA.max() * 255).astype("u1")).save(
+        buffer, "JPEG", quality=quality
+    )
+    assert detect(np.asarray(Image.open(buffer))).mean() < 5e-4
+
+
+@pytest.mark.parametrize("fill", [0, -200])
+def test_lost_telemetry_is_kept_out_of_the_fills(fill):
+    clean = sky((128, 128))
+    clean[32:64, 32:64] = clean[64:96, 64:96] = clean[:, :9] = fill
+    assert not detect(clean).any()
+    image = clean.copy()
+    image[[64, 31, 63, 100, 45], [40, 50, 64, 9, 45]] += 300
+    assert np.abs(despike(image) - clean).max() < 10
+
+
+def test_dust_and_dead_pixels_leave_their_neighbours_alone():
+    clean = CORONA.copy()
+    clean[20::30, 20::30] *= 0.3
+    clean[21::60, 20::30] *= 0.5
+    snowy = simulate.hits(clean, 0.02, amplitude=5000, random_state=0)
+    near_dust = ndimage.binary_dilation(clean < CORONA, iterations=3)
+    far_from_hits = ~ndimage.binary_dilation(snowy > clean, iterations=3)
+    assert (detect(snowy) & near_dust & far_from_hits).sum() <= 3
+
+
+def test_hits_beside_gaps_go_and_the_gaps_stay():
+    image = _struck(([30, 50, 70], [29, 51, 10]))
+    image[20:40, 30:50] = image[50, 50] = image[:, :10] = np.nan
+    result = despike(image)
+    assert_array_equal(np.isnan(result), np.isnan(image))
+    assert np.nanmax(np.abs(result - sky())) < 10
+    assert np.isnan(despike(np.full((9, 9), np.nan))).all()
+
+
+def test_a_signed_image_and_a_large_offset_change_nothing():
+    image = _struck(SHAPES["diagonal"], 100)
+    for offset in -100, -1e4, 1e9:
+        assert_allclose(despike(image + offset) - offset, despike(image), atol=0.5)
+
+
+@pytest.mark.parametrize("dtype", ["u1", "u2", ">i2", "i8", "f2", ">f4"])
+def test_the_data_type_is_kept(dtype):
+    image = _struck(SHAPES["diagonal"], 100).round().astype(dtype)
+    result = SoftMorphFilter().restore(image)
+    assert result.image.dtype == image.dtype
+    assert_allclose(result.image, despike(image.astype(float)), atol=0.51)
+    assert result.undo().tobytes() == image.tobytes()
+
+
+def test_tiles_leave_no_seam():
+    clean = sky((530, 60))
+    image = clean.copy()
+    image[255:275, 10] = image[261:269, 30:38] = 5000
+    assert np.abs(despike(image) - clean).max() < 12
+    assert_array_equal(SoftMorphFilter(n_jobs=1).transform(image), despike(image))
+
+
+def test_images_of_a_list_may_differ_in_shape():
+    images = [_struck(SHAPES["row"]), _struck(SHAPES["row"])[35:44, :5]]
+    result = SoftMorphFilter().restore(images)
+    for image, clean, mask, old in zip(
+        images, result.image, result.mask, result.old_values, strict=True
+    ):
+        assert_array_equal(clean, despike(image))
+        assert_array_equal(old, image[mask])
+        assert clean.max() < 110
+
+
+@pytest.mark.parametrize(
+    ("kind", "power"), [(StdDevUncertainty, 1), (VarianceUncertainty, 2), (InverseVariance, -2)]
+)
+def test_a_replaced_pixel_gets_the_error_of_its_fill(kind, power):
+    image = _struck(SHAPES["diagonal"], 10000)
+    stated = np.where(image > 1000, 100.0, 0.5) ** power
+    result = SoftMorphFilter().restore(NDData(image, uncertainty=kind(stated), unit="ct"))
+    assert_array_equal(result.image.uncertainty.array[~result.mask], stated[~result.mask])
+    assert_allclose(result.image.uncertainty.array[result.mask] ** (1 / power), 2, rtol=0.4)
+    assert_array_equal(result.undo().uncertainty.array, stated)
+
+
+def test_the_threshold_trades_hits_for_safety():
+    snowy = simulate.hits(CORONA, 0.05, amplitude=1000, random_state=0)
+    counts = [SoftMorphFilter(threshold=t).detect(snowy).sum() for t in (0.3, 1, 4, 1e6)]
+    assert counts[0] > counts[1] > counts[2] > counts[3] == 0
+
+
+def test_too_many_hits_get_a_warning():
+    with pytest.warns(QualityWarning, match="were taken for hits"):
+        despike(simulate.hits(sky(), 0.5, amplitude=2000, random_state=0))
+
+
+def test_a_thumbnail_whose_features_pass_for_hits_gets_a_warning():
+    with pytest.warns(QualityWarning, match="crowd onto the scene's structure"):
+        despike(io.read(sunpy.data.test.get_test_filepath("aia_171_level1.fits")))

@@ -1,0 +1,112 @@
+"""The despiker with neighbouring frames."""
+
+import numpy as np
+import pytest
+from astropy.nddata import NDData
+from numpy.testing import assert_array_equal
+
+from solarrestore import SoftMorphFilter, simulate
+
+from .helpers import left_over, source
+
+SHAPE = (128, 128)
+alone, together = SoftMorphFilter().transform, SoftMorphFilter(temporal=True).transform
+
+
+def observed(light, coverage, amplitude=600):
+    clean = np.random.default_rng(0).poisson(light).astype(float)
+    return simulate.hits(clean, coverage, amplitude=amplitude, random_state=0), clean
+
+
+def stars(times, drift):
+    rng = np.random.default_rng(1)
+    places = np.mgrid[25:110:20, 25:110:20].reshape(2, -1).T + rng.random((25, 2))
+    heights = rng.uniform(300, 3000, 25)
+    return np.array(
+        [
+            sum(
+                h * source(SHAPE, p + t * np.array(drift), 1.8)
+                for p, h in zip(places, heights, strict=True)
+            )
+            for t in times
+        ]
+    )
+
+
+def kept(result, clean, light):
+    """The share of some light that is still there."""
+    return 1 - ((clean - result).clip(0) * (light > 10)).sum() / light.sum()
+
+
+@pytest.mark.parametrize("coverage", [0.005, 0.05])
+@pytest.mark.parametrize("drift", [(0, 0), (0.3, -0.6), (1.2, 2.6)])
+def test_stars_are_kept_and_hits_go(drift, coverage):
+    light = stars(range(5), drift)
+    snowy, clean = observed(200 + light, coverage)
+    assert kept(alone(snowy), clean, light) < 0.3
+    result = together(snowy)
+    assert kept(result, clean, light) > (0.98 if coverage < 0.01 else 0.93)
+    empty = light < 0.01
+    assert left_over(result[empty], snowy[empty], clean[empty]) < 0.08
+
+
+def test_an_uneven_cadence_is_read_from_the_headers():
+    minutes = [0, 1, 4, 5, 7]
+    light = stars(minutes, (0.4, 1.9))
+    snowy, clean = observed(200 + light, 0.03)
+    frames = [
+        NDData(f, meta={"DATE-OBS": f"2020-01-01T00:0{t}:00"})
+        for f, t in zip(snowy, minutes, strict=True)
+    ]
+    dated = kept(np.array([frame.data for frame in together(frames)]), clean, light)
+    assert dated > max(0.95, kept(together(snowy), clean, light))
+
+
+@pytest.mark.parametrize("curve", [[0, 0.5, 1, 0.4, 0, 0], [0, 0, 1, 0.7, 0, 0]])
+def test_brief_brightenings_are_kept(curve):
+    light = stars([0], (0, 0)) * (np.arange(128) < 35) * np.array(curve)[:, None, None]
+    snowy, clean = observed(200 + light, 0.005)
+    assert kept(together(snowy), clean, light) > 0.95
+
+
+@pytest.mark.parametrize(("fwhm", "speed"), [(1.5, 3), (4, 2), (4, 9), (10, 5)])
+def test_a_moving_front_is_kept_and_the_result_is_better(fwhm, speed):
+    radius = np.hypot(*(np.indices(SHAPE) + 40.0))
+    front = np.array(
+        [1500 * 0.5 ** ((2 * (radius - 120 - speed * t) / fwhm) ** 2) for t in range(5)]
+    )
+    scene = 5000 * simulate.scene(SHAPE, granule_size=8, sunspot=False, random_state=0)
+    snowy, clean = observed(scene * (0.1 if fwhm < 3 else 1) + front, 0.05, 6000)
+    result = together(snowy)
+    assert kept(result, clean, front) > 0.96
+    assert left_over(result, snowy, clean) < 0.9 * left_over(alone(snowy), snowy, clean)
+
+
+def test_large_hits_are_filled_with_the_scene():
+    scene = 5000 * simulate.scene(SHAPE, granule_size=8, sunspot=False, random_state=0)
+    _, clean = observed(scene * np.array([1, 1.05, 0.9])[:, None, None], 0)
+    snowy = clean.copy()
+    snowy[1, 50:62, 60:72] = 65535
+    assert left_over(together(snowy), snowy, clean) < 0.5 * left_over(alone(snowy), snowy, clean)
+
+
+def test_unrelated_or_missing_neighbours_do_no_harm():
+    scenes = [5000 * simulate.scene(SHAPE, sunspot=False, random_state=seed) for seed in range(4)]
+    snowy, clean = observed(np.array(scenes), 0.1, 6000)
+    snowy[3] = np.nan
+    result = together(snowy)
+    assert np.isnan(result[3]).all()
+    errors = [left_over(image[:3], snowy[:3], clean[:3]) for image in (result, alone(snowy))]
+    assert errors[0] < 1.15 * errors[1]
+
+
+def test_the_scale_does_not_matter():
+    snowy, _ = observed(200 + stars(range(3), (0.3, 1)), 0.03)
+    assert_array_equal(together(snowy * 2.0**-40) * 2.0**40, together(snowy))
+
+
+def test_one_image_or_unequal_shapes_are_refused():
+    with pytest.raises(ValueError, match="needs a sequence"):
+        together(np.ones(SHAPE))
+    with pytest.raises(ValueError, match="differ in shape"):
+        together([np.ones(SHAPE), np.ones((9, 9))])
