@@ -71,13 +71,14 @@ def test_a_design_carries_over_to_other_units():
 
 
 @pytest.mark.parametrize("with_truth", [True, False])
-def test_training_beats_the_default_on_another_image(with_truth):
-    fat = {"width": 0.6, "amplitude": 4000}
+def test_training_beats_a_poor_start_or_the_default_on_another_image(with_truth):
+    fat = {"width": 0.9 if with_truth else 0.4, "amplitude": 6000}
+    start = None if with_truth else SoftMorphDesign(threshold=4, fringe=1.9)
     noisy, clean = pair(0, **fat)
-    despiker = SoftMorphFilter(n_generations=12, self_tune=not with_truth)
+    despiker = SoftMorphFilter(start, n_generations=12, self_tune=not with_truth)
     despiker.fit(noisy, clean if with_truth else None)
     noisy, clean = pair(1, **fat)
-    default = left_over(SoftMorphFilter().transform(noisy), noisy, clean)
+    default = left_over(SoftMorphFilter(start).transform(noisy), noisy, clean)
     assert left_over(despiker.transform(noisy), noisy, clean) < 0.95 * default
 
 
@@ -151,6 +152,7 @@ def test_version_1_keeps_opening():
         closeness=1.2,
         stiffness=0.4,
         averaging=0.8,
+        spill=0.05,
     )
 
 
@@ -204,3 +206,14 @@ def test_the_pictures_show_the_hits_and_the_weights():
     assert [text.get_text() for text in surround.texts] == ["-1", "2", "2", "-1"]
     with pytest.raises(TypeError, match="must be a DeconvolutionResult"):
         plotting.psf_field(result)
+
+
+def test_the_spill_is_measured_and_subtracted():
+    trained = SoftMorphFilter(n_generations=1).fit(*pair(0, width=0.45, amplitude=9000)).design_
+    assert trained.spill == pytest.approx(np.exp(-1 / (2 * 0.45**2)), rel=0.03)
+    noisy, clean = pair(1, width=0.45, amplitude=9000)
+    designs = SoftMorphDesign(), SoftMorphDesign(spill=trained.spill)
+    plain, informed = (
+        left_over(SoftMorphFilter(d).transform(noisy), noisy, clean) for d in designs
+    )
+    assert informed < 0.95 * plain

@@ -53,6 +53,9 @@ class SoftMorphDesign:
         Of the surface that fills a hit: 0 is a membrane, and 1 a thin plate.
     averaging : float, default 1
         How readily a fill takes the wider mean where the scene is smooth and noisy.
+    spill : float, default 0
+        The share of a pixel's charge that shows in each pixel beside it. Where that explains a
+        fringe, it is subtracted, which keeps the scene beneath. Training measures it.
 
     Examples
     --------
@@ -73,6 +76,7 @@ class SoftMorphDesign:
     closeness: float = 1.0
     stiffness: float = 0.7
     averaging: float = 1.0
+    spill: float = 0.0
 
     def __post_init__(self) -> None:
         center, surround, rank = check_element(self.center, self.surround, self.rank)
@@ -98,6 +102,7 @@ class SoftMorphDesign:
             "sharpness": check_number("sharpness", self.sharpness, 0, 1),
             "closeness": check_number("closeness", self.closeness, 0, 100),
             "averaging": check_number("averaging", self.averaging, 0, 100),
+            "spill": check_number("spill", self.spill, 0, 0.5),
             "stiffness": check_number("stiffness", self.stiffness, 0, 1),
         }
         for name, value in checked.items():

@@ -11,6 +11,7 @@ from solarrestore._despiking.design import SoftMorphDesign
 from solarrestore._despiking.flats import noise_floor
 from solarrestore._despiking.growth import grown
 from solarrestore._despiking.sharpness import surplus_bend
+from solarrestore._despiking.spill import subtract_spill
 from solarrestore._kernels.frames import Array, Window
 from solarrestore._kernels.inpainting import bridged, inpaint, noise_gain, predicted
 from solarrestore._kernels.jit import chosen, kernel, larger
@@ -127,11 +128,17 @@ def find_hits(
         hits = decide(*evidence, keen)
         clean = chosen(hits, guess, image)
         inpaint(clean, hits, stiffness, sweeps)
+    filled = hits
+    if design.spill:
+        filled = (
+            subtract_spill(clean, image, hits & known, back.spread, design.spill) | tile.unknown
+        )
+        inpaint(clean, filled, stiffness, 3)
     # Where the scatter is mere noise, a wide average beats any interpolation.
     noisy = np.minimum(
         design.averaging * (back.close_noise / (back.noise * noise_gain(stiffness))) ** 2, 1
     )
-    clean += expanded(noisy) * known * (image - back.excess - clean)
+    clean += expanded(noisy) * (filled & known) * (image - back.excess - clean)
     hits = (hits & known & (clean < image)) | tile.blobs
     return Finding(hits, clean, back.excess, back.spread)
 

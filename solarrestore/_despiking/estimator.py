@@ -13,10 +13,10 @@ from solarrestore._containers import Burst, Patch, Samples, Step, unpack
 from solarrestore._despiking import design as designs
 from solarrestore._despiking.design import SoftMorphDesign
 from solarrestore._despiking.genetics import Breeding, Genome, evolve
-from solarrestore._despiking.pairs import injected_examples, paired_examples
+from solarrestore._despiking.pairs import given_pairs, injected_pairs
 from solarrestore._despiking.replacement import replacements
 from solarrestore._despiking.result import DespikingResult, nested
-from solarrestore._despiking.training import FITNESSES, TrainingSet
+from solarrestore._despiking.training import FITNESSES, Pairs, confirmed
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.threads import keep_freed_memory
 from solarrestore._parameters import (
@@ -30,6 +30,7 @@ from solarrestore._parameters import (
 from solarrestore.metrics import make_image_scorer, rmse
 
 _LEAST_SIDE = 5
+_CHECKS = 8
 
 
 class SoftMorphFilter(ImageEstimator):
@@ -139,7 +140,8 @@ class SoftMorphFilter(ImageEstimator):
         """Design a filter if there are clean images, or with ``self_tune``; else learn nothing.
 
         Training uses as many pixels as ten images of 150 x 150, from random windows if there
-        are more.
+        are more. A design for hits keeps only those changes that also gain once the hits are
+        moved to new places.
 
         Parameters
         ----------
@@ -154,13 +156,13 @@ class SoftMorphFilter(ImageEstimator):
         self
         """
         samples, start = self._unpack(X), self._untrained_design()
-        rng, examples = np.random.default_rng(check_seed(self.random_state)), None
+        rng, pairs = np.random.default_rng(check_seed(self.random_state)), None
         if self.n_generations:
-            examples = paired_examples(samples, y, rng)
-            if examples is None and self.self_tune:
-                examples = injected_examples(samples, rng, self._workers)
-        if examples is not None:
-            self._train(examples, start, rng)
+            pairs = given_pairs(samples, y)
+            if pairs is None and self.self_tune:
+                pairs = injected_pairs(samples, rng, self._workers)
+        if pairs is not None:
+            self._train(pairs, start, rng)
         elif hasattr(self, "design_"):
             del self.design_, self.fitness_history_
         return self
@@ -294,13 +296,17 @@ class SoftMorphFilter(ImageEstimator):
             )
         return dataclasses.replace(design, threshold=design.threshold * self.threshold)
 
-    def _train(
-        self, examples: TrainingSet, start: SoftMorphDesign, rng: np.random.Generator
-    ) -> None:
+    def _train(self, pairs: Pairs, start: SoftMorphDesign, rng: np.random.Generator) -> None:
         workers, mode = self._workers, self.replace or start.replace
 
+        examples = pairs.for_training(rng)
+
+        spill = examples.spill if mode == "hits" else 0.0  # measured, so no gene need find it
+
         def judge(design: SoftMorphDesign) -> float:
-            return examples.fitness(design, self.fitness, self.mae_weight)
+            return examples.fitness(
+                dataclasses.replace(design, spill=spill), self.fitness, self.mae_weight
+            )
 
         keep_freed_memory()
         generations = evolve(
@@ -318,7 +324,18 @@ class SoftMorphFilter(ImageEstimator):
         best = list(
             workers.shown(islice(generations, self.n_generations), self.n_generations, "Training")
         )
-        self.design_, self.fitness_history_ = best[-1][0], np.array([score for _, score in best])
+        design = best[-1][0]
+        if mode == "hits":
+            checks = [pairs.for_checking(rng) for _ in range(_CHECKS)]
+
+            def check(design: SoftMorphDesign) -> float:
+                return sum(
+                    workers.map(lambda c: c.fitness(design, self.fitness, self.mae_weight), checks)
+                )
+
+            bests = [dataclasses.replace(d, spill=spill) for d, _ in best]
+            design = confirmed(bests, dataclasses.replace(start, replace=mode), check)
+        self.design_, self.fitness_history_ = design, np.array([score for _, score in best])
 
     def _patches(self, burst: Burst, design: SoftMorphDesign) -> Iterator[Patch]:
         return replacements(burst, design, self.temporal, self._workers)

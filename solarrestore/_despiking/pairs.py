@@ -1,4 +1,4 @@
-"""Turns the arguments of ``fit`` into training examples."""
+"""Turns the arguments of ``fit`` into training pairs."""
 
 from functools import lru_cache
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 from solarrestore._containers import Burst, Nesting, Samples, unpack
 from solarrestore._containers.kinds import is_a, is_container
 from solarrestore._despiking.injection import injected
-from solarrestore._despiking.training import TrainingSet, training_set
+from solarrestore._despiking.training import Pairs
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.threads import Workers
 
@@ -25,8 +25,8 @@ def _holds_images(value: Any) -> bool:
     return is_a(value, "sunpy.map", "MapSequence")
 
 
-def paired_examples(samples: Samples, y: Any, rng: np.random.Generator) -> TrainingSet | None:
-    """Return examples if ``y`` holds a clean image for each image, or None if it is not ours."""
+def given_pairs(samples: Samples, y: Any) -> Pairs | None:
+    """Return pairs if ``y`` holds a clean image for each image, or None if it is not ours."""
     if not (_holds_images(y) or isinstance(y, str)):
         return None
     truths = unpack(y)
@@ -52,11 +52,11 @@ def paired_examples(samples: Samples, y: Any, rng: np.random.Generator) -> Train
         (source, index), (truth, other) = noisy[number], clean[number]
         return source.frame(index), truth.frame(other) * truth.conversion_to(source)
 
-    return training_set(shapes, read_pair, rng)
+    return Pairs(shapes, read_pair)
 
 
-def injected_examples(samples: Samples, rng: np.random.Generator, workers: Workers) -> TrainingSet:
-    """Return examples made by injecting hits into the images themselves."""
+def injected_pairs(samples: Samples, rng: np.random.Generator, workers: Workers) -> Pairs:
+    """Return pairs made by injecting hits into the images themselves."""
     frames = _frames(samples)
 
     @lru_cache(maxsize=2)
@@ -64,4 +64,4 @@ def injected_examples(samples: Samples, rng: np.random.Generator, workers: Worke
         image = frames[number][0].frame(frames[number][1])
         return (image, image) if np.isnan(image).all() else injected(image, rng, workers)
 
-    return training_set([burst.frame_shape(index) for burst, index in frames], read_pair, rng)
+    return Pairs([burst.frame_shape(index) for burst, index in frames], read_pair)

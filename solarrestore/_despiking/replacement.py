@@ -82,11 +82,9 @@ def _doubt(found: Finding, at: Array) -> str:
         )
 
     everywhere = slopes(np.arange(0, flat.size, 1 + 2 * (flat.size // 20000)))
-    everywhere = everywhere[everywhere > 0]
-    if (
-        not len(everywhere)
-        or np.mean(slopes(at[:: 1 + len(at) // 5000]) > np.quantile(everywhere, 0.75)) < 0.55
-    ):
+    at = at[:: 1 + len(at) // 5000]
+    steep = np.maximum(np.quantile(np.nan_to_num(everywhere), 0.75), 3 * found.spread.take(at))
+    if np.mean(slopes(at) > steep) < 0.5:
         return ""
     return (
         "the pixels taken for hits crowd onto the scene's structure, so real features narrower "

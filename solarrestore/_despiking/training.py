@@ -1,6 +1,7 @@
 """Judges designs on pairs of a spoilt and a clean image."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,15 @@ from solarrestore._despiking.design import SoftMorphDesign
 from solarrestore._despiking.detector import Tile, filter_everywhere, find_hits
 from solarrestore._despiking.flats import dead_zone
 from solarrestore._despiking.image import Cutout, as_tile, unit_of
-from solarrestore._kernels.frames import Array
+from solarrestore._despiking.spill import measured_spill
+from solarrestore._kernels.frames import Array, spread_sample
 from solarrestore._kernels.jit import chosen
 from solarrestore._kernels.similarity import Similarity
 from solarrestore._kernels.tiling import blocks
+from solarrestore._kernels.tracks import scattered
 
 FITNESSES = ("mae_mse", "ssim")
-_SIDE, _MARGIN = 152, 7
+_SIDE, _CHECKED_SIDE, _MARGIN = 152, 512, 7
 _MOST_PIXELS = 10 * 150**2  # the paper's training set
 _NOTHING = (
     "There is nothing to train on: the clean images are constant or missing. "
@@ -42,6 +45,7 @@ class TrainingSet:
         if low == high:
             raise ValueError(_NOTHING)
         unit = unit_of(stack)
+        self.spill = measured_spill(np.nan_to_num((stack - truth) / unit).astype(np.float32))
         self._tile = _stacked([as_tile(pixels, unit) for pixels in noisy])
         self._raw = np.where(np.isnan(stack), self._tile.image, stack / unit).astype(np.float32)
         self._low, self._gain = np.float32(low / unit), np.float32(unit / (high - low))
@@ -80,30 +84,67 @@ def _stacked(tiles: list[Tile]) -> Tile:
     return Tile(bands=len(tiles), **joined)
 
 
-def training_set(
-    shapes: Sequence[tuple[int, int]],
-    read_pair: Callable[[int], tuple[Array, Array]],
-    rng: np.random.Generator,
-) -> TrainingSet:
-    """Return all of a few small pairs, or random windows of more."""
-    places = [
-        (index, window) for index, shape in enumerate(shapes) for window in blocks(shape, _SIDE)
-    ]
-    windows, count = [], 0
-    for position in rng.permutation(len(places)):
-        index, window = places[position]
-        noisy, clean = read_pair(index)
-        cutout = Cutout(shapes[index], window, _MARGIN)
-        pixels = cutout.of(noisy)
-        if (dead := dead_zone(pixels)) is not None:
-            pixels[dead] = np.nan
-        truth = np.full(pixels.shape, np.nan, clean.dtype)
-        truth[cutout.inner] = clean[window]
-        if valid := int(np.count_nonzero(~np.isnan(pixels + truth))):
-            windows.append((pixels, truth))
-            count += valid
-        if count >= _MOST_PIXELS:
-            break
-    if not windows:
-        raise ValueError(_NOTHING)
-    return TrainingSet(windows)
+@dataclass(frozen=True)
+class Pairs:
+    """Spoilt images and their clean twins, read when needed."""
+
+    shapes: Sequence[tuple[int, int]]
+    read: Callable[[int], tuple[Array, Array]]
+
+    def for_training(self, rng: np.random.Generator) -> TrainingSet:
+        """Return all of a few small pairs, or random windows of more."""
+        return self._windows(_SIDE, lambda noisy, clean: noisy, rng)
+
+    def for_checking(self, rng: np.random.Generator) -> TrainingSet:
+        """Return larger windows, with each pair's hits moved to new places on its scene."""
+
+        def moved(noisy: Array, clean: Array) -> Array:
+            return clean + scattered(np.nan_to_num(noisy - clean), clean.shape, rng)
+
+        return self._windows(_CHECKED_SIDE, moved, rng)
+
+    def _windows(
+        self, side: int, spoil: Callable[[Array, Array], Array], rng: np.random.Generator
+    ) -> TrainingSet:
+        places = [
+            (i, window) for i, shape in enumerate(self.shapes) for window in blocks(shape, side)
+        ]
+        windows, count = [], 0
+        for position in rng.permutation(len(places)):
+            index, window = places[position]
+            noisy, clean = self.read(index)
+            cutout = Cutout(self.shapes[index], window, _MARGIN)
+            pixels = cutout.of(spoil(noisy, clean))
+            if (dead := dead_zone(pixels)) is not None:
+                pixels[dead] = np.nan
+            truth = np.full(pixels.shape, np.nan, clean.dtype)
+            truth[cutout.inner] = clean[window]
+            if valid := int(np.count_nonzero(~np.isnan(pixels + truth))):
+                windows.append((pixels, truth))
+                count += valid
+            if count >= _MOST_PIXELS:
+                break
+        if not windows:
+            raise ValueError(_NOTHING)
+        return TrainingSet(windows)
+
+
+def confirmed(
+    bests: list[SoftMorphDesign], start: SoftMorphDesign, check: Callable[[SoftMorphDesign], float]
+) -> SoftMorphDesign:
+    """Return the best design on fresh hits, less each change from ``start`` that gains nothing.
+
+    A few large hits make most of the error, so a search fits itself to those that it has seen.
+    """
+    distinct = list(dict.fromkeys(bests))
+    scores = {
+        d: check(d) for d in {start: 0, **{distinct[i]: 0 for i in spread_sample(len(distinct), 5)}}
+    }
+    best = max(scores, key=scores.__getitem__)
+    element = ("center", "surround", "rank", "operations")
+    for names in [element, *((f.name,) for f in fields(start) if f.name not in element)]:
+        plainer = replace(best, **{name: getattr(start, name) for name in names})
+        if plainer not in scores:
+            scores[plainer] = check(plainer)
+        best = max(plainer, best, key=scores.__getitem__)
+    return best
