@@ -73,6 +73,49 @@ def test_a_hit_on_a_kernel_goes_and_the_kernel_stays():
     assert (despike(image) - sky()).sum() == pytest.approx(kernel.sum(), rel=0.02)
 
 
+def _kernel(fwhm, peak=5000):
+    return sky() + peak * source((96, 96), (48, 48), fwhm)
+
+
+def _kept(result, kernel):
+    return (result - sky()).sum() / (kernel - sky()).sum()
+
+
+@pytest.mark.parametrize("fwhm", [3, 4, 6])
+@pytest.mark.parametrize("charge", [5000, 20000])
+@pytest.mark.parametrize("where", [(48, 48), (48, 50), np.s_[20:70, 48]], ids=str)
+def test_a_hit_does_not_take_a_kernel_with_it(where, charge, fwhm):
+    image = _kernel(fwhm)
+    image[where] += charge
+    # A track hides a third of the narrowest kernel, and no fill brings all of that back.
+    slack = 0.45 if fwhm == 3 and isinstance(where[0], slice) else 0.1
+    assert _kept(despike(image), _kernel(fwhm)) == pytest.approx(1, abs=slack)
+
+
+@pytest.mark.parametrize(("where", "gain"), [(np.s_[:, 49], 0), ((48, 49), 0.5)], ids=str)
+def test_a_weak_pixel_does_not_make_a_kernel_a_hit(where, gain):
+    image = _kernel(4)
+    image[where] *= gain
+    assert (image - despike(image)).sum() < 0.05 * (_kernel(4) - sky()).sum()
+
+
+@pytest.mark.filterwarnings("ignore:.*crowd onto")  # the bleeding itself may go
+@pytest.mark.parametrize("columns", [np.s_[48:49], np.s_[47:50]], ids=str)
+@pytest.mark.parametrize("fwhm", [3, 4])
+def test_a_bleeding_kernel_stays(fwhm, columns):
+    kernel = np.minimum(_kernel(fwhm, 4e4), 4095)
+    image = kernel.copy()
+    image[32:65, columns] = 4095
+    assert (kernel - despike(image)).clip(0).sum() < 0.07 * (kernel - sky()).sum()
+
+
+@pytest.mark.parametrize(("row", "gap"), [(9, 96), (40, 44)], ids=["edge", "gap"])
+def test_a_large_blob_goes_beside_an_edge_or_a_gap(row, gap):
+    image = np.where(source((96, 96), (row, 40), 20) > 0.5, 4095, sky())
+    image[:, gap:] = np.nan
+    assert np.nanmax(despike(image)) < 115
+
+
 @pytest.mark.parametrize("softness", [0.01, 0.5, 1.5])
 @pytest.mark.parametrize("sign", [1, -1], ids=["limb", "occulter"])
 def test_edges_are_kept(softness, sign):
@@ -193,13 +236,13 @@ def test_a_signed_image_and_a_large_offset_change_nothing():
         assert_allclose(despike(image + offset) - offset, despike(image), atol=0.5)
 
 
-@pytest.mark.parametrize("dtype", ["u1", "u2", ">i2", "i8", "f2", ">f4"])
+@pytest.mark.parametrize("dtype", ["u1", "u2", ">i2", "i8", "f2", ">f4", "g"])
 def test_the_data_type_is_kept(dtype):
     image = _struck(SHAPES["diagonal"], 100).round().astype(dtype)
     result = SoftMorphFilter().restore(image)
     assert result.image.dtype == image.dtype
     assert_allclose(result.image, despike(image.astype(float)), atol=0.51)
-    assert result.undo().tobytes() == image.tobytes()
+    assert np.array_equal(result.undo(), image)
 
 
 def test_tiles_leave_no_seam():

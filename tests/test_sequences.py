@@ -110,3 +110,9 @@ def test_one_image_or_unequal_shapes_are_refused():
         together(np.ones(SHAPE))
     with pytest.raises(ValueError, match="differ in shape"):
         together([np.ones(SHAPE), np.ones((9, 9))])
+
+
+def test_a_second_copy_of_a_frame_confirms_nothing():
+    snowy, clean = observed(np.full((2, *SHAPE), 200.0), 0.03)
+    assert left_over(together(snowy[[0, 0, 1]])[1:], snowy, clean) < 0.1
+    assert_array_equal(together(snowy[[0, 0]])[0], alone(snowy[0]))

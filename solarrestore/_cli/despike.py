@@ -66,6 +66,9 @@ def despike(
         if save_design:
             check_output(save_design, paths, overwrite)
         targets = outputs(paths, output, overwrite)
+        for target in targets if settings["design"] else ():
+            check_output(target, [settings["design"]], overwrite)
+        _warn_of_extensions(paths)
         if despiker.self_tune:
             despiker.fit(_sample(paths, channel))
             if save_design:
@@ -100,3 +103,12 @@ def _sample(paths: list[Path], channel: str) -> list[Any]:
 
     images = io.read([paths[i] for i in spread_sample(len(paths), 10)], channel=channel)
     return [image if image.data.ndim == 3 else [image] for image in images]
+
+
+def _warn_of_extensions(paths: list[Path]) -> None:
+    from solarrestore._warn import warn
+    from solarrestore.io._fits import count_data
+
+    if names := [path.name for path in paths if count_data(path) > 1]:
+        more = f" and {len(names) - 1} more files" if len(names) > 1 else ""
+        warn(f"Of '{names[0]}'{more}, only the first image is despiked and written.")

@@ -91,7 +91,7 @@ class Container:
     def pixels(self, where: Any, factor: float = 1.0) -> Array:
         """Return part of the data as a new float array, NaN where missing."""
         raw = np.asarray(self.data[where])
-        values = raw.astype(np.result_type(raw.dtype, np.float32), order="C")
+        values = raw.astype(np.float32 if np.can_cast(raw.dtype, np.float32) else float, order="C")
         if self.mask is not None:
             values[np.broadcast_to(self.mask, self.data.shape)[where].astype(bool)] = np.nan
         if self.blank is not None:

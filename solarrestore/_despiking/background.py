@@ -9,7 +9,7 @@ from solarrestore._kernels.smoothing import box_mean
 _SPREAD_PER_DEVIATION = 1.25  # a Gaussian's, per mean absolute deviation
 _LOW_RANK_BIAS = 0.4  # spreads by which a low rank lies under the mean
 _CLIP, _LATER_CLIP, _CAP = 2.2, 1.5, 6.0  # spreads
-_SPECK = 8.0
+_SPECK = 7.0
 _WIDE_SHARE = 0.3
 _MOST_ABOVE = 1.2  # a logarithm; a real edge raises the scatter far more than missed hits do
 
@@ -82,7 +82,10 @@ def dark_specks(image: Array, trend: Array, noise: Array) -> Array:
     """Return the dead pixels and dust shadows, which would drag the level down around them."""
     typical = noise.min() * np.exp(box_mean(np.log(noise / noise.min()), 13))
     depth = expanded(_SPECK * typical)
-    specks = trend - image > depth
+    around = trend.copy()  # a dead line drags the trend itself down
+    around[8:-8] = np.maximum(around[8:-8], (trend[:-16] + trend[16:]) / 2)
+    around[:, 8:-8] = np.maximum(around[:, 8:-8], (trend[:, :-16] + trend[:, 16:]) / 2)
+    specks = around - image > depth
     specks[:2] = specks[-2:] = specks[:, :2] = specks[:, -2:] = False
     at, flat = np.flatnonzero(specks), image.ravel()
     across, along = (

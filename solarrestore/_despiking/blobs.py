@@ -1,5 +1,7 @@
 """Finds hits too wide to be sharp: flat-topped islands that end in a cliff."""
 
+from typing import Any
+
 import numpy as np
 
 from solarrestore._kernels.frames import Array
@@ -9,13 +11,16 @@ LARGEST = 500  # pixels
 _RINGS = 3
 
 
-def blobs(image: Array, least_height: float) -> Array:
-    """Return the mask of the islands whose wings are too steep for a saturated real source."""
+def blobs(image: Array, real: Array, least_height: float) -> Array:
+    """Return the mask of the islands whose wings are too steep for a saturated real source.
+
+    Only ``real`` pixels count toward their size, not their mirror images beyond an edge.
+    """
     steps = _steps(image)
     seeds = np.flatnonzero(steps > least_height)
     found = np.zeros(image.shape, bool)
     if len(seeds):
-        _mark(found.ravel(), image.ravel(), image.shape[1], seeds, steps.ravel())
+        _mark(found.ravel(), image.ravel(), real.ravel(), image.shape[1], seeds, steps.ravel())
     return found
 
 
@@ -74,13 +79,28 @@ def _quartiles(image: Array, members: Array) -> tuple[float, float]:
 
 
 @kernel
+def _distances(ring: Array, width: int, row: float, column: float) -> Array:
+    distances = np.empty(len(ring))
+    for index, at in enumerate(ring):
+        distances[index] = np.hypot(at // width - row, at % width - column)
+    return distances
+
+
+@kernel
+def _nearest(ring: Array, width: int, row: float, column: float) -> Array:
+    """Return a ring's part near the middle. A bleeding source has wings there, but not beyond."""
+    distances = _distances(ring, width, row, column)
+    return ring[distances <= distances.min() + 2]
+
+
+@kernel
 def _wing(radius: float, beyond: float) -> float:
     """Return a clipped Gaussian of FWHM 3, some way beyond the radius at which it is one half."""
     return 0.5 ** (1 + ((radius + beyond) ** 2 - radius**2) / 1.5**2)
 
 
 @kernel
-def _mark(found: Array, image: Array, width: int, seeds: Array, steps: Array) -> None:
+def _mark(found: Array, image: Array, real: Array, width: int, seeds: Array, steps: Array) -> None:
     owner, tried = np.zeros(len(image), np.int32), np.zeros(len(image), np.bool_)
     queue, ends = np.empty(40 * LARGEST, np.int64), np.zeros(_RINGS + 1, np.int64)
     for seed in seeds:
@@ -88,16 +108,16 @@ def _mark(found: Array, image: Array, width: int, seeds: Array, steps: Array) ->
             continue
         top, start, stop = float(image[seed]), 0, 1
         queue[0] = owner[seed] = seed
-        while start < stop <= LARGEST:
-            start, stop = (
-                stop,
-                _spread(image, width, owner, queue, start, stop, top - steps[seed] / 2),
-            )
+        size, level = 0, top - steps[seed] / 2
+        while start < stop <= 4 * LARGEST and size <= LARGEST:
+            for at in queue[start:stop]:
+                size += real[at]
+            start, stop = stop, _spread(image, width, owner, queue, start, stop, level)
         highest = top
         for at in queue[:stop]:
             tried[at] |= image[at] < top + steps[seed]  # a blob may stand on a bright region
             highest = max(highest, image[at])
-        if stop > LARGEST or highest > top + steps[seed]:
+        if start < stop or size > LARGEST or highest > top + steps[seed]:
             continue
         ends[0], start = stop, 0
         for ring in range(_RINGS):
@@ -105,11 +125,12 @@ def _mark(found: Array, image: Array, width: int, seeds: Array, steps: Array) ->
             start = ends[ring]
         if ends[3] == ends[2]:
             continue
-        low, base = _quartiles(image, queue[ends[2] : ends[3]])
-        first = _quartiles(image, queue[ends[0] : ends[1]])[1] - base
-        second = _quartiles(image, queue[ends[1] : ends[2]])[1] - base
+        middle: Any = np.mean(queue[:stop] // width), np.mean(queue[:stop] % width)
+        low, base = _quartiles(image, _nearest(queue[ends[2] : ends[3]], width, *middle))
+        first = _quartiles(image, _nearest(queue[ends[0] : ends[1]], width, *middle))[1] - base
+        second = _quartiles(image, _nearest(queue[ends[1] : ends[2]], width, *middle))[1] - base
         height = top - base
-        radius = min(np.sqrt(stop / np.pi), 2 * stop / (ends[1] - stop))
+        radius = _distances(queue[ends[0] : ends[1]], width, *middle).min() - 0.2
         steep = first < 0.6 * height * _wing(radius, 0.45)
         short = second + (base - low) / 3 < 0.4 * height * _wing(radius, 1.3) and first > 0
         if height > 8 * (base - low) and (steep or short):

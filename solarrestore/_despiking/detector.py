@@ -12,7 +12,7 @@ from solarrestore._despiking.flats import noise_floor
 from solarrestore._despiking.growth import grown
 from solarrestore._despiking.sharpness import surplus_bend
 from solarrestore._despiking.spill import subtract_spill
-from solarrestore._kernels.frames import Array, Window
+from solarrestore._kernels.frames import Array, Window, clipped, whole
 from solarrestore._kernels.inpainting import bridged, inpaint, noise_gain, predicted
 from solarrestore._kernels.jit import chosen, kernel, larger
 
@@ -52,20 +52,21 @@ class Tile:
         return replace(self, image=rest, trend=trend, noise=noise)
 
 
-def prepared(image: Array, missing: Array) -> Tile:
+def prepared(image: Array, missing: Array, field: Window | None) -> Tile:
     """Return a tile whose gaps and blobs are bridged. ``image`` holds a guess in the gaps."""
     floor = noise_floor(image)
     trend, noise = Background.first_guess(image, floor)
-    wide = (
-        blobs(image, 20 * float(np.median(noise[::4, ::4])) + 8 * float(np.median(floor[::4, ::4])))
-        & ~missing
-    )
-    guessed = missing | dark_specks(image, trend, noise)
+    least_height = 20 * float(np.median(noise[::4, ::4])) + 8 * float(np.median(floor[::4, ::4]))
+    real = np.zeros(image.shape, bool)
+    inside = clipped(field or whole(image.shape), image.shape)
+    real[inside] = ~missing[inside]
+    wide = blobs(image, real, least_height)
+    guessed = (missing | dark_specks(image, trend, noise)) & ~wide
     unknown = guessed | wide
     if unknown.any():
         image = bridged(image, guessed, wide)
         trend, noise = Background.first_guess(image, floor)
-    return Tile(image, unknown, wide, floor, trend, noise)
+    return Tile(image, unknown, wide & ~missing, floor, trend, noise, field=field)
 
 
 @dataclass(frozen=True)
@@ -95,8 +96,8 @@ def find_hits(
     for _ in range(2):
         back.clip(known)
     # Sharpness is judged on the frame itself: a difference of two real features can be sharp.
-    whole = image if scene is None else image + scene
-    bend = surplus_bend(whole, whole - back.excess, design.sharpness, tile.field)
+    frame = image if scene is None else image + scene
+    bend = surplus_bend(frame, frame - back.excess, design.sharpness, tile.field)
     core, fringe, close_weight = _thresholds(back, bend, design, tile.bands)
     heights, relief = np.maximum(back.excess, 0), back.relief()
 
@@ -105,7 +106,7 @@ def find_hits(
         if spared is not None:
             raised &= ~spared
         cores = sharp & raised & (significance > core) & keen
-        return grown(cores, charge, raised, sharp) | tile.unknown
+        return grown(cores, charge, raised, sharp, back.spread) | tile.unknown
 
     hits = decide(back.excess, _FIRST_LENIENCY * back.excess / back.spread, known)
     clean = chosen(hits & known, image - back.excess, image)

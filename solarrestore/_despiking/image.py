@@ -1,7 +1,7 @@
 """Despikes a whole image, a tile at a time."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -68,12 +68,12 @@ def unit_of(pixels: Array) -> float:
     )
 
 
-def as_tile(pixels: Array, unit: float) -> Tile:
+def as_tile(pixels: Array, unit: float, field: Window | None = None) -> Tile:
     """Prepare a cutout, NaN where missing."""
     missing = np.isnan(pixels)
     with np.errstate(over="ignore"):
         scaled = np.clip(pixels / unit, -_HEADROOM, _HEADROOM).astype(np.float32, copy=False)
-    return prepared(filled(scaled), missing)
+    return prepared(filled(scaled), missing, field)
 
 
 def despike(
@@ -130,7 +130,7 @@ def _despike_cutout(
     pedestal = _pedestal(pixels)
     pixels = pixels - pedestal if pedestal else pixels
     unit = unit_of(pixels)
-    tile = replace(as_tile(pixels, unit), field=field)
+    tile = as_tile(pixels, unit, field)
     if scene is not None:
         scene = (scene / unit).astype(np.float32)
         tile = tile.without(scene)

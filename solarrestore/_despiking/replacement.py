@@ -82,9 +82,14 @@ def _doubt(found: Finding, at: Array) -> str:
         )
 
     everywhere = slopes(np.arange(0, flat.size, 1 + 2 * (flat.size // 20000)))
-    at = at[:: 1 + len(at) // 5000]
+    rows, columns = np.divmod(at[:: 1 + len(at) // 5000], found.hits.shape[1])
+    # A detector's outermost lines are often bright in themselves.
+    at = at[:: 1 + len(at) // 5000][
+        (rows % (len(found.hits) - 1) > 0) & (columns % (found.hits.shape[1] - 1) > 0)
+    ]
     steep = np.maximum(np.quantile(np.nan_to_num(everywhere), 0.75), 3 * found.spread.take(at))
-    if np.mean(slopes(at) > steep) < 0.5:
+    charge = np.abs(found.excess.take(at))
+    if charge[slopes(at) > steep].sum() <= 0.6 * charge.sum():
         return ""
     return (
         "the pixels taken for hits crowd onto the scene's structure, so real features narrower "

@@ -49,12 +49,15 @@ class DespikingResult:
         values: Any = [
             np.concatenate(parts) if burst.container(0).data.ndim == 3 else parts
             for burst, parts in zip(
-                samples.bursts, ([p.values for p in own] for own in old), strict=True
+                samples.bursts, ([p.values.copy() for p in own] for own in old), strict=True
             )
         ]
         values = values[0][0] if samples.nesting is Nesting.IMAGE else samples.as_images(values)
         return cls(
-            image, nested(samples, [[patch.where for patch in own] for own in old]), values, old
+            image,
+            nested(samples, [[patch.where.copy() for patch in own] for own in old]),
+            values,
+            old,
         )
 
     def undo(self) -> Any:

@@ -30,9 +30,19 @@ def despike_sequence(
 
     for index, time in enumerate(times):
         order = np.argsort(np.abs(times - time), kind="stable")
-        near = order[order != index][:_NEIGHBOURS]
-        seen = {int(i): sight(i) for i in (index, *near)}
-        image, own = seen[index]
+        seen[index] = image, own = sight(index)
+        kept = {index: seen[index]}
+        near: list[int] = []
+        for other in order[order != index].tolist():
+            if len(near) < _NEIGHBOURS:
+                kept[other] = sight(other)
+                # A second copy of a frame would confirm all of its hits.
+                if not np.array_equal(kept[other][0], image, equal_nan=True):
+                    near.append(other)
+        seen = kept
+        if not near:
+            yield own.found
+            continue
         lags = (times[near] - time) / abs(times[near[0]] - time)
         spared = lasting(own, [seen[i][1] for i in near], lags)
         scene = _steady_scene(image, own.found, [(seen[i][0], seen[i][1].found) for i in near])

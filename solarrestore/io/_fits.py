@@ -40,6 +40,15 @@ def is_fits(path: Path) -> bool:
     return start == b"SIMPLE"
 
 
+def count_data(path: Path) -> int:
+    """Return how many parts of a FITS file hold data, or 0 if it cannot be read as one."""
+    try:
+        with quietly(), path.open("rb") as file, fits.open(file) as hdus:
+            return sum(bool(hdu.header.get("NAXIS")) for hdu in hdus)
+    except _DAMAGE:
+        return 0
+
+
 def read_fits(path: Path) -> Any:
     """Return the first image or cube of a file, as a Map if it has solar coordinates."""
     try:
