@@ -55,6 +55,7 @@ SUBJECTS = [
     Subject(FrameAligner(), "aligner", {"destretch": [True, False]}, {"destretch": "yes"}),
     Subject(LuckyStacker(), "restorer", {"keep": [2, 3]}, {"keep": 0}),
     Subject(deconvolver(**_QUICK), "restorer", {"regularization": [1, 9]}, {"diameter": 1.0}),
+    Subject(deconvolver(psf_model="free", max_iter=2), "restorer", {"h": [0, 1]}, {"beta": 2}),
 ]
 pytestmark = pytest.mark.filterwarnings(
     # Two iterations cannot converge; test_deconvolver.py checks that this warns.
@@ -75,7 +76,10 @@ MASK = np.zeros(DATA.shape, bool)
 MASK[:, 20:44, 24:48] = MASK[2, 50:56, 10:20] = True
 
 
-@pytest.fixture(params=SUBJECTS, ids=lambda subject: type(subject.estimator).__name__)
+@pytest.fixture(
+    params=SUBJECTS,
+    ids=lambda s: type(s.estimator).__name__ + getattr(s.estimator, "psf_model", ""),
+)
 def subject(request):
     return request.param
 

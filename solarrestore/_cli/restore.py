@@ -33,6 +33,14 @@ from solarrestore._cli.messages import plain_messages
 @click.option(
     "--pixel-scale", metavar="ANGLE", help="Such as 0.06arcsec.  [default: from the header]"
 )
+@click.option(
+    "--psf-model",
+    type=click.Choice(["auto", "wavefront", "free"]),
+    help="Seeing through a pupil, or any blur, such as jitter or defocus.  [default: auto]",
+)
+@click.option(
+    "--support", type=float, help="A free PSF's diameter in pixels.  [default: from the data]"
+)
 @click.option("--obscuration", type=float, help="The central obscuration's share of the diameter.")
 @click.option("--regularization", type=float, help="Multiplies the noise filter's strength.")
 @click.option("--patch-size", type=int, help="A patch's side in pixels.  [default: from the data]")

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from solarrestore._deconvolution.plan import Settings
 from solarrestore._deconvolution.result import Solved
+from solarrestore._deconvolution.settings import Settings
 from solarrestore.exceptions import ConvergenceWarning, OpticsWarning, QualityWarning
 
 

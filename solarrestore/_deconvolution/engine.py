@@ -7,10 +7,12 @@ from typing import TypeVar
 import numpy as np
 
 from solarrestore._deconvolution.diagnostics import error_ratio, unexplained_share
+from solarrestore._deconvolution.free.model import FreeModel
 from solarrestore._deconvolution.grid import Grid
 from solarrestore._deconvolution.patch import Patch
-from solarrestore._deconvolution.plan import Plan, Settings
+from solarrestore._deconvolution.plan import Plan
 from solarrestore._deconvolution.psfs import pack, recentered, unpack
+from solarrestore._deconvolution.settings import Settings
 from solarrestore._deconvolution.spectrum import Filter
 from solarrestore._deconvolution.wavefront.model import WavefrontModel
 from solarrestore._deconvolution.wavefront.solver import solve
@@ -20,6 +22,7 @@ from solarrestore._kernels.registration import AlignedFrames, coverage
 from solarrestore._kernels.threads import Workers
 from solarrestore._kernels.tiling import Mosaic
 
+_FREE_INSET = 16  # free PSFs would bend to whatever is amiss along a frame's edge
 Found = TypeVar("Found")
 
 
@@ -45,7 +48,12 @@ def deconvolve(
 ) -> tuple[Array, list[PatchRecord]]:
     """Return the restored image in the frames' unit, and a record of each patch."""
     grid = plan.grid()
-    model, cusp = WavefrontModel(plan.seeing, plan.nodes, settings.n_modes), plan.seeing.cusp(grid)
+    model: FreeModel | WavefrontModel
+    if plan.psf_model == "free":
+        model = FreeModel(settings, plan.support or 1 / plan.nodes.step, plan.spectra, plan.span)
+    else:
+        model = WavefrontModel(plan.seeing, plan.nodes, settings.n_modes)
+    cusp = plan.cusp(grid)
     center = frames.leftover_shifts.mean(axis=0)
     noise = None
     if settings.noise is not None:
@@ -53,12 +61,16 @@ def deconvolve(
         noise = np.interp(grid.rings.radii, np.linspace(0, 0.5, len(given)), given) ** 2
 
     def restore(index: int, patch: Patch) -> tuple[Array, PatchRecord]:
-        rng = np.random.default_rng([settings.seed, index])
-        found = solve(patch, model, rng, settings.max_iter, settings.tol)
+        if isinstance(model, FreeModel):
+            found = model.solve(patch)
+        else:
+            rng = np.random.default_rng([settings.seed, index])
+            found = solve(patch, model, rng, settings.max_iter, settings.tol)
         modes = pack(recentered(found.otfs, plan.nodes, plan.seeing.cutoff, center))
         otfs = grid.from_nodes(unpack(modes)) + cusp
         measured = patch.fit(otfs, directed=True)
         chosen = measured.filter if noise is None else patch.fit(otfs, noise, directed=True).filter
+        chosen = model.filtered(chosen) if isinstance(model, FreeModel) else chosen
         applied = chosen.stronger(settings.regularization)
         record = PatchRecord(
             modes if keep_psfs else modes[:0].copy(),
@@ -69,7 +81,10 @@ def deconvolve(
             unexplained_share(grid, measured, plan.spectra.noise_variance),
             error_ratio(grid, otfs, measured, applied),
         )
-        return patch.restore(otfs, chosen, settings.regularization, linear=False), record
+        image = patch.restore(
+            otfs, chosen, settings.regularization, settings.free.gamma1 is not None
+        )
+        return model.finished(image) if isinstance(model, FreeModel) else image, record
 
     return _blend(frames, plan, grid, restore, workers)
 
@@ -84,7 +99,7 @@ def deconvolve_again(
 ) -> Array:
     """Restore other frames with known PSFs."""
     grid = plan.grid()
-    cusp = plan.seeing.cusp(grid)
+    cusp = plan.cusp(grid)
 
     def restore(index: int, patch: Patch) -> tuple[Array, None]:
         record = records[index]
@@ -103,12 +118,14 @@ def _blend(
     workers: Workers,
 ) -> tuple[Array, list[Found]]:
     windows, mosaic, records = plan.tiling.windows, Mosaic(plan.tiling), []
-    wings = Wings(frames, plan.seeing, grid, workers)
+    wings = None if plan.psf_model == "free" else Wings(frames, plan.seeing, grid, workers)
 
     def work(index: int) -> tuple[Array, Found]:
-        patch = Patch(frames, windows[index], grid)
+        patch = Patch(frames, windows[index], grid, _FREE_INSET * (plan.psf_model == "free"))
         image, found = restore(index, patch)
-        return image + wings.missed(windows[index], patch.mean_spectrum, patch.inner), found
+        if wings is not None:
+            image = image + wings.missed(windows[index], patch.mean_spectrum, patch.inner)
+        return image, found
 
     outcomes = workers.map(work, range(len(windows)), "Deconvolving")
     for window, (image, record) in zip(windows, outcomes, strict=True):

@@ -11,8 +11,9 @@ from solarrestore._containers import Burst
 from solarrestore._deconvolution.checks import doubts
 from solarrestore._deconvolution.engine import deconvolve
 from solarrestore._deconvolution.optics import Optics
-from solarrestore._deconvolution.plan import Settings, make_plan
+from solarrestore._deconvolution.plan import make_plan
 from solarrestore._deconvolution.result import UNCALIBRATED, DeconvolutionResult, Solved
+from solarrestore._deconvolution.settings import FreeSettings, Settings
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.registration import AlignedFrames, register
 from solarrestore._kernels.threads import serial_blas
@@ -23,17 +24,22 @@ from solarrestore._parameters import (
     check_number,
     check_quantity,
     check_seed,
+    check_share,
 )
 from solarrestore._warn import warn
 from solarrestore.exceptions import OpticsWarning
+
+_FREE_ONLY = ("support", "bandwidth", "alpha", "beta", "gamma1", "gamma2", "h", "kappa")
+_WAVEFRONT_ONLY = ("r0", "n_modes")
 
 
 class MultiFrameBlindDeconvolver(Restorer):
     """Restore one sharp image from a burst of short exposures blurred by seeing.
 
     The frames are aligned and cut into overlapping patches. In each, every frame's PSF is
-    modelled as the diffraction pattern of the pupil under an unknown wavefront, and the image
-    is the Wiener estimate under those PSFs. Whatever is left as None comes from the data.
+    modelled as the diffraction pattern of the pupil under an unknown wavefront, or left free
+    (Shi et al. 2011, Optics Communications), and the image is the Wiener estimate under those
+    PSFs. Whatever is left as None comes from the data.
 
     Parameters
     ----------
@@ -44,8 +50,9 @@ class MultiFrameBlindDeconvolver(Restorer):
         image's contrast is not calibrated.
     obscuration : float, default 0
         The diameter of the central obscuration over that of the aperture.
-    psf_model : {"auto", "wavefront"}, default "auto"
-        The model of the PSFs. "auto" takes the wavefront model.
+    psf_model : {"auto", "wavefront", "free"}, default "auto"
+        The model of the PSFs. "free" is for blur that no pupil explains, such as jitter or
+        defocus. "auto" takes it if the frames clearly show such blur and ``r0`` is not given.
     regularization : float, default 1
         Multiplies the strength of the noise filter. Larger is smoother.
     r0 : `~astropy.units.Quantity` or str, optional
@@ -62,10 +69,26 @@ class MultiFrameBlindDeconvolver(Restorer):
     destretch : bool, default True
         Whether to undo local distortion as well as each frame's shift.
     max_iter : int, default 30
-        The most iterations for a patch. Convergence is first tested after ten.
+        The most iterations for a patch. The wavefront model first tests convergence after ten.
     tol : float, default 0.3
         A patch has converged when the solver's own error in the image is this share of the
-        error that the data leave.
+        error that the data leave. The free model stops when an iteration improves the fit by
+        this share of 5%, and never goes on below 0.3.
+    support : float, optional
+        The diameter in pixels within which a free PSF lies. This and the next seven parameters
+        need ``psf_model="free"``.
+    bandwidth : {"optics", "paper"}, default "optics"
+        The limit on a free PSF's spectrum: the telescope's transfer function, or the paper's
+        ellipse, which cuts at 0.41 of D/lambda.
+    alpha, beta : float, default 1
+        The step sizes for the image and the PSFs, up to 1. The paper has 0.8 and 0.6.
+    gamma1 : float, optional
+        The paper's Tikhonov weight on the image (1e-4), in place of the Wiener filter.
+    gamma2 : float, optional
+        The paper's Tikhonov weight on the PSFs (1e-4). It selects the paper's PSF update, which
+        runs for ``max_iter`` iterations and **diverges on scenes that fill the field**.
+    h, kappa : float, default 0
+        The edge-preserving step's smoothing and sharpening. The paper has about 1 and 0.01.
     random_state : int, `~numpy.random.Generator`, `~numpy.random.RandomState` or None, default 0
         Seeds the sampling of the wavefronts.
     n_jobs : int or None, default -1
@@ -100,6 +123,14 @@ class MultiFrameBlindDeconvolver(Restorer):
         destretch: bool = True,
         max_iter: int = 30,
         tol: float = 0.3,
+        support: float | None = None,
+        bandwidth: str = "optics",
+        alpha: float = 1.0,
+        beta: float = 1.0,
+        gamma1: float | None = None,
+        gamma2: float | None = None,
+        h: float = 0.0,
+        kappa: float = 0.0,
         random_state: Any = 0,
         n_jobs: int | None = -1,
     ) -> None:
@@ -116,6 +147,14 @@ class MultiFrameBlindDeconvolver(Restorer):
         self.destretch = destretch
         self.max_iter = max_iter
         self.tol = tol
+        self.support = support
+        self.bandwidth = bandwidth
+        self.alpha = alpha
+        self.beta = beta
+        self.gamma1 = gamma1
+        self.gamma2 = gamma2
+        self.h = h
+        self.kappa = kappa
         self.random_state = random_state
         self.n_jobs = n_jobs
 
@@ -140,16 +179,43 @@ class MultiFrameBlindDeconvolver(Restorer):
 
     def _check_parameters(self) -> None:
         _ = Optics.from_parameters(self.diameter, self.wavelength, self.pixel_scale).cutoff
-        check_choice("psf_model", self.psf_model, ("auto", "wavefront"))
         check_flag("destretch", self.destretch)
         check_quantity("r0", self.r0, u.m, "10 cm")
         if not isinstance(self.random_state, np.random.RandomState | np.random.Generator):
             check_seed(self.random_state)
         self._plain_settings()
+        is_free, defaults = self.psf_model == "free", MultiFrameBlindDeconvolver()
+        for name in _WAVEFRONT_ONLY if is_free else _FREE_ONLY:
+            value, default = getattr(self, name), getattr(defaults, name)
+            if value is not None and (default is None or value != default):
+                raise ValueError(
+                    f"{name} has no use with psf_model='{self.psf_model}'. Leave it out, or pass "
+                    f"psf_model='{'wavefront' if is_free else 'free'}'."
+                )
+
+    def _free_settings(self) -> FreeSettings:
+        def optional(name: str, low: float, high: float = np.inf) -> float | None:
+            value = getattr(self, name)
+            return None if value is None else check_number(name, value, low, high, above_low=True)
+
+        for name in "alpha", "beta":
+            check_share(name, check_number(name, getattr(self, name), 0, above_low=True))
+        return FreeSettings(
+            support=optional("support", 2, 128),
+            paper_band=check_choice("bandwidth", self.bandwidth, ("optics", "paper")) == "paper",
+            alpha=float(self.alpha),
+            beta=float(self.beta),
+            gamma1=optional("gamma1", 0),
+            gamma2=optional("gamma2", 0),
+            h=check_number("h", self.h, 0),
+            kappa=check_number("kappa", self.kappa, 0, 1),
+        )
 
     def _plain_settings(self) -> Settings:
         """Check the parameters that do not depend on the burst."""
         return Settings(
+            psf_model=check_choice("psf_model", self.psf_model, ("auto", "wavefront", "free")),
+            free=self._free_settings(),
             obscuration=check_number("obscuration", self.obscuration, 0, 0.8),
             noise=_check_noise(getattr(self.noise, "value", self.noise)),
             patch_size=None
@@ -172,6 +238,10 @@ class MultiFrameBlindDeconvolver(Restorer):
                     f"({burst.unit or 'none'}). Give it as a plain number in their unit."
                 )
             settings = replace(settings, noise=_check_noise(self.noise.to_value(burst.unit)))
+        if settings.free.paper_band and optics.missing:
+            raise ValueError(
+                f"bandwidth='paper' needs the optics. Pass {' and '.join(optics.missing)} too."
+            )
         r0 = check_quantity("r0", self.r0, u.m, "10 cm")
         if r0 is None:
             return settings
@@ -205,7 +275,7 @@ class MultiFrameBlindDeconvolver(Restorer):
         pixels, records = deconvolve(frames, plan, settings, workers, keep_psfs)
         solved = Solved(plan, known, records, len(burst), workers)
         diameter = None if optics.missing else optics.diameter
-        result = DeconvolutionResult(solved, settings, diameter, "wavefront")
+        result = DeconvolutionResult(solved, settings, diameter)
         notes = [UNCALIBRATED] if optics.missing else []
         for doubt in doubts(solved, settings):
             warn(str(doubt), type(doubt))

@@ -9,7 +9,7 @@ from solarrestore._deconvolution.edges import has_strong_edge, strong_edges
 from solarrestore._deconvolution.grid import Grid
 from solarrestore._deconvolution.spectrum import Filter, Focus
 from solarrestore._kernels.fourier import squared
-from solarrestore._kernels.frames import Array, Window, relative, window_shape
+from solarrestore._kernels.frames import Array, Window, grown, relative, window_shape
 from solarrestore._kernels.gaps import faded, filled, mean_image
 from solarrestore._kernels.registration import AlignedFrames
 from solarrestore._kernels.tiling import taper_2d
@@ -44,15 +44,28 @@ class Fit:
     misfit: Array
 
 
+@dataclass(frozen=True)
+class Solution:
+    """A patch's transfer functions on the nodes.
+
+    ``convergence`` is what the solver compares with ``tol``.
+    """
+
+    otfs: Array
+    convergence: float
+    iterations: int
+
+
 class Patch:
     """The frames in a window, with a margin that holds the light blurred into it.
 
     Missing pixels, those beyond the field too, are unknowns: they are filled with what the
     model predicts, so that no rim or ringing forms beside them. So are saturated pixels,
-    which may only rise.
+    which may only rise. ``darkness`` is the value that no light would have in its images.
+    Statistics leave out the window's outer ``inset`` pixels.
     """
 
-    def __init__(self, frames: AlignedFrames, window: Window, grid: Grid) -> None:
+    def __init__(self, frames: AlignedFrames, window: Window, grid: Grid, inset: int = 0) -> None:
         self.grid = grid
         margins = [(m - n) // 2 for m, n in zip(grid.shape, window_shape(window), strict=True)]
         rows, columns = (
@@ -71,7 +84,8 @@ class Patch:
         nowhere = self._unknown.all(axis=0)
 
         weight = np.zeros(grid.shape, np.float32)
-        weight[self.inner] = taper_2d(window_shape(window), min(window_shape(window)) / 4)
+        trusted = grown(self.inner, -min(inset, min(window_shape(window)) // 10))
+        weight[trusted] = taper_2d(window_shape(trusted), min(window_shape(trusted)) / 4)
         self._has_holes = bool((nowhere * weight > 0.01).any())
         self._focus = Focus(grid, weight * faded(nowhere))
         power = self._focus.window**2
@@ -80,6 +94,7 @@ class Patch:
 
         mean = filled(mean)
         self._level = float(mean[self.inner].mean())
+        self.darkness = np.float32(-known.levels.mean() / known.gains.mean() - self._level)
         edge = taper_2d(grid.shape, min(margins) * 0.6)
         self._data = np.empty((len(stack), *grid.radius.shape), np.complex64)
         for batch in self._batches():
@@ -155,6 +170,15 @@ class Patch:
         information = np.maximum(grid.to_nodes(power * weight).real, 1e-12)
         score = grid.to_nodes(fit.residuals * (sun.conj() * weight))
         return information, score, grid.to_nodes(power).real / (share * np.prod(grid.shape))
+
+    def detail(self, fit: Fit) -> float:
+        """Return the power in the restored Sun's gradient."""
+        return float(np.sum(squared(self._focus(fit.sun)) * self.grid.radius**2, dtype=float))
+
+    @property
+    def spectra(self) -> Array:
+        """The frames' spectra, without their level."""
+        return self._data
 
     @property
     def mean_spectrum(self) -> Array:

@@ -5,9 +5,11 @@ from functools import partial
 
 import numpy as np
 
+from solarrestore._deconvolution.choice import is_seeing
 from solarrestore._deconvolution.grid import Grid, Nodes
 from solarrestore._deconvolution.patch import Patch, wide_shape
 from solarrestore._deconvolution.probe import LARGEST_PATCH, blur_fluctuation, isoplanatic_size
+from solarrestore._deconvolution.settings import Settings
 from solarrestore._deconvolution.wavefront.model import Seeing, WavefrontModel
 from solarrestore._deconvolution.wavefront.pilot import measure_seeing
 from solarrestore._deconvolution.wavefront.seeing import first_estimate
@@ -19,37 +21,25 @@ from solarrestore._kernels.threads import Workers
 from solarrestore._kernels.tiling import Tiling
 
 _PROBED_FRAMES = 48
+_LARGEST_FREE_PATCH = 320
 _PILOT_FRAMES = 24
 
 
 @dataclass(frozen=True)
-class Settings:
-    """What the user chose, as plain numbers. None is left to the data.
-
-    ``noise`` holds standard deviations, in the frames' unit, at frequencies spread evenly
-    from 0 to 0.5 cycles a pixel.
-    """
-
-    cutoff: float | None = None
-    obscuration: float = 0.0
-    d_over_r0: float | None = None
-    noise: Array | None = None
-    patch_size: int | None = None
-    n_modes: int | None = None
-    regularization: float = 1.0
-    max_iter: int = 30
-    tol: float = 0.3
-    seed: int = 0
-
-
-@dataclass(frozen=True)
 class Plan:
-    """How a burst is to be solved. ``apparent_d_over_r0`` is what the frames' spectra suggest."""
+    """How a burst is to be solved. ``apparent_d_over_r0`` is what the frames' spectra suggest.
+
+    For the free model, ``seeing`` only sets the size of the PSFs, unless ``support`` is wider.
+    ``span`` is the range of the frames' values, normalised.
+    """
 
     spectra: Spectra
     apparent_d_over_r0: float
     seeing: Seeing
     tiling: Tiling
+    psf_model: str
+    support: float
+    span: float
 
     @property
     def nodes(self) -> Nodes:
@@ -57,7 +47,15 @@ class Plan:
         reach = max(
             3 * self.spectra.reach, 1.5 * self.spectra.speckle_reach, self.seeing.cutoff / 2
         )
-        return self.seeing.nodes(min(reach, np.sqrt(0.5)))
+        nodes = self.seeing.nodes(min(reach, np.sqrt(0.5)))
+        finer = max(self.support * nodes.step, 1)
+        return Nodes(nodes.step / finer, round(nodes.count * finer))
+
+    def cusp(self, grid: Grid) -> Array:
+        """Return the part of every transfer function that is too narrow for the nodes."""
+        if self.psf_model == "free":
+            return np.zeros_like(grid.radius)
+        return self.seeing.cusp(grid)
 
     def grid(self) -> Grid:
         """Return the spectrum of a patch with its margin."""
@@ -80,8 +78,17 @@ def make_plan(frames: AlignedFrames, settings: Settings, workers: Workers) -> Pl
     apparent = max(map(estimate, (LARGEST_PATCH, 112)))
     seeing = Seeing(cutoff, settings.obscuration, settings.d_over_r0 or apparent, 0.0)
     size = settings.patch_size or isoplanatic_size(stacks, spectra, seeing.blur_radius, workers)
-    plan = Plan(spectra, apparent, seeing, Tiling(frames.shape, size))
-    if settings.d_over_r0:
+    model = settings.psf_model
+    if model == "auto":
+        model = (
+            "wavefront" if settings.d_over_r0 or is_seeing(stacks[0], spectra, seeing) else "free"
+        )
+    if model == "free" and size == LARGEST_PATCH and not settings.patch_size:
+        size = _LARGEST_FREE_PATCH  # so many unknowns need all the data that share one blur
+    support = settings.free.support or 0 if model == "free" else 0
+    span = float(max(np.ptp(stack) for stack in stacks)) or 1.0
+    plan = Plan(spectra, apparent, seeing, Tiling(frames.shape, size), model, support, span)
+    if settings.d_over_r0 or model == "free":
         return plan
     trial = partial(_trial, frames, plan, windows, settings.seed, workers)
     return replace(plan, seeing=measure_seeing(seeing, trial))

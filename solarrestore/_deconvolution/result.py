@@ -11,7 +11,8 @@ from solarrestore._deconvolution import engine, psfs
 from solarrestore._deconvolution.channel import aligned_like, without_spoilt
 from solarrestore._deconvolution.engine import PatchRecord
 from solarrestore._deconvolution.grid import Grid
-from solarrestore._deconvolution.plan import Plan, Settings
+from solarrestore._deconvolution.plan import Plan
+from solarrestore._deconvolution.settings import Settings
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.registration import Registration
 from solarrestore._kernels.threads import Workers, serial_blas
@@ -49,26 +50,27 @@ class DeconvolutionResult:
         Whether the optics were known. If not, ``cutoff`` is a guess, ``d_over_r0`` is in
         proportion to it, and the image's contrast is not calibrated.
     d_over_r0 : float
-        The strength of the seeing.
+        The strength of the seeing. For the free model, that which would make the frames differ
+        as much as they do.
     r0 : `~astropy.units.Quantity` or None
-        Fried's parameter at the observed wavelength, if the optics were known.
+        Fried's parameter at the observed wavelength, if the optics were known and the
+        wavefront model was used.
     psf_model : str
-        The model that was used.
+        The model that was used: "wavefront" or "free".
     patch_shape : tuple of int
         The rows and columns of a patch.
     patch_centers : `~numpy.ndarray`, shape (patch rows, patch columns, 2)
         The (row, column) of each patch's centre.
     convergence : `~numpy.ndarray`, shape (patch rows, patch columns)
-        The error that the solver left in each patch, over the error that the data leave.
+        The error that the solver left in each patch, over the error that the data leave. For
+        the free model, the last iteration's gain in the fit, in units of 5%.
     converged : `~numpy.ndarray` of bool, shape (patch rows, patch columns)
         Whether that is within ``tol``.
     n_iter : `~numpy.ndarray` of int, shape (patch rows, patch columns)
         The iterations that each patch took.
     """
 
-    def __init__(
-        self, solved: Solved, settings: Settings, diameter: float | None, psf_model: str
-    ) -> None:
+    def __init__(self, solved: Solved, settings: Settings, diameter: float | None) -> None:
         plan, known, tiling = solved.plan, solved.registration, solved.plan.tiling
         self._solved = solved
         self.image: Any = None
@@ -79,8 +81,10 @@ class DeconvolutionResult:
             self.noise = float(np.interp(plan.spectra.reach, frequencies, settings.noise))
         self.cutoff, self.d_over_r0 = plan.seeing.cutoff, plan.seeing.d_over_r0
         self.calibrated = diameter is not None
-        self.r0 = None if diameter is None else (diameter / plan.seeing.d_over_r0 * u.m).to(u.cm)
-        self.psf_model = psf_model
+        self.r0 = None
+        if diameter is not None and plan.psf_model == "wavefront":
+            self.r0 = (diameter / plan.seeing.d_over_r0 * u.m).to(u.cm)
+        self.psf_model = plan.psf_model
         self.patch_shape, self.patch_centers = tiling.patch_shape, tiling.centers
         self.convergence = np.reshape([r.convergence for r in solved.records], tiling.grid_shape)
         self.converged = self.convergence <= settings.tol
@@ -194,7 +198,7 @@ class DeconvolutionResult:
             "SR_MODEL": (self.psf_model, "PSF model"),
             "SR_CALIB": (self.calibrated, "optics known, so contrast is calibrated"),
             "SR_CUTOF": (round(self.cutoff, 5), "[1/pixel] diffraction limit D/lambda"),
-            "SR_DR0": (round(self.d_over_r0, 2), "D/r0"),
+            "SR_DR0": (None if self.psf_model == "free" else round(self.d_over_r0, 2), "D/r0"),
             "SR_R0": (
                 None if self.r0 is None else round(self.r0.to_value(u.m), 4),
                 "[m] Fried parameter",

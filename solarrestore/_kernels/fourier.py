@@ -52,7 +52,11 @@ class Plane:
         """Return an image's root mean square under the window."""
         return float(np.sqrt(np.mean((image * self._window) ** 2)))
 
-    def spectra(self, stack: Array) -> Array:
-        """Transform windowed images, keeping the variance of white noise."""
+    def windowed(self, stack: Array) -> Array:
+        """Return images without their level, under a window that keeps white noise's variance."""
         level = (stack * self._window).sum(axis=(1, 2), keepdims=True) / self._window.sum()
-        return fft.rfft2((stack - level) * self._window, norm="ortho")
+        return (stack - level) * self._window
+
+    def spectra(self, stack: Array) -> Array:
+        """Transform windowed images."""
+        return fft.rfft2(self.windowed(stack), norm="ortho")

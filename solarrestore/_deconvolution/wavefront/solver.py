@@ -6,12 +6,11 @@ measurements. The wandering, which is most of the work, thus costs the same for 
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from itertools import chain, islice, repeat
 
 import numpy as np
 
-from solarrestore._deconvolution.patch import Fit, Patch
+from solarrestore._deconvolution.patch import Fit, Patch, Solution
 from solarrestore._deconvolution.wavefront.model import WavefrontModel
 from solarrestore._deconvolution.wavefront.propagation import fold, unfold
 from solarrestore._deconvolution.wavefront.sampler import Averages, Chain
@@ -21,18 +20,6 @@ from solarrestore._kernels.frames import Array
 _ANNEALING = (300.0, 100.0, 30.0, 10.0, 3.0)
 """How many times too noisy the first iterations take the data to be, to avoid false minima."""
 _LEAST_KEPT = 5
-
-
-@dataclass(frozen=True)
-class Solution:
-    """A patch's transfer functions on the nodes.
-
-    ``convergence`` is the sampling error left in the image over the error that the data leave.
-    """
-
-    otfs: Array
-    convergence: float
-    iterations: int
 
 
 def solve(

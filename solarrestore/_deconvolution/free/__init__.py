@@ -1,0 +1,1 @@
+"""PSFs of any shape, after Shi et al. (2011)."""

@@ -1,0 +1,197 @@
+"""The free-PSF model, and the choice between the models."""
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import fft, optimize
+
+from solarrestore import MultiFrameBlindDeconvolver, simulate
+from solarrestore._deconvolution.free import constraints
+from solarrestore._deconvolution.free.steering import edge_preserved, steered
+from solarrestore._deconvolution.optics import Optics
+from solarrestore.exceptions import ConvergenceWarning, OpticsWarning
+
+from . import satellite
+from .blurs import blurred
+from .helpers import SAMPLING, best_frame_error, deconvolver, error, run
+
+WIDE = simulate.scene(208, sunspot=False, random_state=1)
+TRUTH = WIDE[32:-32, 32:-32]
+
+
+def free(**parameters):
+    return deconvolver(psf_model="free", **parameters)
+
+
+def test_the_papers_bandwidth():
+    cutoff = Optics.from_parameters(**satellite.OPTICS).cutoff
+    axes = constraints.paper_bandwidth((240, 320), cutoff)
+    assert_allclose(axes, [98.36, 131.15], atol=0.005)
+    mask = constraints.passband(fft.fftfreq(240), fft.fftfreq(320), (240, 320), axes)
+    assert (mask[:, 0].sum(), mask[0].sum()) == (99, 131)
+    assert mask.sum() == pytest.approx(np.pi / 4 * 98.36 * 131.15, rel=0.005)
+
+
+def naive_steering(image, h, y, x):
+    """The paper's formulas, with a singular value decomposition for each sample."""
+    slopes, total, weights = np.array(np.gradient(image)), 0, 0
+    for offset in np.ndindex(5, 5):
+        step = np.array(offset) - 2
+        row, column = y + step[0], x + step[1]
+        window = slopes[:, row - 2 : row + 3, column - 2 : column + 3].reshape(2, -1).T
+        _, (first, second), directions = np.linalg.svd(window)
+        sigma, gamma = (first + 1) / (second + 1), np.sqrt((first * second + 0.01) / 25)
+        matrix = gamma * directions.T @ np.diag([sigma, 1 / sigma]) @ directions
+        weight = np.sqrt(np.linalg.det(matrix)) * np.exp(-step @ matrix @ step / (2 * h**2))
+        total, weights = total + weight * image[row, column], weights + weight
+    return total / weights
+
+
+@pytest.mark.parametrize("h", [0.9, 3])
+def test_the_steering_kernel_is_the_papers(h):
+    image = 255 * TRUTH[:20, :20].astype(float) + np.random.default_rng(0).normal(0, 2, (20, 20))
+    expected = [[naive_steering(image, h, y, x) for x in range(5, 15)] for y in range(5, 15)]
+    assert_allclose(steered(image, h)[5:15, 5:15], expected, rtol=1e-9)
+
+
+def test_the_edge_step_smooths_along_an_edge_and_sharpens():
+    edge = 255.0 * (np.indices((40, 40))[1] >= 20)
+    noisy = edge + np.random.default_rng(0).normal(0, 1, edge.shape)
+    assert np.std(edge_preserved(noisy, 255, 2, 0) - edge) < 0.5
+    point = np.pad([[1.0]], 2)
+    assert_allclose(edge_preserved(point, 1, 0, 0.05)[2], [0, -0.05, 1.4, -0.05, 0], atol=1e-7)
+
+
+def test_the_projection_is_the_nearest_psf():
+    rough, support = (
+        np.random.default_rng(0).normal(0.01, 0.05, (1, 9, 9)),
+        constraints.disc((9, 9), 7),
+    )
+    level = optimize.brentq(lambda t: np.maximum(rough[0] - t, 0)[support].sum() - 1, -1, 1)
+    assert_allclose(
+        constraints.projected(rough, support), np.maximum(rough - level, 0) * support, atol=1e-9
+    )
+
+
+def test_it_restores_seeing_with_psfs_that_could_be_real(frames, sun):
+    result = free().restore(frames)
+    assert error(result.image, sun) < 0.6 * best_frame_error(frames, sun)
+    assert (result.psf_model, result.r0, result.converged.all()) == ("free", None, True)
+    psfs = result.psfs()
+    assert (psfs.min(axis=(1, 2)) > -0.08 * psfs.max(axis=(1, 2))).all()
+    assert_allclose(result.apply(frames), result.image, atol=0.02 * sun.std())
+
+
+def test_the_support_bounds_the_psfs(frames):
+    radius = np.hypot(*(np.indices((41, 41)) - 20))
+    narrow, wide = (
+        free(support=s).restore(frames).psfs(size=41)[:, radius > 11].sum(axis=1).mean()
+        for s in (15, 90)
+    )
+    assert abs(narrow) < 0.02 < wide
+
+
+@pytest.mark.filterwarnings("ignore::solarrestore.exceptions.ConvergenceWarning")
+def test_more_iterations_change_nothing(frames):
+    assert_array_equal(free(max_iter=500, tol=0).transform(frames), free().transform(frames))
+
+
+def test_too_few_iterations_warn(frames):
+    with pytest.warns(ConvergenceWarning):
+        free(max_iter=1).transform(frames)
+
+
+def test_three_unregistered_frames():
+    frames = simulate.burst(WIDE, 3, d_over_r0=4, sampling=SAMPLING, noise=0.005, random_state=0)
+    moved = np.array([np.roll(f, s, (0, 1)) for f, s in zip(frames, satellite.SHIFTS, strict=True)])
+    still, shifted = (
+        error(free().transform(f[:, 32:-32, 32:-32]), TRUTH, 20) for f in (frames, moved)
+    )
+    assert shifted < 1.15 * still < best_frame_error(frames[:, 32:-32, 32:-32], TRUTH)
+
+
+def test_a_satellite_on_a_dark_sky():
+    frames = satellite.observed(13, 50, shifted=True)
+    image = MultiFrameBlindDeconvolver(psf_model="free", **satellite.OPTICS).transform(frames)
+    assert satellite.rmse(image) < 0.5 * min(map(satellite.rmse, frames))
+
+
+@pytest.mark.filterwarnings("ignore::solarrestore.exceptions.SolarRestoreWarning")
+def test_the_papers_settings_take_effect(frames):
+    paper = {"alpha": 0.8, "beta": 0.6, "gamma1": 1e-2, "gamma2": 1e-4, "h": 1, "kappa": 0.05}
+    paper |= {"support": 21, "bandwidth": "paper", "max_iter": 3}
+    result = free(**paper).restore(frames[:3])
+    assert result.n_iter.item() == 3
+    transfer = np.abs(fft.fft2(result.psfs(size=96)))
+    frequency = np.hypot(fft.fftfreq(96)[:, None], fft.fftfreq(96)) * SAMPLING
+    assert (
+        transfer[:, frequency > 0.55].max()
+        < 0.02
+        < transfer[:, (frequency > 0.3) & (frequency < 0.36)].max()
+    )
+    for name in "alpha", "beta", "gamma1", "h", "kappa", "support":
+        other = free(**{**paper, name: paper[name] / 2}).transform(frames[:3])
+        assert np.abs(other - result.image).max() > 1e-4, name
+
+
+@pytest.mark.parametrize("kind", ["streaks", "discs"])
+def test_auto_takes_the_free_model_where_it_is_better(kind):
+    frames = blurred(WIDE, kind, 8)
+    result = deconvolver().restore(frames)
+    assert result.psf_model == "free"
+    assert_array_equal(result.image, free().transform(frames))
+    wavefront = deconvolver(psf_model="wavefront", tol=9).transform(frames)
+    assert error(result.image, TRUTH) < min(
+        error(wavefront, TRUTH), 0.8 * best_frame_error(frames, TRUTH)
+    )
+
+
+def test_gaussian_blurs_are_not_over_restored_without_the_optics():
+    frames = blurred(WIDE, "Gaussians", 8)
+    with pytest.warns(OpticsWarning):
+        image = MultiFrameBlindDeconvolver().transform(frames)
+    assert error(image, TRUTH) < best_frame_error(frames, TRUTH)
+
+
+@pytest.mark.filterwarnings("ignore::solarrestore.exceptions.SolarRestoreWarning")
+@pytest.mark.parametrize(
+    ("d_over_r0", "count", "noise"), [(0.01, 6, 0.01), (2, 2, 0.01), (3, 6, 0.2), (9, 3, 0.002)]
+)
+def test_auto_takes_the_wavefront_model_for_seeing_or_when_in_doubt(d_over_r0, count, noise):
+    frames = simulate.burst(
+        TRUTH, count, d_over_r0=d_over_r0, sampling=SAMPLING, noise=noise, random_state=0
+    )
+    assert deconvolver(max_iter=1).restore(frames).psf_model == "wavefront"
+
+
+@pytest.mark.parametrize(
+    ("parameters", "message"),
+    [
+        ({"support": 20}, "pass psf_model='free'"),
+        ({"psf_model": "free", "r0": "10 cm"}, "pass psf_model='wavefront'"),
+        ({"psf_model": "free", "alpha": 1.5}, "alpha must be"),
+        ({"psf_model": "free", "gamma1": 0}, "gamma1 must be"),
+        ({"psf_model": "free", "bandwidth": "paper", "diameter": None}, "needs the optics"),
+    ],
+)
+def test_bad_settings_are_explained(frames, parameters, message):
+    with pytest.raises(ValueError, match=message):
+        deconvolver(**parameters).transform(frames)
+
+
+def test_the_command_line_records_the_model(frames, tmp_path):
+    fits.writeto(tmp_path / "cube.fits", frames)
+    run(
+        [
+            "restore",
+            str(tmp_path / "cube.fits"),
+            "-o",
+            str(tmp_path / "a.fits"),
+            "--psf-model",
+            "free",
+        ]
+    )
+    header = fits.getheader(tmp_path / "a.fits")
+    assert header["SR_MODEL"] == "free"
+    assert "SR_DR0" not in header
