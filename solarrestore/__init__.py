@@ -16,6 +16,7 @@ if TYPE_CHECKING:
         simulate,
     )
     from solarrestore._alignment.estimator import FrameAligner
+    from solarrestore._causal.estimator import CausalARRestorer, CausalARResult
     from solarrestore._deconvolution.estimator import MultiFrameBlindDeconvolver
     from solarrestore._deconvolution.result import DeconvolutionResult
     from solarrestore._despiking.design import SoftMorphDesign
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
     from solarrestore._selection.estimator import FrameSelector
 
 __all__ = [
+    "CausalARRestorer",
+    "CausalARResult",
     "DeconvolutionResult",
     "DespikingResult",
     "FrameAligner",
@@ -46,6 +49,8 @@ __all__ = [
 
 # Names load on first use, so that the command line answers at once.
 _HOMES = {
+    "CausalARRestorer": "_causal.estimator",
+    "CausalARResult": "_causal.estimator",
     "DeconvolutionResult": "_deconvolution.result",
     "DespikingResult": "_despiking.result",
     "FrameAligner": "_alignment.estimator",

@@ -95,9 +95,9 @@ class BurstEstimator(ImageEstimator):
                 )
         return samples
 
-    def _survey(self, burst: Burst) -> Survey:
+    def _survey(self, burst: Burst, workers: Workers | None = None) -> Survey:
         """Look at every frame, and warn of those that are left out."""
-        found = survey(burst, self._workers)
+        found = survey(burst, workers or self._workers)
         reasons = "; ".join(f"{burst.name(i)} {why}" for i, why in sorted(found.spoilt.items()))
         if len(found.usable) < self._least_frames:
             raise ValueError(

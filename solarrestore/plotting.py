@@ -18,11 +18,12 @@ from solarrestore._parameters import check_integer
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from solarrestore._causal.estimator import CausalARResult
     from solarrestore._deconvolution.result import DeconvolutionResult
     from solarrestore._despiking.design import SoftMorphDesign
     from solarrestore._despiking.result import DespikingResult
 
-__all__ = ["before_after", "design", "hits", "power_spectra", "psf_field"]
+__all__ = ["before_after", "design", "hits", "power_spectra", "prediction", "psf_field"]
 
 
 def _figure(figure: "Figure | None", width: float, height: float) -> "Figure":
@@ -268,4 +269,44 @@ def design(design: "SoftMorphDesign", *, figure: "Figure | None" = None) -> "Fig
             axes.text(column, row, f"{weights[row, column]:.3g}", ha="center", va="center")
     figure.colorbar(shown, ax=panels, label="Weight, in units of the local noise", shrink=0.7)
     figure.suptitle(f"Rank {design.rank}: {', '.join(design.operations) or 'no operation'}")
+    return figure
+
+
+def prediction(result: "CausalARResult", *, figure: "Figure | None" = None) -> "Figure":
+    """Draw a restored frame, its prediction probabilities, and the pixels that were changed.
+
+    Lighter is more probable; what is dark in the last two panels was left alone.
+
+    Parameters
+    ----------
+    result : `~solarrestore.CausalARResult`
+        What `~solarrestore.CausalARRestorer.restore` returned.
+    figure : `~matplotlib.figure.Figure`, optional
+        Where to draw; by default a new pyplot figure.
+
+    Returns
+    -------
+    `~matplotlib.figure.Figure`
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> from solarrestore import CausalARRestorer, plotting, simulate
+    >>> frames = simulate.burst(simulate.scene(64, random_state=0), 4, random_state=0)
+    >>> plotting.prediction(CausalARRestorer().restore(frames), figure=Figure()).axes[1].get_title()
+    'Prediction probability'
+    """
+    _check_kind("result", result, "CausalARResult", "CausalARRestorer.restore")
+    image = _pixels(result.image, "result.image")
+    panels = {
+        "Restored": (image, *np.nanpercentile(image, [0.1, 99.9])),
+        "Prediction probability": (result.probabilities, 0, 0.4),
+        f"Changed: {result.changed.mean():.1%} of the pixels": (result.changed, 0, 1),
+    }
+    figure = _figure(figure, 15, 5.3)
+    for axes, (title, (values, low, high)) in zip(
+        figure.subplots(1, 3, sharex=True, sharey=True), panels.items(), strict=True
+    ):
+        axes.imshow(values, origin="lower", cmap="gray", vmin=low, vmax=high)
+        axes.set(title=title, xticks=[], yticks=[])
     return figure

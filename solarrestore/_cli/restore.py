@@ -21,10 +21,10 @@ from solarrestore._cli.messages import plain_messages
 )
 @click.option(
     "--method",
-    type=click.Choice(["deconvolve", "lucky"]),
+    type=click.Choice(["deconvolve", "lucky", "causal-ar"]),
     default="deconvolve",
     show_default=True,
-    help="Blind deconvolution, or a quick stack of the best frames.",
+    help="Blind deconvolution, a quick stack of the best frames, or the best frame denoised.",
 )
 @click.option(
     "--diameter", metavar="LENGTH", help="The aperture, such as 98cm.  [default: from the header]"
@@ -50,6 +50,11 @@ from solarrestore._cli.messages import plain_messages
     metavar="NUMBER",
     help="Use only the best frames: a count (50) or a fraction (0.2). "
     "The lucky method chooses them for each region.",
+)
+@click.option(
+    "--reference",
+    metavar="FRAME",
+    help="For causal-ar: the frame's index from 0, or the metric that picks it.",
 )
 @options.channel
 @options.jobs
@@ -96,7 +101,7 @@ def _without_results(paths: list[Path], images: list[Any]) -> tuple[list[Path], 
     raw = [
         i
         for i, image in enumerate(images)
-        if not ("SR_MODEL" in image.meta or "SR_STACK" in image.meta)
+        if not any(card in image.meta for card in ("SR_MODEL", "SR_STACK", "SR_REF"))
     ]
     if 0 < len(raw) < len(images):
         names = ", ".join(path.name for i, path in enumerate(paths) if i not in raw)
@@ -117,13 +122,26 @@ def _count_or_fraction(text: str) -> float:
 def _pipeline(method: str, keep: float | None, jobs: int, settings: dict[str, Any]) -> Any:
     from sklearn.pipeline import make_pipeline
 
-    from solarrestore import FrameSelector, LuckyStacker, MultiFrameBlindDeconvolver
+    from solarrestore import (
+        CausalARRestorer,
+        FrameSelector,
+        LuckyStacker,
+        MultiFrameBlindDeconvolver,
+    )
 
+    takes = {"lucky": (), "causal-ar": ("reference",)}.get(method, set(settings) - {"reference"})
+    if unused := [name for name in settings if name not in takes]:
+        raise ValueError(
+            f"--{unused[0].replace('_', '-')} has no use with --method {method}. Leave it out."
+        )
     if method == "lucky":
-        if settings:
-            flag = "--" + next(iter(settings)).replace("_", "-")
-            raise ValueError(f"{flag} has no use with --method lucky. Leave it out.")
         return LuckyStacker(keep=keep, n_jobs=jobs)
+    if method == "causal-ar":
+        if settings.get("reference", "").removeprefix("-").isdecimal():
+            settings["reference"] = int(settings["reference"])
+        if keep is not None:
+            settings["keep"] = keep
+        return CausalARRestorer(n_jobs=jobs, **settings)
     deconvolver = MultiFrameBlindDeconvolver(n_jobs=jobs, **settings)
     return (
         deconvolver

@@ -198,9 +198,11 @@ class Burst(ABC):
         point(parts, frame, self.frame_wcs, index, offset)
         return frame.rebuild(parts)
 
-    def image(self, pixels: Array, indices: Array, shifts: Array, step: Step) -> Any:
-        """Return one image of this kind, made from some frames on their mean geometry."""
-        first = int(indices[0])
+    def image(
+        self, pixels: Array, indices: Array, shifts: Array, step: Step, anchor: int | None = None
+    ) -> Any:
+        """Return one image made from some frames, on the geometry of ``anchor`` or their mean."""
+        first = int(indices[0]) if anchor is None else anchor
         container = self.container(first)
         data = (pixels / self.unit_factor(first)).astype(self._float_type(indices))
         frames = indices if container.data.ndim == 3 else None
@@ -210,7 +212,8 @@ class Burst(ABC):
             cards = Cards(parts.meta)
             self._describe_span(cards, indices)
             cards.set("NCOMBINE", len(indices), "frames used")
-            point(parts, container, self.frame_wcs, first, self._offsets(indices, shifts)[0])
+            offset = self._offsets(indices, shifts)[0] if anchor is None else _NO_OFFSET
+            point(parts, container, self.frame_wcs, first, offset)
             if isinstance(parts.wcs, WCS):
                 times.stamp_wcs(parts.wcs, cards)
         return container.rebuild(parts)

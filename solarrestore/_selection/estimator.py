@@ -5,12 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from solarrestore import metrics
 from solarrestore._base import BurstTransformer
 from solarrestore._containers import Burst
-from solarrestore._parameters import check_choice, check_keep, frames_to_keep
-
-_METRICS = {f.__name__: f for f in (metrics.mfgs, metrics.rms_contrast, metrics.gradient_sharpness)}
+from solarrestore._parameters import check_keep, frames_to_keep
+from solarrestore._selection.ranking import check_metric, frame_scores
 
 
 class FrameSelector(BurstTransformer):
@@ -53,27 +51,12 @@ class FrameSelector(BurstTransformer):
         self.n_jobs = n_jobs
 
     def _check_parameters(self) -> None:
-        if not callable(self.metric):
-            check_choice("metric", self.metric, _METRICS)
+        check_metric("metric", self.metric)
         check_keep(self.keep)
 
     def _transform(self, burst: Burst) -> Any:
         usable = self._survey(burst).usable
-        metric = self.metric if callable(self.metric) else _METRICS[self.metric]
-
-        def score(index: int) -> float:
-            try:
-                value = float(metric(burst.frame(index)))
-            except ValueError as error:
-                raise ValueError(f"Cannot rank {burst.name(index)}. {error}") from error
-            if np.isnan(value):
-                raise ValueError(
-                    f"The metric gave NaN for {burst.name(index)}. Make it skip missing pixels, "
-                    "which are NaN."
-                )
-            return value
-
-        scores = np.array(list(self._workers.map(score, usable.tolist(), "Scoring")))
+        scores = frame_scores(burst, usable, self.metric, self._workers)
         best = np.argsort(-scores, kind="stable")[: frames_to_keep(self.keep, len(burst))]
         kept = usable[np.sort(best)]
         return burst.selection(kept, self._step(burst, kept))

@@ -1,0 +1,1 @@
+"""The adaptive causal autoregressive restorer."""

@@ -1,0 +1,107 @@
+"""Scans the reference in several directions, gates the predictions and combines them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from solarrestore._causal.frames import Ensemble
+from solarrestore._causal.neighborhood import Offsets
+from solarrestore._causal.recursion import scan
+from solarrestore._kernels.frames import Array, Window, grown
+from solarrestore._kernels.gaps import robust_spread
+from solarrestore._kernels.threads import Workers
+from solarrestore._kernels.tiling import blocks
+
+TILE = 256
+_STRIP = 64  # a scan runs down narrow strips, so that what it remembers lies nearby
+_WARM_UP = 1024
+
+
+@dataclass(frozen=True)
+class Scanning:
+    """The estimator's checked parameters."""
+
+    offsets: Offsets
+    kappa: float
+    forgetting: float
+    update_every: int
+    directions: int
+    smooth: bool
+
+    @property
+    def margin(self) -> int:
+        """The pixels that a tile needs around it."""
+        return int(np.abs(self.offsets).max())
+
+
+def restore(frames: Ensemble, how: Scanning, workers: Workers) -> tuple[Array, Array, Array]:
+    """Return the image, each pixel's prediction density and the mask of changed pixels."""
+    shape, kind = frames.frames.shape, frames.raw(0, (slice(0, 1), slice(0, 1))).dtype
+    image, density, changed = (
+        np.empty(shape, kind),
+        np.empty(shape, np.float32),
+        np.empty(shape, bool),
+    )
+    inner = np.s_[how.margin : -how.margin, how.margin : -how.margin]
+
+    def work(window: Window) -> None:
+        stack, valid, seen = frames.stack(grown(window, how.margin))
+        own, raw = stack[0][inner], frames.raw(0, window)
+        value, best, pull = _gated(stack, valid, how)
+        if how.smooth:
+            # The model's posterior mean given all pixels, not the earlier ones alone.
+            value = own - _noise(stack, valid) ** 2 * pull
+        stand_in = seen[inner] & ~valid[inner]
+        changed[window] = (valid[inner] & (best > how.kappa)) | stand_in
+        image[window] = np.where(
+            changed[window], frames.restored(np.where(stand_in, own, value)), raw
+        )
+        density[window] = np.where(valid[inner], best, np.nan)
+
+    _ = frames.scales
+    list(workers.map(work, blocks(shape, TILE), "Scanning"))
+    return image, density, changed
+
+
+def _gated(stack: Array, valid: Array, how: Scanning) -> tuple[Array, Array, Array]:
+    """Return the mean prediction that passes the gate, the best density and the mean pull."""
+    margin, width = how.margin, valid.shape[1]
+    numbers = np.arange(valid.size).reshape(valid.shape)[margin:-margin, margin:-margin]
+    total, passed, best, pulls = np.zeros((4, valid.size), np.float32)
+    for direction in range(how.directions):
+        sideways, sign = direction >= 2, -1 if direction % 2 else 1
+        order = (numbers.T if sideways else numbers)[::sign, ::sign]
+        # A neighbour or its opposite, whichever this scan has passed: both tell as much.
+        causal = [(y, x) if not sideways or (x, y) < (0, 0) else (-y, -x) for y, x in how.offsets]
+        offsets = sign * np.array(causal) @ (width, 1)
+        for strip in np.array_split(order, -(-order.shape[1] // _STRIP), axis=1):
+            places = strip.ravel()
+            prediction, density = scan(
+                stack.reshape(len(stack), -1),
+                valid.ravel(),
+                offsets,
+                places,
+                how.forgetting,
+                how.update_every,
+                _WARM_UP,
+                how.kappa,
+                pulls,
+            )
+            passes = density > how.kappa
+            total[places] += prediction * passes
+            passed[places] += passes
+            best[places] = np.maximum(best[places], density)
+    mean = np.where(passed > 0, total / np.maximum(passed, 1), stack[0].ravel())
+    return mean[numbers], best[numbers], pulls[numbers] / how.directions
+
+
+def _noise(stack: Array, valid: Array) -> float:
+    """Return the standard deviation of the reference's noise, from its finest scale."""
+    finest = np.diff(np.diff(stack[:2], 2, axis=1)[:, ::2], 2, axis=2)[:, :, ::2] / 6
+    finest = finest[:, valid[1:-1:2, 1:-1:2]]
+    if not finest.size:
+        return 0.0
+    # Fine structure that two frames share is no noise either.
+    return float(
+        min(robust_spread(finest[0]), robust_spread(finest[0] - finest[1]) / np.sqrt(2) or np.inf)
+    )

@@ -1,0 +1,78 @@
+"""Chooses the causal neighbours by their posterior probability."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaln
+
+from solarrestore._causal.recursion import PRIOR_FREEDOM, gather
+from solarrestore._kernels.frames import Array
+
+Offsets = tuple[tuple[int, int], ...]
+REACH = 3
+CANDIDATES: Offsets = tuple(
+    sorted(
+        (
+            (y, x)
+            for y in range(-REACH, 1)
+            for x in range(-REACH, REACH + 1)
+            if (y, x) < (0, 0) and y * y + x * x <= 10
+        ),
+        key=lambda offset: np.hypot(*offset),
+    )
+)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The moments of all candidates in a burst's frames, over a sample of ``count`` pixels."""
+
+    moments: Array
+    count: int
+    frames: int
+
+    def log_posterior(self, offsets: Offsets) -> float:
+        """Return the paper's equation 19, with the plus sign that its print has lost."""
+        rows = [CANDIDATES.index(o) * self.frames + f for o in offsets for f in range(self.frames)]
+        part = self.moments[np.ix_([*rows, -2, -1], [*rows, -2, -1])]
+        roots = np.log(np.diag(np.linalg.cholesky(part + np.diag(1 + 1e-12 * np.diag(part)))))
+        after = PRIOR_FREEDOM + self.count
+        size = len(rows) / 2 * np.log(np.pi)
+        return float(
+            -roots[:-1].sum()
+            - after * roots[-1]
+            + size
+            + gammaln(after / 2)
+            - gammaln(PRIOR_FREEDOM / 2)
+        )
+
+
+def measure(windows: list[tuple[Array, Array]], most: int) -> Evidence:
+    """Sum the moments over up to ``most`` valid pixels of stacks that have a margin of `REACH`."""
+    frames = len(windows[0][0])
+    moments, count = np.zeros((len(CANDIDATES) * frames + 2,) * 2), 0
+    for stack, valid in windows:
+        inside = np.pad(valid[REACH:-REACH, REACH:-REACH], REACH)
+        places = np.flatnonzero(inside)
+        places = places[:: 1 + len(places) * len(windows) // most]
+        offsets = np.array(CANDIDATES) @ (valid.shape[1], 1)
+        data = gather(stack.reshape(frames, -1), offsets, places)
+        moments, count = moments + data @ data.T, count + len(places)
+    return Evidence(moments, count, frames)
+
+
+def most_probable(evidence: list[Evidence], most: int) -> Offsets:
+    """Add or drop one neighbour at a time, for as long as the model gets more probable."""
+
+    def score(offsets: Offsets) -> float:
+        return sum(burst.log_posterior(offsets) for burst in evidence)
+
+    chosen: Offsets = max(((offset,) for offset in CANDIDATES), key=score)
+    while True:
+        toggled = (
+            tuple(o for o in CANDIDATES if (o in chosen) != (o == one)) for one in CANDIDATES
+        )
+        best = max([chosen, *(model for model in toggled if 0 < len(model) <= most)], key=score)
+        if best == chosen:
+            return chosen
+        chosen = best
