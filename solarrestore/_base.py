@@ -13,7 +13,7 @@ from solarrestore._kernels.registration import Survey, survey
 from solarrestore._kernels.threads import Workers, serial_blas
 from solarrestore._warn import warn
 from solarrestore.exceptions import SpoiltFrameWarning
-from solarrestore.metrics import make_image_scorer, rmse
+from solarrestore.metrics import get_scorer
 
 
 class ImageEstimator(TransformerMixin, BaseEstimator, ABC):
@@ -168,20 +168,23 @@ class Restorer(BurstEstimator):
             return samples.as_images([self._image(burst) for burst in samples.bursts])
 
     def score(self, X: Any, y: Any = None) -> float:
-        """Return minus the RMS error of the restoration, so that greater is better.
+        """Return minus the restoration's RMS error, or without a truth ``held_out_frames``.
+
+        `~solarrestore.metrics.get_scorer` describes both. In a pipeline, pass ``scoring=``
+        instead: this method would see only the frames that the earlier steps kept.
 
         Parameters
         ----------
         X : burst or list of bursts
             The frames.
-        y : image or list of images
+        y : image or list of images, optional
             The truth for each burst.
 
         Returns
         -------
         float
         """
-        return make_image_scorer(rmse)(self, X, y)
+        return get_scorer("held_out_frames" if y is None else "rmse")(self, X, y)
 
     def _one_burst(self, X: Any) -> Burst:
         samples = self._unpack(X)

@@ -39,6 +39,13 @@ def check_integer(name: str, value: Any, low: int, high: float = np.inf) -> int:
     return int(value)
 
 
+def check_odd(name: str, value: Any, low: int, high: float = 9999) -> int:
+    """Return an odd integer from ``low`` to ``high``."""
+    if not check_integer(name, value, low, high) % 2:
+        raise ValueError(f"{name} must be odd, not {value}.")
+    return int(value)
+
+
 def check_flag(name: str, value: Any) -> bool:
     """Return a true or false value."""
     if not isinstance(value, bool | np.bool_):

@@ -1,40 +1,79 @@
-import pickle
+import tracemalloc
 
 import astropy.units as u
 import numpy as np
 import pytest
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.testing import assert_allclose
 from scipy import ndimage, stats
-from sklearn.model_selection import GridSearchCV
-from sklearn.pipeline import make_pipeline
+from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
-from solarrestore import FrameSelector, LuckyStacker, metrics, simulate
-from solarrestore.model_selection import NoSplit
+from solarrestore import FrameSelector, metrics, simulate
 
-from .containers import CONTAINERS
-from .helpers import deconvolver, error
+from .containers import CONTAINERS, WITH_HEADER, items, pixels, sky
+from .helpers import error
 
-NO_REFERENCE = [metrics.mfgs, metrics.rms_contrast, metrics.gradient_sharpness]
+NO_REFERENCE = [
+    metrics.mfgs,
+    metrics.rms_contrast,
+    metrics.gradient_sharpness,
+    metrics.helmli_scherer,
+]
 
 
-def naive_mfgs(image):
-    median = ndimage.generic_filter(image, np.median, 3, mode="nearest")
+SOBEL, PREWITT = (np.outer([1, middle, 1], [-1, 0, 1]) for middle in (2, 1))
+OPERATORS = {
+    "difference": ([[-1, 1]], [[-1], [1]]),
+    "roberts": ([[0, 1], [-1, 0]], [[-1, 0], [0, 1]]),
+    "prewitt": (PREWITT, PREWITT.T),
+    "sobel": (SOBEL, SOBEL.T),
+}
+
+
+def naive_mfgs(image, operator):
+    median = np.median(sliding_window_view(np.pad(image, 1, "edge"), (3, 3)), axis=(2, 3))
     raw = filtered = 0
-    for axis in 0, 1:
-        steps = np.abs(np.diff(median, axis=axis))
-        filtered += np.nansum(steps)
-        raw += np.abs(np.diff(image, axis=axis))[~np.isnan(steps)].sum()
+    for weights in map(np.array, OPERATORS[operator]):
+        ours, theirs = (
+            np.abs(sliding_window_view(x, weights.shape)[..., weights != 0] @ weights[weights != 0])
+            for x in (image, median)
+        )
+        filtered += np.nansum(theirs)
+        raw += ours[~np.isnan(theirs)].sum()
     return 2 * raw * filtered / (raw**2 + filtered**2)
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_mfgs_equals_the_definition(seed):
-    rng = np.random.default_rng(seed)
-    image = rng.integers(0, 65535, rng.integers(6, 30, 2), np.uint16)
-    assert metrics.mfgs(image) == pytest.approx(naive_mfgs(image.astype(float)))
-    assert metrics.mfgs(image.T[::-1]) == pytest.approx(metrics.mfgs(image))
-    holed = np.where(rng.random(image.shape) < 0.02, np.nan, image)
-    assert metrics.mfgs(holed) == pytest.approx(naive_mfgs(holed))
+@pytest.mark.parametrize("operator", OPERATORS)
+@pytest.mark.parametrize("dtype", ["u1", "u2", "i2", ">u2", "i4", "f4", "f8"])
+@pytest.mark.parametrize("shape", [(7, 9), (128, 6), (129, 70), (258, 33)])
+def test_mfgs_equals_the_definition(operator, dtype, shape):
+    rng = np.random.default_rng(shape)
+    image = rng.integers(-32768, 32767, shape).astype(dtype)
+    expected = pytest.approx(naive_mfgs(image.astype(float), operator), rel=1e-5)
+    assert metrics.mfgs(image, operator=operator) == expected
+    assert metrics.mfgs(image.T[::-1], operator=operator) == expected
+    holed = np.where(rng.random(shape) < 3 / image.size, np.nan, image)
+    expected = pytest.approx(naive_mfgs(holed.astype(float), operator), rel=1e-5)
+    assert metrics.mfgs(holed, operator=operator) == expected
+    assert metrics.mfgs(np.nan_to_num(holed, nan=np.inf), operator=operator) == expected
+
+
+@pytest.mark.parametrize("dtype", ["f4", "u2", ">f4"])
+def test_mfgs_makes_no_copy_of_the_frame(dtype):
+    frame = np.random.default_rng(0).integers(0, 4096, (2160, 512)).astype(dtype)
+    metrics.mfgs(frame)
+    tracemalloc.start()
+    metrics.mfgs(frame)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < frame.nbytes / 8
+
+
+def test_mfgs_falls_with_the_seeing_and_follows_the_contrast(sun):
+    bursts = [simulate.burst(sun, 8, d_over_r0=d, random_state=0) for d in (2, 5, 10)]
+    scores, contrasts = metrics.mfgs(bursts), metrics.rms_contrast(bursts)
+    assert (np.diff(np.mean(scores, axis=1)) < 0).all()
+    assert stats.pearsonr(np.ravel(scores), np.ravel(contrasts)).statistic > 0.9
 
 
 def test_mfgs_ranks_frames_as_their_true_error_does(sun):
@@ -67,7 +106,7 @@ def test_nesting_and_degenerate_images(metric, frames):
     assert type(metric(frames[0])) is float
     assert metric([frames[0], frames[1, :50]])[1] == metric(frames[1, :50])
     assert [len(scores) for scores in metric([frames, frames[:2]])] == [10, 2]
-    assert metric(np.zeros((5, 5))) == metric(np.ones((5, 5))) == 0
+    assert metric(np.zeros((5, 5))) == metric(np.ones((5, 5))) == (metric is metrics.helmli_scherer)
     with pytest.raises(ValueError, match="frame 1 has too few valid pixels"):
         metric([frames[0], np.nan * frames[1]])
 
@@ -87,25 +126,69 @@ def test_rmse_units_and_mismatches():
         metrics.rmse([ones] * 2, [ones] * 3)
 
 
-def test_scorers(frames, sun):
-    stacker = LuckyStacker()
-    image = stacker.transform(frames)
-    scorer = pickle.loads(pickle.dumps(metrics.make_image_scorer(metrics.rmse)))
-    assert (
-        scorer(stacker, [frames], [sun]) == stacker.score(frames, sun) == -metrics.rmse(sun, image)
-    )
-    assert metrics.make_image_scorer(metrics.mfgs)(stacker, [frames] * 2) == metrics.mfgs(image)
-    own = metrics.make_image_scorer(np.nanpercentile, greater_is_better=False, q=90)
-    assert own(stacker, frames) == -np.nanpercentile(image, 90)
-    with pytest.raises(ValueError, match="needs a truth"):
-        scorer(stacker, [frames])
-    with pytest.raises(ValueError, match="one truth for each"):
-        scorer(stacker, [frames] * 2, [sun])
+def test_psnr_and_ssim_equal_scikit_images(frames, sun):
+    span = float(np.ptp(sun))
+    for ours, theirs in (
+        (metrics.psnr, peak_signal_noise_ratio),
+        (metrics.ssim, structural_similarity),
+    ):
+        expected = theirs(sun.astype(float), frames[0].astype(float), data_range=span)
+        assert ours(sun, frames)[0] == pytest.approx(expected)
+        assert ours(1e-12 * sun, 1e-12 * frames[0]) == pytest.approx(expected, rel=1e-4)
+        half = np.where(np.arange(144) < 80, frames[0], np.nan)
+        assert ours(sun, half, data_range=2) == pytest.approx(
+            ours(sun[:, :80], half[:, :80], data_range=2)
+        )
+        with pytest.raises(ValueError, match="Pass data_range"):
+            ours(np.ones((9, 9)), np.zeros((9, 9)))
+    clear = simulate.landscape(32, random_state=0)
+    expected = structural_similarity(clear, clear // 2, channel_axis=-1)
+    assert metrics.ssim(clear, clear // 2, channel_axis=-1) == pytest.approx(expected)
+    assert metrics.psnr(sun, sun) == np.inf
 
 
-def test_a_search_against_a_truth_finds_the_default_regularization(frames, sun):
-    pipeline = make_pipeline(FrameSelector(keep=8), deconvolver(r0="25 cm"))
-    grid = {"multiframeblinddeconvolver__regularization": [1e-3, 1, 1e3]}
-    scorer = metrics.make_image_scorer(metrics.rmse)
-    search = GridSearchCV(pipeline, grid, scoring=scorer, cv=NoSplit(), refit=False)
-    assert search.set_params(error_score="raise").fit([frames], [sun]).best_index_ == 1
+def test_helmli_scherer_equals_the_definition():
+    image = np.random.default_rng(0).uniform(1, 2, (12, 17))
+    image[3, 4] = np.nan
+    mean = ndimage.generic_filter(image, np.nanmean, 5, mode="constant", cval=np.nan)
+    expected = np.nanmean(np.where(mean >= image, mean / image, image / mean))
+    assert metrics.helmli_scherer(image, size=5) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("metric", NO_REFERENCE)
+def test_a_local_map_is_the_metric_of_its_window(metric, frames):
+    found = metrics.quality_map(frames[0], metric.__name__, size=61)
+    # The window's border differs: the map sees beyond it.
+    assert found[50, 80] == pytest.approx(metric(frames[0, 20:81, 50:111]), rel=0.01)
+    everything = metrics.quality_map(frames[0], metric.__name__, size=301)
+    assert_allclose(everything, metric(frames[0]), rtol=1e-5)
+
+
+@pytest.mark.parametrize("kind", CONTAINERS)
+def test_a_local_map_keeps_the_coordinates_and_the_gaps(frames, kind):
+    mask = np.zeros(frames[:2].shape, bool)
+    mask[..., 100:] = True
+    burst = CONTAINERS[kind](frames[:2], mask)
+    found = metrics.quality_map(burst)
+    assert_allclose(pixels(found), metrics.quality_map(np.where(mask, np.nan, frames[:2])))
+    assert (np.isnan(pixels(found)) == mask).all()
+    assert getattr(items(found)[0], "unit", None) in (None, u.one)
+    if kind in WITH_HEADER:
+        assert_allclose(sky(items(found)[0], 3, 5), sky(items(burst)[0], 3, 5), atol=1e-6)
+        steps = metrics.quality_map(burst, "gradient_sharpness")
+        assert items(steps)[0].unit == items(burst)[0].unit
+
+
+def test_colour_is_scored_by_its_luminance():
+    image = simulate.landscape(32, random_state=0)
+    for metric in NO_REFERENCE:
+        expected = metric(image @ [0.299, 0.587, 0.114])
+        assert metric(image, channel_axis=-1) == pytest.approx(expected, rel=1e-5)
+
+
+def test_the_selector_takes_a_threshold(frames):
+    scores = metrics.mfgs(frames)
+    limit = np.sort(scores)[2]
+    assert_allclose(FrameSelector(threshold=limit).transform(frames), frames[scores >= limit])
+    assert len(FrameSelector(threshold=limit, keep=3).transform(frames)) == 3
+    assert len(FrameSelector().transform(frames)) == 5

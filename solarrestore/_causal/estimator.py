@@ -24,6 +24,7 @@ from solarrestore._parameters import (
     frames_to_keep,
 )
 from solarrestore._selection.ranking import check_metric, frame_scores
+from solarrestore.metrics._sharpness import SHARPNESS
 
 _SAMPLED_TILES, _SAMPLED_PIXELS = 6, 12000
 _MOST_FRAMES, _FARTHEST = 16, 8
@@ -200,7 +201,7 @@ class CausalARRestorer(Restorer):
 
     def _check_parameters(self) -> None:
         if not isinstance(self.reference, numbers.Integral) or isinstance(self.reference, bool):
-            check_metric("reference", self.reference, "a frame's index, ")
+            check_metric("reference", self.reference, SHARPNESS, "a frame's index, ")
         check_keep(self.keep)
         check_number("kappa", self.kappa, 0, 0.4)
         _check_neighborhood(self.neighborhood)
@@ -225,7 +226,8 @@ class CausalARRestorer(Restorer):
         if self.align:
             found = self._survey(burst, workers)
             usable, shifts = found.usable, found.shifts
-        metric: Any = self.reference if given is None else "gradient_sharpness"
+        choice = self.reference if given is None else "gradient_sharpness"
+        metric = check_metric("reference", choice, SHARPNESS)
         ranked = usable[np.argsort(-frame_scores(burst, usable, metric, workers), kind="stable")]
         reference = ranked[0] if given is None else int(given) % len(burst)
         if reference not in usable:

@@ -2,8 +2,19 @@
 
 from solarrestore._containers.burst import Burst
 from solarrestore._containers.cards import Step
+from solarrestore._containers.color import unpack_colors
 from solarrestore._containers.kinds import Container, wrap
 from solarrestore._containers.nesting import Nesting, Samples, unpack
 from solarrestore._containers.patches import Patch
 
-__all__ = ["Burst", "Container", "Nesting", "Patch", "Samples", "Step", "unpack", "wrap"]
+__all__ = [
+    "Burst",
+    "Container",
+    "Nesting",
+    "Patch",
+    "Samples",
+    "Step",
+    "unpack",
+    "unpack_colors",
+    "wrap",
+]

@@ -24,6 +24,8 @@ _NO_OFFSET = np.zeros(2)
 class Burst(ABC):
     """Frames that are converted only as they are read, a window at a time."""
 
+    is_cube = False
+
     @abstractmethod
     def __len__(self) -> int: ...
 
@@ -101,6 +103,20 @@ class Burst(ABC):
         """Return all of a frame, as `read` does."""
         return self.read(index, whole(self.frame_shape(index)))
 
+    def planes(self, index: int) -> Array:
+        """Return a frame's red, green and blue, or its one grey plane, along a first axis."""
+        return self.frame(index)[None]
+
+    def native(self, index: int, window: Window) -> Array:
+        """Return a window without converting it, if that can be done; otherwise as `read` does.
+
+        It must not be written to, and its floats may be infinite.
+        """
+        container = self.container(index)
+        where = (index, *window) if self.is_cube else window
+        raw = container.native(where) if self.unit_factor(index) == 1 else None
+        return self.read(index, window) if raw is None else raw
+
     def name(self, index: int) -> str:
         """Return what a message calls a frame."""
         return f"frame {index}"
@@ -136,14 +152,14 @@ class Burst(ABC):
     def held(self, index: int, where: Array) -> patches.Patch:
         """Return what some pixels of a frame hold now."""
         container = self.container(index)
-        return patches.held(container, index if container.data.ndim == 3 else ..., where)
+        return patches.held(container, index if self.is_cube else ..., where)
 
     def patch(
         self, index: int, where: Array, values: Array, errors: Array | None = None
     ) -> patches.Patch:
         """Return a patch of new values and their standard errors, given in the burst's unit."""
         container, factor = self.container(index), self.unit_factor(index)
-        frame = index if container.data.ndim == 3 else ...
+        frame = index if self.is_cube else ...
         errors = None if errors is None else errors / factor
         return patches.encoded(container, frame, where, values / factor, errors)
 
@@ -163,7 +179,7 @@ class Burst(ABC):
             if certain and stored is not None:
                 errors = np.array(stored, np.result_type(stored.dtype, np.float32), order="C")
             for index, patch in enumerate(own):
-                frame: Any = index if data.ndim == 3 else ...
+                frame: Any = index if self.is_cube else ...
                 data[frame][patch.where] = patch.values
                 if errors is not None:
                     errors[frame][patch.where] = patch.uncertainties
@@ -190,6 +206,16 @@ class Burst(ABC):
 
         return self._each((f / self.unit_factor(i) for i, f in enumerate(frames)), rebuild)
 
+    def measured(self, frames: Iterable[Array], step: Step, keeps_unit: bool = False) -> Any:
+        """Return a burst of this kind that maps another quantity over each frame."""
+
+        def rebuild(container: Container, own: Iterable[Array]) -> Any:
+            data = np.array(list(own), np.float32)
+            return container.measured(data if self.is_cube else data[0], step, keeps_unit)
+
+        scaled = (f / self.unit_factor(i) if keeps_unit else f for i, f in enumerate(frames))
+        return self._each(scaled, rebuild)
+
     def with_pixels(self, index: int, pixels: Array, step: Step, offset: Array = _NO_OFFSET) -> Any:
         """Return a frame that has its own container, with new values in the burst's unit."""
         frame = self.container(index)
@@ -205,7 +231,7 @@ class Burst(ABC):
         first = int(indices[0]) if anchor is None else anchor
         container = self.container(first)
         data = (pixels / self.unit_factor(first)).astype(self._float_type(indices))
-        frames = indices if container.data.ndim == 3 else None
+        frames = indices if self.is_cube else None
         masked = any(self.container(index).mask is not None for index in indices)
         parts = new_parts(container, data, self._without_uncertainty(indices, step), frames, masked)
         if container.has_header:

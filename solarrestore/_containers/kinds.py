@@ -1,11 +1,12 @@
 """Takes each kind of container apart, and builds another like it."""
 
 import logging
+import re
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,7 +18,7 @@ from astropy.time import Time
 from astropy.utils.masked import Masked
 
 from solarrestore._containers import coordinates
-from solarrestore._containers.cards import Cards
+from solarrestore._containers.cards import Cards, Step
 from solarrestore._containers.times import start_time
 from solarrestore._kernels.frames import Array
 
@@ -102,6 +103,35 @@ class Container:
             values *= factor
         return values
 
+    def native(self, where: Any) -> Array | None:
+        """Return part of the data in its own type, uncopied if it can be; None if any is masked.
+
+        Floats may still hold NaN or infinity.
+        """
+        raw = np.asarray(self.data[where])
+        if (
+            raw.dtype.char not in "bBhHfd"
+            or (self.mask is not None and np.broadcast_to(self.mask, self.data.shape)[where].any())
+            or (self.blank is not None and (raw == self.blank).any())
+        ):
+            return None
+        view = np.ascontiguousarray(raw, raw.dtype.newbyteorder("=")).view()
+        view.flags.writeable = False  # so that one compiled kernel serves every input
+        return view
+
+    def measured(self, data: Array, step: Step, keeps_unit: bool) -> Any:
+        """Return a container of this kind, on the same coordinates, for another quantity."""
+        like, meta = copy(self), deepcopy(self.meta)
+        if self.unit is not None and not keeps_unit:
+            like.unit = u.one
+        if self.has_header:
+            Cards(meta).describe(data, same_values=False)
+            Cards(meta).drop(re.compile("BUNIT"))
+            Cards(meta).record(step)
+        missing = np.isnan(data)
+        mask = missing if self.mask is not None or missing.any() else None
+        return like.rebuild(Parts(data, mask, meta, deepcopy(self.wcs)))
+
     def copy_meta(self, frames: Array | None, ndim: int) -> Any:
         """Return metadata for a new container that draws on these frames."""
         return deepcopy(self.meta)
@@ -178,6 +208,20 @@ class _Map(_NDData):
             # Subclasses overwrite whatever the constructor is given.
             made.plot_settings.update(deepcopy(self.original.plot_settings))
         return made
+
+    def measured(self, data: Array, step: Step, keeps_unit: bool) -> Any:
+        """Return a generic Map: an instrument's own class would impose its unit and colours."""
+        with quietly():
+            header = self.wcs.to_header()
+            if keeps_unit and self.unit is not None:
+                header["BUNIT"] = str(self.unit)
+            Cards(header).record(step)
+            missing = np.isnan(data)
+            return sys.modules["sunpy.map"].GenericMap(
+                data,
+                dict(header) | {"HISTORY": str(header["HISTORY"])},
+                mask=missing if missing.any() else None,
+            )
 
 
 class _NDCube(_NDData):

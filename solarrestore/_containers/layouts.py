@@ -126,6 +126,8 @@ def _dated(frame: Container) -> Cards:
 class CubeBurst(Burst):
     """Frames along the first axis of one container."""
 
+    is_cube = True
+
     def __init__(self, cube: Container) -> None:
         self._cube = cube
 

@@ -8,8 +8,7 @@ import numpy as np
 
 from solarrestore._deconvolution.diagnostics import error_ratio, unexplained_share
 from solarrestore._deconvolution.free.model import FreeModel
-from solarrestore._deconvolution.grid import Grid
-from solarrestore._deconvolution.patch import Patch
+from solarrestore._deconvolution.patch import Patch, Solution
 from solarrestore._deconvolution.plan import Plan
 from solarrestore._deconvolution.psfs import pack, recentered, unpack
 from solarrestore._deconvolution.settings import Settings
@@ -43,37 +42,92 @@ class PatchRecord:
     error_ratio: float
 
 
-def deconvolve(
-    frames: AlignedFrames, plan: Plan, settings: Settings, workers: Workers, keep_psfs: bool
-) -> tuple[Array, list[PatchRecord]]:
-    """Return the restored image in the frames' unit, and a record of each patch."""
-    grid = plan.grid()
-    model: FreeModel | WavefrontModel
-    if plan.psf_model == "free":
-        model = FreeModel(settings, plan.support or 1 / plan.nodes.step, plan.spectra, plan.span)
-    else:
-        model = WavefrontModel(plan.seeing, plan.nodes, settings.n_modes)
-    cusp = plan.cusp(grid)
-    center = frames.leftover_shifts.mean(axis=0)
-    noise = None
-    if settings.noise is not None:
-        given = settings.noise / frames.registration.gains.mean()
-        noise = np.interp(grid.rings.radii, np.linspace(0, 0.5, len(given)), given) ** 2
+class Patches:
+    """The patches of a registered burst, and what they share."""
 
-    def restore(index: int, patch: Patch) -> tuple[Array, PatchRecord]:
-        if isinstance(model, FreeModel):
-            found = model.solve(patch)
+    def __init__(self, frames: AlignedFrames, plan: Plan, workers: Workers) -> None:
+        self.frames, self.plan, self.windows = frames, plan, plan.tiling.windows
+        self.grid = plan.grid()
+        self._cusp = plan.cusp(self.grid)
+        is_free = plan.psf_model == "free"
+        self._inset = _FREE_INSET * is_free
+        self._wings = None if is_free else Wings(frames, plan.seeing, self.grid, workers)
+
+    def open(self, index: int) -> Patch:
+        """Read one patch of every frame."""
+        return Patch(self.frames, self.windows[index], self.grid, self._inset)
+
+    def transfer_functions(self, modes: Array) -> Array:
+        """Return a record's PSFs on a patch's spectrum."""
+        return self.grid.from_nodes(unpack(modes)) + self._cusp
+
+    def missed_light(self, index: int, patch: Patch) -> Array | float:
+        """Return what a patch's image lacks for having seen only its own surroundings."""
+        if self._wings is None:
+            return 0.0
+        return self._wings.missed(self.windows[index], patch.mean_spectrum, patch.inner)
+
+    def blend(
+        self, restore: Callable[[int, Patch], tuple[Array, Found]], workers: Workers
+    ) -> tuple[Array, list[Found]]:
+        """Restore every patch; return the image in the frames' unit, and what each found."""
+        mosaic, records = Mosaic(self.plan.tiling), []
+
+        def work(index: int) -> tuple[Array, Found]:
+            patch = self.open(index)
+            image, found = restore(index, patch)
+            return image + self.missed_light(index, patch), found
+
+        outcomes = workers.map(work, range(len(self.windows)), "Deconvolving")
+        for window, (image, record) in zip(self.windows, outcomes, strict=True):
+            mosaic.add(window, image)
+            records.append(record)
+        image = self.frames.registration.restored_units(mosaic.image())
+        return np.where(coverage(self.frames, self.plan.seeing.blur_radius), image, np.nan), records
+
+
+class PatchSolver:
+    """Finds a patch's PSFs and its image."""
+
+    def __init__(self, patches: Patches, settings: Settings, keep_psfs: bool = True) -> None:
+        self._patches, self._settings, self._keep_psfs = patches, settings, keep_psfs
+        plan = patches.plan
+        self._model: FreeModel | WavefrontModel
+        if plan.psf_model == "free":
+            support = plan.support or 1 / plan.nodes.step
+            self._model = FreeModel(settings, support, plan.spectra, plan.span)
         else:
-            rng = np.random.default_rng([settings.seed, index])
-            found = solve(patch, model, rng, settings.max_iter, settings.tol)
+            self._model = WavefrontModel(plan.seeing, plan.nodes, settings.n_modes)
+        self._noise = None
+        if settings.noise is not None:
+            given = settings.noise / patches.frames.registration.gains.mean()
+            frequencies = np.linspace(0, 0.5, len(given))
+            self._noise = np.interp(patches.grid.rings.radii, frequencies, given) ** 2
+
+    def __call__(self, index: int, patch: Patch) -> tuple[Array, PatchRecord]:
+        """Return the patch's image and its record."""
+        return self.finish(patch, self.solve(index, patch))
+
+    def solve(self, index: int, patch: Patch) -> Solution:
+        """Return the patch's transfer functions."""
+        if isinstance(self._model, FreeModel):
+            return self._model.solve(patch)
+        rng = np.random.default_rng([self._settings.seed, index])
+        return solve(patch, self._model, rng, self._settings.max_iter, self._settings.tol)
+
+    def finish(self, patch: Patch, found: Solution) -> tuple[Array, PatchRecord]:
+        """Return the image under those transfer functions, and its record."""
+        model, settings, noise = self._model, self._settings, self._noise
+        plan, grid = self._patches.plan, self._patches.grid
+        center = self._patches.frames.leftover_shifts.mean(axis=0)
         modes = pack(recentered(found.otfs, plan.nodes, plan.seeing.cutoff, center))
-        otfs = grid.from_nodes(unpack(modes)) + cusp
+        otfs = self._patches.transfer_functions(modes)
         measured = patch.fit(otfs, directed=True)
         chosen = measured.filter if noise is None else patch.fit(otfs, noise, directed=True).filter
         chosen = model.filtered(chosen) if isinstance(model, FreeModel) else chosen
         applied = chosen.stronger(settings.regularization)
         record = PatchRecord(
-            modes if keep_psfs else modes[:0].copy(),
+            modes if self._keep_psfs else modes[:0].copy(),
             patch.weights,
             applied,
             found.convergence,
@@ -86,7 +140,13 @@ def deconvolve(
         )
         return model.finished(image) if isinstance(model, FreeModel) else image, record
 
-    return _blend(frames, plan, grid, restore, workers)
+
+def deconvolve(
+    frames: AlignedFrames, plan: Plan, settings: Settings, workers: Workers, keep_psfs: bool
+) -> tuple[Array, list[PatchRecord]]:
+    """Return the restored image in the frames' unit, and a record of each patch."""
+    patches = Patches(frames, plan, workers)
+    return patches.blend(PatchSolver(patches, settings, keep_psfs), workers)
 
 
 def deconvolve_again(
@@ -98,38 +158,12 @@ def deconvolve_again(
     workers: Workers,
 ) -> Array:
     """Restore other frames with known PSFs."""
-    grid = plan.grid()
-    cusp = plan.cusp(grid)
+    patches = Patches(frames, plan, workers)
 
     def restore(index: int, patch: Patch) -> tuple[Array, None]:
         record = records[index]
-        otfs, patch.weights = grid.from_nodes(unpack(record.modes)) + cusp, record.weights
+        otfs, patch.weights = patches.transfer_functions(record.modes), record.weights
         found = record.filter if shared_filter else patch.fit(otfs, directed=True).filter
         return patch.restore(otfs, found, regularization, linear=shared_filter), None
 
-    return _blend(frames, plan, grid, restore, workers)[0]
-
-
-def _blend(
-    frames: AlignedFrames,
-    plan: Plan,
-    grid: Grid,
-    restore: Callable[[int, Patch], tuple[Array, Found]],
-    workers: Workers,
-) -> tuple[Array, list[Found]]:
-    windows, mosaic, records = plan.tiling.windows, Mosaic(plan.tiling), []
-    wings = None if plan.psf_model == "free" else Wings(frames, plan.seeing, grid, workers)
-
-    def work(index: int) -> tuple[Array, Found]:
-        patch = Patch(frames, windows[index], grid, _FREE_INSET * (plan.psf_model == "free"))
-        image, found = restore(index, patch)
-        if wings is not None:
-            image = image + wings.missed(windows[index], patch.mean_spectrum, patch.inner)
-        return image, found
-
-    outcomes = workers.map(work, range(len(windows)), "Deconvolving")
-    for window, (image, record) in zip(windows, outcomes, strict=True):
-        mosaic.add(window, image)
-        records.append(record)
-    image = frames.registration.restored_units(mosaic.image())
-    return np.where(coverage(frames, plan.seeing.blur_radius), image, np.nan), records
+    return patches.blend(restore, workers)[0]

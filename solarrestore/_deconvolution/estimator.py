@@ -13,7 +13,7 @@ from solarrestore._deconvolution.engine import deconvolve
 from solarrestore._deconvolution.optics import Optics
 from solarrestore._deconvolution.plan import make_plan
 from solarrestore._deconvolution.result import UNCALIBRATED, DeconvolutionResult, Solved
-from solarrestore._deconvolution.settings import FreeSettings, Settings
+from solarrestore._deconvolution.settings import PSF_MODELS, FreeSettings, Settings
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.registration import AlignedFrames, register
 from solarrestore._kernels.threads import serial_blas
@@ -121,8 +121,8 @@ class MultiFrameBlindDeconvolver(Restorer):
         patch_size: int | None = None,
         n_modes: int | None = None,
         destretch: bool = True,
-        max_iter: int = 30,
-        tol: float = 0.3,
+        max_iter: int = Settings.max_iter,
+        tol: float = Settings.tol,
         support: float | None = None,
         bandwidth: str = "optics",
         alpha: float = 1.0,
@@ -214,7 +214,7 @@ class MultiFrameBlindDeconvolver(Restorer):
     def _plain_settings(self) -> Settings:
         """Check the parameters that do not depend on the burst."""
         return Settings(
-            psf_model=check_choice("psf_model", self.psf_model, ("auto", "wavefront", "free")),
+            psf_model=check_choice("psf_model", self.psf_model, PSF_MODELS),
             free=self._free_settings(),
             obscuration=check_number("obscuration", self.obscuration, 0, 0.8),
             noise=_check_noise(getattr(self.noise, "value", self.noise)),

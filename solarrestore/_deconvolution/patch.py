@@ -48,12 +48,14 @@ class Fit:
 class Solution:
     """A patch's transfer functions on the nodes.
 
-    ``convergence`` is what the solver compares with ``tol``.
+    ``convergence`` is what the solver compares with ``tol``. ``excess`` is the factor by which
+    the transfer functions were enlarged on each node, for the uncertainty of their phases.
     """
 
     otfs: Array
     convergence: float
     iterations: int
+    excess: Array | None = None
 
 
 class Patch:
@@ -174,6 +176,11 @@ class Patch:
     def detail(self, fit: Fit) -> float:
         """Return the power in the restored Sun's gradient."""
         return float(np.sum(squared(self._focus(fit.sun)) * self.grid.radius**2, dtype=float))
+
+    @property
+    def taper(self) -> Array:
+        """The window under which residuals and statistics are taken."""
+        return self._focus.window
 
     @property
     def spectra(self) -> Array:

@@ -4,19 +4,21 @@ from dataclasses import dataclass
 
 from solarrestore._kernels.frames import Array
 
+PSF_MODELS = ("auto", "wavefront", "free")
+
 
 @dataclass(frozen=True)
 class FreeSettings:
     """The free model's parameters, under the paper's names."""
 
-    support: float | None
-    paper_band: bool
-    alpha: float
-    beta: float
-    gamma1: float | None
-    gamma2: float | None
-    h: float
-    kappa: float
+    support: float | None = None
+    paper_band: bool = False
+    alpha: float = 1.0
+    beta: float = 1.0
+    gamma1: float | None = None
+    gamma2: float | None = None
+    h: float = 0.0
+    kappa: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,13 +31,13 @@ class Settings:
 
     psf_model: str
     obscuration: float
-    noise: Array | None
-    patch_size: int | None
-    n_modes: int | None
-    regularization: float
-    max_iter: int
-    tol: float
-    free: FreeSettings
+    noise: Array | None = None
+    patch_size: int | None = None
+    n_modes: int | None = None
+    regularization: float = 1.0
+    max_iter: int = 30
+    tol: float = 0.3
+    free: FreeSettings = FreeSettings()
     cutoff: float | None = None
     d_over_r0: float | None = None
     seed: int = 0

@@ -24,10 +24,11 @@ from solarrestore._parameters import (
     check_flag,
     check_integer,
     check_number,
+    check_odd,
     check_seed,
     check_share,
 )
-from solarrestore.metrics import make_image_scorer, rmse
+from solarrestore.metrics import get_scorer
 
 _LEAST_SIDE = 5
 _CHECKS = 8
@@ -224,20 +225,22 @@ class SoftMorphFilter(ImageEstimator):
         return DespikingResult._of(samples, samples.as_given(images), old)
 
     def score(self, X: Any, y: Any = None) -> float:
-        """Return minus the RMS error of the result, so that greater is better.
+        """Return minus the result's RMS error, or without clean images ``injected_hits``.
+
+        `~solarrestore.metrics.get_scorer` describes both.
 
         Parameters
         ----------
         X : image, burst or list of bursts
             Images with hits.
-        y : image, burst or list of bursts
+        y : image, burst or list of bursts, optional
             The clean images.
 
         Returns
         -------
         float
         """
-        return make_image_scorer(rmse)(self, X, y)
+        return get_scorer("injected_hits" if y is None else "rmse")(self, X, y)
 
     def _check_parameters(self) -> None:
         check_number("threshold", self.threshold, 0, above_low=True)
@@ -248,8 +251,7 @@ class SoftMorphFilter(ImageEstimator):
         check_choice("fitness", self.fitness, FITNESSES)
         for name in "mae_weight", "crossover_rate", "mutation_rate":
             check_share(name, getattr(self, name))
-        if not check_integer("element_size", self.element_size, 3, designs.LARGEST_SIDE) % 2:
-            raise ValueError(f"element_size must be odd, not {self.element_size}.")
+        check_odd("element_size", self.element_size, 3, designs.LARGEST_SIDE)
         check_integer("max_operations", self.max_operations, 1, designs.MOST_OPERATIONS)
         check_integer("n_generations", self.n_generations, 0)
         size = check_integer("population_size", self.population_size, 2)

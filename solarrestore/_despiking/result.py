@@ -12,9 +12,7 @@ from solarrestore._kernels.frames import Array
 def nested(samples: Samples, masks: list[list[Array]]) -> Any:
     """Return a mask for each frame, nested as the frames were: a cube's form one array."""
     bursts = zip(samples.bursts, masks, strict=True)
-    return samples.as_given(
-        [np.array(own) if b.container(0).data.ndim == 3 else own for b, own in bursts]
-    )
+    return samples.as_given([np.array(own) if b.is_cube else own for b, own in bursts])
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +45,7 @@ class DespikingResult:
     @classmethod
     def _of(cls, samples: Samples, image: Any, old: list[list[Patch]]) -> "DespikingResult":
         values: Any = [
-            np.concatenate(parts) if burst.container(0).data.ndim == 3 else parts
+            np.concatenate(parts) if burst.is_cube else parts
             for burst, parts in zip(
                 samples.bursts, ([p.values.copy() for p in own] for own in old), strict=True
             )

@@ -1,4 +1,4 @@
-"""A box filter, several times faster than scipy's and free of its running sum's cancellation."""
+"""Box filters, several times faster than scipy's."""
 
 import numpy as np
 
@@ -42,4 +42,26 @@ def _box_mean(image: Array, rows: int, columns: int, parts: int) -> Array:
             shifted = line[step * parts :]
             for x in range(width):
                 target[x] += shifted[x]
+    return mean
+
+
+@kernel
+def wide_box_mean(image: Array, size: int) -> Array:
+    """Do what `box_mean` does by running sums, which is faster for an odd size of tens of pixels."""
+    (height, width), reach = image.shape, size // 2
+    mean, line = np.empty_like(image), np.zeros(width + size)
+    middle, share = line[reach : reach + width], 1 / size**2
+    for y in range(-reach - 1, reach):
+        middle += image[_mirrored(y, height)]
+    for y in range(height):
+        new, old = image[_mirrored(y + reach, height)], image[_mirrored(y - reach - 1, height)]
+        for x in range(width):
+            middle[x] += np.float64(new[x]) - old[x]
+        for x in range(reach):
+            line[x] = middle[_mirrored(x - reach, width)]
+            line[reach + width + x] = middle[_mirrored(width + x, width)]
+        total, target, ahead = line[:size].sum(), mean[y], line[size:]
+        for x in range(width):
+            target[x] = total * share
+            total += ahead[x] - line[x]
     return mean

@@ -1,14 +1,15 @@
 """The frame selector."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from solarrestore._base import BurstTransformer
-from solarrestore._containers import Burst
-from solarrestore._parameters import check_keep, frames_to_keep
-from solarrestore._selection.ranking import check_metric, frame_scores
+from solarrestore._containers import Burst, Nesting, Samples, unpack_colors
+from solarrestore._parameters import check_keep, check_number, frames_to_keep
+from solarrestore._selection.ranking import METRICS, check_metric, frame_scores
+from solarrestore.metrics import hdmha
 
 
 class FrameSelector(BurstTransformer):
@@ -19,12 +20,21 @@ class FrameSelector(BurstTransformer):
 
     Parameters
     ----------
-    metric : {"mfgs", "rms_contrast", "gradient_sharpness"} or callable, default "mfgs"
-        What ranks the frames. A callable gets one frame as a float array, NaN where missing,
-        and returns a number that is greater for a better frame.
-    keep : int or float, default 0.5
+    metric : str or callable, default "mfgs"
+        What ranks the frames: "mfgs", "rms_contrast", "gradient_sharpness", "helmli_scherer", or
+        "hdmha" for colour images. A callable gets one frame as a float array, NaN where missing
+        and with any colours last, and returns a number that is greater for a better frame.
+    keep : int, float or None, default None
         An int is a count of frames, and a float a fraction of the burst. If there are not
-        that many usable frames, all are kept.
+        that many usable frames, all are kept. By default half, or all that pass ``threshold``.
+    threshold : float, optional
+        The least score that a frame needs; for "hdmha", the most that it may have. If no frame
+        passes, that is an error.
+    metric_params : dict, optional
+        Passed to the metric, such as ``{"operator": "sobel"}`` or ``{"data_range": 4095}``.
+    channel_axis : int, optional
+        The axis of the channels, if the images are in colour; with "hdmha", by default the last.
+        Colour images may show different scenes, so none is taken for spoilt.
     n_jobs : int or None, default -1
         The number of threads; -1 is all cores. It changes no result.
 
@@ -43,20 +53,60 @@ class FrameSelector(BurstTransformer):
         self,
         metric: str | Callable[[Any], float] = "mfgs",
         *,
-        keep: float = 0.5,
+        keep: float | None = None,
+        threshold: float | None = None,
+        metric_params: Mapping[str, Any] | None = None,
+        channel_axis: int | None = None,
         n_jobs: int | None = -1,
     ) -> None:
         self.metric = metric
         self.keep = keep
+        self.threshold = threshold
+        self.metric_params = metric_params
+        self.channel_axis = channel_axis
         self.n_jobs = n_jobs
 
+    @property
+    def _metric(self) -> Any:
+        return check_metric("metric", self.metric, METRICS)
+
+    @property
+    def _channel_axis(self) -> int | None:
+        return -1 if self.channel_axis is None and self._metric is hdmha else self.channel_axis
+
     def _check_parameters(self) -> None:
-        check_metric("metric", self.metric)
-        check_keep(self.keep)
+        _ = self._metric
+        if self.keep is not None:
+            check_keep(self.keep)
+        if self.threshold is not None:
+            check_number("threshold", self.threshold, -np.inf, above_low=True)
+        if not isinstance(self.metric_params, Mapping | None):
+            raise TypeError(f"metric_params must be a dict, not {self.metric_params!r}.")
+
+    def _unpack(self, X: Any) -> Samples:
+        if self._channel_axis is None:
+            return super()._unpack(X)
+        self._check_setup()
+        samples = unpack_colors(X, self._channel_axis)
+        if samples.nesting is Nesting.IMAGE:
+            raise ValueError("FrameSelector needs a burst, but got one image. Pass a list of them.")
+        return samples
 
     def _transform(self, burst: Burst) -> Any:
-        usable = self._survey(burst).usable
-        scores = frame_scores(burst, usable, self.metric, self._workers)
-        best = np.argsort(-scores, kind="stable")[: frames_to_keep(self.keep, len(burst))]
-        kept = usable[np.sort(best)]
+        is_grey = self._channel_axis is None
+        usable = self._survey(burst).usable if is_grey else np.arange(len(burst))
+        values = frame_scores(
+            burst, usable, self._metric, self._workers, **self.metric_params or {}
+        )
+        sign = -1 if self._metric is hdmha else 1
+        best = np.argsort(-sign * values, kind="stable")
+        keep = 0.5 if self.keep is None else self.keep
+        if self.threshold is not None:
+            if sign * values[best[0]] < sign * self.threshold:
+                raise ValueError(
+                    f"No frame passes threshold={self.threshold}: the best scores "
+                    f"{values[best[0]]:.4g}. Ease the threshold, or leave this burst out."
+                )
+            best, keep = best[sign * values[best] >= sign * self.threshold], self.keep or 1.0
+        kept = usable[np.sort(best[: frames_to_keep(keep, len(burst))])]
         return burst.selection(kept, self._step(burst, kept))

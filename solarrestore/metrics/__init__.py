@@ -5,8 +5,31 @@ an image, an array for a burst, and a list of arrays for a list of bursts. The n
 plain; those that have a unit are in the unit of the first image.
 """
 
-from solarrestore.metrics._reference import rmse
+from solarrestore.metrics._haze import haze_map, hdmha, range_channel
+from solarrestore.metrics._reference import psnr, rmse, ssim
+from solarrestore.metrics._registry import get_scorer, get_scorer_names
 from solarrestore.metrics._scorers import make_image_scorer
-from solarrestore.metrics._sharpness import gradient_sharpness, mfgs, rms_contrast
+from solarrestore.metrics._sharpness import (
+    gradient_sharpness,
+    helmli_scherer,
+    mfgs,
+    quality_map,
+    rms_contrast,
+)
 
-__all__ = ["gradient_sharpness", "make_image_scorer", "mfgs", "rms_contrast", "rmse"]
+__all__ = [
+    "get_scorer",
+    "get_scorer_names",
+    "gradient_sharpness",
+    "haze_map",
+    "hdmha",
+    "helmli_scherer",
+    "make_image_scorer",
+    "mfgs",
+    "psnr",
+    "quality_map",
+    "range_channel",
+    "rms_contrast",
+    "rmse",
+    "ssim",
+]

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from solarrestore._containers import Nesting, unpack
+from solarrestore._containers import Nesting, unpack_colors
+from solarrestore.metrics._haze import hdmha
 from solarrestore.metrics._reference import rmse
 
-_ERRORS = (rmse,)
+LESS_IS_BETTER = (rmse, hdmha)
 
 
 @dataclass(frozen=True)
@@ -21,17 +22,25 @@ class _ImageScorer:
     options: dict[str, Any] = field(default_factory=dict, hash=False)
 
     def __call__(self, estimator: Any, X: Any, y: Any = None) -> float:
+        self.check(y)
+        return self.judge(estimator.transform(X), X, y)
+
+    def check(self, y: Any) -> None:
+        """Raise an error, before any work is done, if a truth is lacking."""
         if self.needs_truth and y is None:
             name = getattr(self.metric, "__name__", "This metric")
             raise ValueError(
                 f"{name} needs a truth. Pass y, with one true image for each sample of X."
             )
-        results, truths = estimator.transform(X), y
-        if unpack(X).nesting is not Nesting.BURSTS:
-            results, truths = [results], [y]
+
+    def judge(self, results: Any, X: Any, y: Any) -> float:
+        """Return the score of what an estimator made of ``X``."""
+        axis = self.options.get("channel_axis", -1 if self.metric is hdmha else None)
+        if unpack_colors(X, axis).nesting is not Nesting.BURSTS:
+            results, y = [results], [y]
         elif not self.needs_truth:
-            truths = [None] * len(results)
-        elif unpack(y).nesting is Nesting.IMAGE or len(y) != len(results):
+            y = [None] * len(results)
+        elif unpack_colors(y, axis).nesting is Nesting.IMAGE or len(y) != len(results):
             raise ValueError(
                 f"X holds {len(results)} bursts. Pass y as a list with one truth for each."
             )
@@ -39,9 +48,26 @@ class _ImageScorer:
             np.mean(
                 self.metric(*([truth, result] if self.needs_truth else [result]), **self.options)
             )
-            for truth, result in zip(truths, results, strict=True)
+            for truth, result in zip(y, results, strict=True)
         ]
         return self.sign * float(np.mean(scores))
+
+
+@dataclass(frozen=True, eq=False)
+class SeveralScorers:
+    """Returns a dict of scores, and restores once for all those that judge the whole result."""
+
+    scorers: dict[str, Callable[..., float]]
+
+    def __call__(self, estimator: Any, X: Any, y: Any = None) -> dict[str, float]:
+        sharing = {k: one for k, one in self.scorers.items() if isinstance(one, _ImageScorer)}
+        for scorer in sharing.values():
+            scorer.check(y)
+        results = estimator.transform(X) if sharing else None
+        return {
+            label: sharing[label].judge(results, X, y) if label in sharing else one(estimator, X, y)
+            for label, one in self.scorers.items()
+        }
 
 
 def make_image_scorer(
@@ -62,7 +88,7 @@ def make_image_scorer(
         ``metric(image)`` or ``metric(y_true, y_pred)``. It is called on each sample's result.
     greater_is_better : bool, optional
         If false, the score is the metric's negative. By default it is false for `rmse` and
-        true for any other.
+        `hdmha`, and true for any other.
     needs_truth : bool, optional
         Whether the metric takes a truth. By default, whether it has two required arguments.
     **options
@@ -93,5 +119,5 @@ def make_image_scorer(
         ]
         needs_truth = len(required) >= 2
     if greater_is_better is None:
-        greater_is_better = metric not in _ERRORS
+        greater_is_better = metric not in LESS_IS_BETTER
     return _ImageScorer(metric, 1 if greater_is_better else -1, needs_truth, options)

@@ -1,29 +1,57 @@
 """Metrics of sharpness that need no reference."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from solarrestore._containers import unpack
+from solarrestore._containers import Burst, Step, unpack, unpack_colors
+from solarrestore._kernels import mfgs as median
+from solarrestore._kernels import sharpness
 from solarrestore._kernels.frames import Array
-from solarrestore._kernels.sharpness import mean_gradient, raw_and_median_gradients
-from solarrestore.metrics._frames import UnmeasurableError, per_frame
+from solarrestore._parameters import check_choice, check_odd
+from solarrestore.metrics._frames import TOO_FEW, UnmeasurableError, each_frame, per_frame
 
-_TOO_FEW = "has too few valid pixels. Check its size and its mask."
-
-
-def _score(image: Any, metric: str, measure: Callable[[Array], float]) -> Any:
-    samples = unpack(image)
-    return per_frame(
-        samples, metric, lambda number, index: measure(samples.bursts[number].frame(index))
-    )
+_STRIP = 128  # rows: few enough that a converted strip stays in the cache
 
 
-def mfgs(image: Any) -> Any:
+def _gradient_sums(burst: Burst, index: int, operator: str) -> Array:
+    """Return the summed gradients of a frame and of its median, and a count of their terms."""
+    (height, width), sums = burst.frame_shape(index), np.zeros(3)
+    for start in range(0, height, _STRIP):
+        top, stop = max(start - median.CONTEXT, 0), min(start + _STRIP, height)
+        window = slice(top, min(stop + median.CONTEXT, height)), slice(0, width)
+        rows = slice(start - top, stop - top)
+        if operator == "difference":
+            with np.errstate(all="ignore"):
+                found = median.difference_sums(burst.native(index, window), rows)
+            if np.isfinite(found[0]):
+                sums += *found, height * width - 1
+                continue
+        terms = median.gradients(burst.read(index, window), median.OPERATORS[operator])
+        sums += terms[:, rows].sum(axis=(1, 2), dtype=float)
+    return sums
+
+
+def _intensities(frame: Array) -> Array | None:
+    """Return a frame's valid values, or None if all are equal. Signed data are refused."""
+    values = frame[~np.isnan(frame)].astype(np.float64)
+    if not values.size:
+        raise UnmeasurableError(TOO_FEW)
+    if values.min() == values.max():
+        return None
+    mean = values.mean()
+    if mean <= 0 or (values.min() < 0 and mean < 0.1 * values.std()):
+        raise UnmeasurableError(
+            f"has a mean of {mean:.3g}, which is no positive intensity. "
+            "Use mfgs or gradient_sharpness on signed data."
+        )
+    return values
+
+
+def mfgs(image: Any, *, operator: str = "difference", channel_axis: int | None = None) -> Any:
     r"""Return the median filter gradient similarity, from 0 (poor) to 1 (sharp).
 
-    With :math:`G_r` the summed absolute differences of an image along both axes, and
+    With :math:`G_r` the summed absolute gradients of an image in both directions, and
     :math:`G_p` those of its 3 x 3 median, it is :math:`2 G_p G_r / (G_p^2 + G_r^2)`.
     It weighs structure against noise, so it ranks the raw frames of one camera well.
     Do not tune a restoration by it: blurring a noisy image also drives it toward 1.
@@ -32,6 +60,10 @@ def mfgs(image: Any) -> Any:
     ----------
     image : image, burst or list of bursts
         A constant image scores 0.
+    operator : {"difference", "roberts", "prewitt", "sobel"}, default "difference"
+        What measures the gradient. The first tells frames apart best, and is the fastest.
+    channel_axis : int, optional
+        The axis of the channels, if the images are in colour. Their luminance is scored.
 
     Returns
     -------
@@ -52,18 +84,18 @@ def mfgs(image: Any) -> Any:
     >>> metrics.mfgs(good) > metrics.mfgs(poor)
     True
     """
+    check_choice("operator", operator, median.OPERATORS)
 
-    def measure(frame: Array) -> float:
-        raw, filtered, count = raw_and_median_gradients(frame)
+    def measure(burst: Burst, index: int) -> float:
+        raw, filtered, count = _gradient_sums(burst, index, operator)
         if not count:
-            raise UnmeasurableError(_TOO_FEW)
-        ratio = filtered / raw if raw else 0.0
-        return float(2 * ratio / (1 + ratio**2))
+            raise UnmeasurableError(TOO_FEW)
+        return float(median.similarity(raw, filtered))
 
-    return _score(image, "mfgs", measure)
+    return per_frame(unpack_colors(image, channel_axis), "mfgs", measure)
 
 
-def rms_contrast(image: Any) -> Any:
+def rms_contrast(image: Any, *, channel_axis: int | None = None) -> Any:
     """Return the standard deviation of the intensity over its mean.
 
     It depends on the scene, so it compares only frames of one field. Noise raises it.
@@ -72,6 +104,8 @@ def rms_contrast(image: Any) -> Any:
     ----------
     image : image, burst or list of bursts
         Intensities with a positive mean. A constant image scores 0.
+    channel_axis : int, optional
+        The axis of the channels, if the images are in colour. Their luminance is scored.
 
     Returns
     -------
@@ -86,24 +120,14 @@ def rms_contrast(image: Any) -> Any:
     0.1
     """
 
-    def measure(frame: Array) -> float:
-        values = frame[~np.isnan(frame)].astype(np.float64)
-        if not values.size:
-            raise UnmeasurableError(_TOO_FEW)
-        if values.min() == values.max():
-            return 0.0
-        mean, spread = values.mean(), values.std()
-        if mean <= 0 or (values.min() < 0 and mean < 0.1 * spread):
-            raise UnmeasurableError(
-                f"has a mean of {mean:.3g}, which is no positive intensity. "
-                "Use mfgs or gradient_sharpness on signed data."
-            )
-        return float(spread / mean)
+    def measure(burst: Burst, index: int) -> float:
+        values = _intensities(burst.frame(index))
+        return 0.0 if values is None else float(values.std() / values.mean())
 
-    return _score(image, "rms_contrast", measure)
+    return per_frame(unpack_colors(image, channel_axis), "rms_contrast", measure)
 
 
-def gradient_sharpness(image: Any) -> Any:
+def gradient_sharpness(image: Any, *, channel_axis: int | None = None) -> Any:
     r"""Return the mean of :math:`|\partial I / \partial x| + |\partial I / \partial y|`.
 
     This is the criterion D of Haindl's causal restorer, taken per pixel, with differences of
@@ -113,6 +137,8 @@ def gradient_sharpness(image: Any) -> Any:
     ----------
     image : image, burst or list of bursts
         The images.
+    channel_axis : int, optional
+        The axis of the channels, if the images are in colour. Their luminance is scored.
 
     Returns
     -------
@@ -128,10 +154,110 @@ def gradient_sharpness(image: Any) -> Any:
     5.0
     """
 
-    def measure(frame: Array) -> float:
-        sharpness = mean_gradient(frame)
-        if np.isnan(sharpness):
-            raise UnmeasurableError(_TOO_FEW)
-        return sharpness
+    def measure(burst: Burst, index: int) -> float:
+        if np.isnan(found := sharpness.mean_gradient(burst.frame(index))):
+            raise UnmeasurableError(TOO_FEW)
+        return found
 
-    return _score(image, "gradient_sharpness", measure)
+    return per_frame(unpack_colors(image, channel_axis), "gradient_sharpness", measure)
+
+
+def helmli_scherer(image: Any, *, size: int = 15, channel_axis: int | None = None) -> Any:
+    """Return Helmli and Scherer's focus measure, from 1 for a flat image upward.
+
+    It is the mean ratio of a pixel to the mean around it, or the inverse, whichever is larger.
+    Noise raises it, most of all on a dark sky: mask that. Pixels at or below zero are left out.
+
+    Parameters
+    ----------
+    image : image, burst or list of bursts
+        Intensities with a positive mean.
+    size : int, default 15
+        The odd side of the neighbourhood, in pixels.
+    channel_axis : int, optional
+        The axis of the channels, if the images are in colour. Their luminance is scored.
+
+    Returns
+    -------
+    float, `~numpy.ndarray` or list of arrays
+        One score for each frame.
+
+    Examples
+    --------
+    >>> from solarrestore import metrics, simulate
+    >>> sun = simulate.scene(96, random_state=0)
+    >>> metrics.helmli_scherer(sun) > metrics.helmli_scherer(simulate.burst(sun, 1)[0]) > 1
+    True
+    """
+    check_odd("size", size, 3)
+
+    def measure(burst: Burst, index: int) -> float:
+        if _intensities(frame := burst.frame(index)) is None:
+            return 1.0
+        if np.isnan(ratios := sharpness.mean_ratios(frame, size)).all():
+            raise UnmeasurableError(TOO_FEW)
+        return float(np.nanmean(ratios))
+
+    return per_frame(unpack_colors(image, channel_axis), "helmli_scherer", measure)
+
+
+def quality_map(
+    image: Any, metric: str = "mfgs", *, size: int = 31, operator: str = "difference"
+) -> Any:
+    """Return a sharpness metric in a window around each pixel.
+
+    Parameters
+    ----------
+    image : image, burst or list of bursts
+        The images.
+    metric : {"mfgs", "rms_contrast", "gradient_sharpness", "helmli_scherer"}, default "mfgs"
+        What to map. The last compares each pixel with its 15 x 15 neighbourhood.
+    size : int, default 31
+        The odd side of the window, in pixels.
+    operator : str, default "difference"
+        As for `mfgs`, which alone uses it.
+
+    Returns
+    -------
+    image, burst or list of bursts
+        Of the same kind and coordinates, but a generic Map for any Map. It is missing where the
+        image is, and where the window gives the metric no value.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from solarrestore import metrics, simulate
+    >>> sun = simulate.scene(96, sunspot=False, random_state=0)
+    >>> good, poor = (simulate.burst(sun, 1, d_over_r0=d, random_state=0)[0] for d in (2, 12))
+    >>> found = metrics.quality_map(np.hstack([good, poor]))
+    >>> bool(found[:, :96].mean() > found[:, 96:].mean())
+    True
+    """
+    check_choice("metric", metric, SHARPNESS)
+    check_odd("size", size, 3)
+    taps = median.OPERATORS[check_choice("operator", operator, median.OPERATORS)]
+
+    def local(burst: Burst, index: int) -> Array:
+        frame = burst.frame(index)
+        if metric == "mfgs":
+            raw, filtered, count = sharpness.window_sum(median.gradients(frame, taps), size)
+            found = np.where(count > 0, median.similarity(raw, filtered), np.nan)
+        elif metric == "gradient_sharpness":
+            found = sharpness.local_gradient(frame, size)
+        elif _intensities(frame) is None:
+            found = np.full(frame.shape, float(metric == "helmli_scherer"))
+        elif metric == "rms_contrast":
+            found = sharpness.local_contrast(frame, size)
+        else:
+            found = sharpness.local_mean(sharpness.mean_ratios(frame, 15), size)
+        return np.where(np.isnan(frame), np.nan, found).astype(np.float32)
+
+    samples = unpack(image)
+    step = Step("quality_map", {"metric": metric, "size": size, "operator": operator})
+    pairs = zip(samples.bursts, each_frame(samples, metric, local), strict=True)
+    return samples.as_given(
+        [burst.measured(maps, step, metric == "gradient_sharpness") for burst, maps in pairs]
+    )
+
+
+SHARPNESS = {f.__name__: f for f in (mfgs, rms_contrast, gradient_sharpness, helmli_scherer)}

@@ -59,7 +59,8 @@ def check_shape(shape: Any) -> tuple[int, int]:
     return check_integer("shape", sides[0], 8), check_integer("shape", sides[1], 8)
 
 
-def _smooth_noise(shape: tuple[int, ...], width: Any, rng: np.random.Generator) -> Array:
+def smooth_noise(shape: tuple[int, ...], width: Any, rng: np.random.Generator) -> Array:
+    """Return blurred white noise of zero mean and unit variance."""
     field = ndimage.gaussian_filter(rng.normal(size=shape), width, mode="wrap")
     return (field - field.mean()) / field.std()
 
@@ -68,13 +69,11 @@ def _granulation(shape: tuple[int, int], width: float, rng: np.random.Generator)
     """Draw bright cells around scattered centres, with dark lanes where two meet."""
     lattice = np.mgrid[-width : shape[0] + width : width, -width : shape[1] + width : width]
     centers = (lattice + rng.normal(0, 0.33 * width, lattice.shape)).reshape(2, -1).T
-    bent = [
-        axis + 0.08 * width * _smooth_noise(shape, width / 4, rng) for axis in np.indices(shape)
-    ]
+    bent = [axis + 0.08 * width * smooth_noise(shape, width / 4, rng) for axis in np.indices(shape)]
     distances, nearest = spatial.KDTree(centers).query(np.stack(bent, axis=-1), k=2)
     from_lane = (distances[..., 1] - distances[..., 0]) / width
     cells = np.tanh(3 * from_lane) * rng.uniform(0.6, 1.3, len(centers))[nearest[..., 0]]
-    image = 0.36 * cells + 0.025 * _smooth_noise(shape, width / 8, rng)
+    image = 0.36 * cells + 0.025 * smooth_noise(shape, width / 8, rng)
     points = (from_lane < 0.04) & (rng.random(shape) < 3 / width**2)
     image += ndimage.gaussian_filter(points * 0.014 * width**2, width / 24)
     return 1 + image - image.mean()
@@ -91,12 +90,12 @@ def _with_sunspot(image: Array, width: float, rng: np.random.Generator) -> Array
     def in_polar(along: float, around: float) -> Array:
         """Return noise that is drawn out along the radius."""
         steps = int(2 * np.pi * outer)
-        field = _smooth_noise((int(2 * outer) + 2, steps), (along, around), rng)
+        field = smooth_noise((int(2 * outer) + 2, steps), (along, around), rng)
         return ndimage.map_coordinates(field, [radius, turn * steps], order=1, mode="grid-wrap")
 
     filaments = in_polar(width / 2, width / 11)
     distance = radius / outer + 0.05 * in_polar(4 * outer, outer / 4)
-    umbra = 0.25 + 0.08 * np.maximum(_smooth_noise(image.shape, width / 10, rng) - 1, 0)
+    umbra = 0.25 + 0.08 * np.maximum(smooth_noise(image.shape, width / 10, rng) - 1, 0)
     in_umbra = (1 - np.tanh((distance - 0.42 + 0.03 * filaments) / 0.04)) / 2
     in_spot = (1 - np.tanh((distance - 1 + 0.03 * filaments) / 0.04)) / 2
     spot = in_umbra * umbra + (1 - in_umbra) * (0.74 + 0.11 * filaments)

@@ -38,7 +38,8 @@ def solve(
             convergence = _sampling_error(kept, power) / float(unavoidable)
         if convergence <= tol or len(heats) + len(kept) >= max_iter:
             break
-    return Solution(_average(_settled(kept)) * model.halo, convergence, len(heats) + len(kept))
+    otfs, excess = _moments(_settled(kept))
+    return Solution(otfs * excess * model.halo, convergence, len(heats) + len(kept), excess)
 
 
 def mode_squares(patch: Patch, model: WavefrontModel, rng: np.random.Generator) -> Array:

@@ -1,62 +1,26 @@
-"""Pictures of restorations. Each function returns a matplotlib figure, and shows nothing.
-
-Row 0 is drawn at the bottom.
-"""
+"""Pictures of restored bursts."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-import solarrestore
 from solarrestore import metrics
-from solarrestore._containers import Burst, Nesting, unpack
+from solarrestore._containers import Nesting, unpack
 from solarrestore._kernels.fourier import Plane, squared
 from solarrestore._kernels.frames import Array, spread_sample
 from solarrestore._kernels.gaps import filled
 from solarrestore._parameters import check_integer
+from solarrestore.plotting._common import check_kind, new_figure, one_burst, pixels_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from solarrestore._causal.estimator import CausalARResult
     from solarrestore._deconvolution.result import DeconvolutionResult
-    from solarrestore._despiking.design import SoftMorphDesign
-    from solarrestore._despiking.result import DespikingResult
-
-__all__ = ["before_after", "design", "hits", "power_spectra", "prediction", "psf_field"]
-
-
-def _figure(figure: "Figure | None", width: float, height: float) -> "Figure":
-    if figure is not None:
-        return figure
-    from matplotlib import pyplot  # slow to import
-
-    return pyplot.figure(figsize=(width, height), layout="constrained")
-
-
-def _pixels(image: Any, name: str) -> Array:
-    samples = unpack(image)
-    if samples.nesting is not Nesting.IMAGE:
-        raise ValueError(
-            f"{name} must be one image, but is {samples.nesting.value}. Pass one of them."
-        )
-    return samples.bursts[0].frame(0)
-
-
-def _one_burst(value: Any) -> Burst:
-    samples = unpack(value)
-    if samples.nesting is Nesting.BURSTS:
-        raise ValueError("Got several bursts to draw. Pass one of them.")
-    return samples.bursts[0]
-
-
-def _check_kind(name: str, value: Any, kind: str, source: str) -> None:
-    if not isinstance(value, getattr(solarrestore, kind)):
-        raise TypeError(f"{name} must be a {kind}, from {source}, not {type(value).__name__}.")
 
 
 def _best_frame(before: Any, among: Any = None) -> Array:
-    burst = _one_burst(before)
+    burst = one_burst(before)
     frames = (burst.frame(index) for index in (range(len(burst)) if among is None else among))
     return max(frames, key=lambda frame: -1 if np.isnan(frame).all() else metrics.mfgs(frame))
 
@@ -91,15 +55,15 @@ def before_after(
     ['Best frame', 'Restored']
     """
     first = "Before" if unpack(before).nesting is Nesting.IMAGE else "Best frame"
-    panels = {first: _best_frame(before), "Restored": _pixels(after, "after")}
+    panels = {first: _best_frame(before), "Restored": pixels_of(after, "after")}
     if truth is not None:
-        panels["Truth"] = _pixels(truth, "truth")
+        panels["Truth"] = pixels_of(truth, "truth")
     for title, image in (first, before), ("Truth", truth):
         if image is not None:
             panels[title] = panels[title] * unpack(image).bursts[0].conversion_to(
                 unpack(after).bursts[0]
             )
-    figure = _figure(figure, 5 * len(panels), 5.3)
+    figure = new_figure(figure, 5 * len(panels), 5.3)
     low, high = np.nanpercentile(panels["Restored"], [0.1, 99.9])
     for axes, (title, image) in zip(
         figure.subplots(1, len(panels), sharex=True, sharey=True), panels.items(), strict=True
@@ -126,8 +90,18 @@ def psf_field(
     Returns
     -------
     `~matplotlib.figure.Figure`
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> from solarrestore import MultiFrameBlindDeconvolver, plotting, simulate
+    >>> frames = simulate.burst(simulate.scene(96, random_state=0), 6, random_state=0)
+    >>> optics = {"diameter": "1 m", "wavelength": "858 nm", "pixel_scale": "0.059 arcsec"}
+    >>> result = MultiFrameBlindDeconvolver(**optics).restore(frames)
+    >>> plotting.psf_field(result, figure=Figure()).axes[0].get_ylabel()
+    "Row of the patch's centre"
     """
-    _check_kind("result", result, "DeconvolutionResult", "MultiFrameBlindDeconvolver.restore")
+    check_kind("result", result, "DeconvolutionResult", "MultiFrameBlindDeconvolver.restore")
     if check_integer("frame", frame, 0) >= len(result.frames_used):
         raise ValueError(
             f"frame must be below {len(result.frames_used)}, the number of frames used, "
@@ -137,7 +111,7 @@ def psf_field(
     rows, columns = (spread_sample(n, 12) for n in result.converged.shape)
     centers = result.patch_centers[np.ix_(rows, columns)]
     sheet = np.block([[result.psfs(center, size)[frame] for center in row] for row in centers])
-    figure = _figure(figure, 7, 6)
+    figure = new_figure(figure, 7, 6)
     axes = figure.subplots()
     shown = axes.imshow(np.sqrt(np.maximum(sheet / sheet.max(), 0)), origin="lower", cmap="inferno")
     for set_ticks, positions in (
@@ -168,13 +142,23 @@ def power_spectra(
     Returns
     -------
     `~matplotlib.figure.Figure`
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> from solarrestore import MultiFrameBlindDeconvolver, plotting, simulate
+    >>> frames = simulate.burst(simulate.scene(96, random_state=0), 6, random_state=0)
+    >>> optics = {"diameter": "1 m", "wavelength": "858 nm", "pixel_scale": "0.059 arcsec"}
+    >>> result = MultiFrameBlindDeconvolver(**optics).restore(frames)
+    >>> plotting.power_spectra(frames, result, figure=Figure()).axes[0].get_ylabel()
+    'Power'
     """
-    _check_kind("result", result, "DeconvolutionResult", "MultiFrameBlindDeconvolver.restore")
+    check_kind("result", result, "DeconvolutionResult", "MultiFrameBlindDeconvolver.restore")
     images = {
         "Best frame": _best_frame(before, result.frames_used),
-        "Restored": _pixels(result.image, "result.image"),
+        "Restored": pixels_of(result.image, "result.image"),
     }
-    figure = _figure(figure, 7, 5)
+    figure = new_figure(figure, 7, 5)
     axes = figure.subplots()
     for label, image in images.items():
         plane = Plane(image.shape)
@@ -190,85 +174,6 @@ def power_spectra(
     )
     axes.set_ylim(bottom=result.noise**2 / 1000)
     axes.legend()
-    return figure
-
-
-def hits(result: "DespikingResult", frame: int = 0, *, figure: "Figure | None" = None) -> "Figure":
-    """Draw an image with its hits, the pixels replaced in red, and the result.
-
-    Parameters
-    ----------
-    result : `~solarrestore.DespikingResult`
-        What `~solarrestore.SoftMorphFilter.restore` returned for an image or a burst.
-    frame : int, default 0
-        Which frame of a burst.
-    figure : `~matplotlib.figure.Figure`, optional
-        Where to draw; by default a new pyplot figure.
-
-    Returns
-    -------
-    `~matplotlib.figure.Figure`
-
-    Examples
-    --------
-    >>> from matplotlib.figure import Figure
-    >>> from solarrestore import SoftMorphFilter, plotting, simulate
-    >>> snowy = simulate.hits(simulate.coronagraph(96, random_state=0), 0.05, random_state=0)
-    >>> len(plotting.hits(SoftMorphFilter().restore(snowy), figure=Figure()).axes)
-    3
-    """
-    from matplotlib.colors import PowerNorm
-
-    _check_kind("result", result, "DespikingResult", "SoftMorphFilter.restore")
-    burst = _one_burst(result.image)
-    check_integer("frame", frame, 0, len(burst) - 1)
-    after, old = burst.frame(frame), result._old[0][frame]
-    before = after.copy()
-    before[old.where] = old.values * burst.unit_factor(frame)
-    norm = PowerNorm(0.5, *np.nanpercentile(after, [0.5, 99.9]))
-    figure = _figure(figure, 15, 5.3)
-    titles = "Before", f"Replaced: {old.where.mean():.2%} of the pixels", "Despiked"
-    panels = figure.subplots(1, 3, sharex=True, sharey=True)
-    for axes, title, image in zip(panels, titles, (before, after, after), strict=True):
-        axes.imshow(image, origin="lower", cmap="gray", norm=norm)
-        axes.set(title=title, xticks=[], yticks=[])
-    panels[1].imshow(old.where[..., None] * np.array([255, 40, 40, 255], np.uint8), origin="lower")
-    return figure
-
-
-def design(design: "SoftMorphDesign", *, figure: "Figure | None" = None) -> "Figure":
-    """Draw the weights of a design's hard centre and soft surround.
-
-    Parameters
-    ----------
-    design : `~solarrestore.SoftMorphDesign`
-        Such as a trained filter's ``design_``.
-    figure : `~matplotlib.figure.Figure`, optional
-        Where to draw; by default a new pyplot figure.
-
-    Returns
-    -------
-    `~matplotlib.figure.Figure`
-
-    Examples
-    --------
-    >>> from matplotlib.figure import Figure
-    >>> from solarrestore import SoftMorphDesign, plotting
-    >>> plotting.design(SoftMorphDesign(), figure=Figure()).get_suptitle()
-    'Rank 6: erosion'
-    """
-    _check_kind("design", design, "SoftMorphDesign", "a trained filter's design_")
-    parts = np.array([design.center, design.surround], float)
-    limit = 1.5 * np.nanmax(np.abs(parts)) or 1.0
-    figure = _figure(figure, 8, 4.2)
-    panels = figure.subplots(1, 2)
-    for axes, title, weights in zip(panels, ("Hard centre", "Soft surround"), parts, strict=True):
-        shown = axes.imshow(weights, origin="lower", cmap="coolwarm", vmin=-limit, vmax=limit)
-        axes.set(title=title, xticks=[], yticks=[])
-        for row, column in np.argwhere(~np.isnan(weights)):
-            axes.text(column, row, f"{weights[row, column]:.3g}", ha="center", va="center")
-    figure.colorbar(shown, ax=panels, label="Weight, in units of the local noise", shrink=0.7)
-    figure.suptitle(f"Rank {design.rank}: {', '.join(design.operations) or 'no operation'}")
     return figure
 
 
@@ -296,14 +201,14 @@ def prediction(result: "CausalARResult", *, figure: "Figure | None" = None) -> "
     >>> plotting.prediction(CausalARRestorer().restore(frames), figure=Figure()).axes[1].get_title()
     'Prediction probability'
     """
-    _check_kind("result", result, "CausalARResult", "CausalARRestorer.restore")
-    image = _pixels(result.image, "result.image")
+    check_kind("result", result, "CausalARResult", "CausalARRestorer.restore")
+    image = pixels_of(result.image, "result.image")
     panels = {
         "Restored": (image, *np.nanpercentile(image, [0.1, 99.9])),
         "Prediction probability": (result.probabilities, 0, 0.4),
         f"Changed: {result.changed.mean():.1%} of the pixels": (result.changed, 0, 1),
     }
-    figure = _figure(figure, 15, 5.3)
+    figure = new_figure(figure, 15, 5.3)
     for axes, (title, (values, low, high)) in zip(
         figure.subplots(1, 3, sharex=True, sharey=True), panels.items(), strict=True
     ):
