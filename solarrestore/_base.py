@@ -2,15 +2,27 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from copy import deepcopy
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
-from joblib import effective_n_jobs
 from sklearn.base import BaseEstimator, TransformerMixin
 
-from solarrestore._containers import Burst, Nesting, Samples, Step, unpack
+from solarrestore._containers import (
+    Burst,
+    Nesting,
+    Samples,
+    Step,
+    Yield,
+    defer,
+    is_lazy,
+    stand_in,
+    unpack,
+)
 from solarrestore._kernels.registration import Survey, survey
 from solarrestore._kernels.threads import Workers, serial_blas
+from solarrestore._parameters import check_jobs
 from solarrestore._warn import warn
 from solarrestore.exceptions import SpoiltFrameWarning
 from solarrestore.metrics import get_scorer
@@ -34,21 +46,23 @@ class ImageEstimator(TransformerMixin, BaseEstimator, ABC):
     def _check_parameters(self) -> None:
         """Raise an error if a parameter is bad."""
 
+    @abstractmethod
+    def _unpack(self, X: Any) -> Samples:
+        """Check the parameters and the input, and take the input apart."""
+
+    def _deferred(self, method: str, X: Any, kind: Yield, dtype: Any = None, **options: Any) -> Any:
+        """Return a method's result for dask arrays, lazily. Without ``dtype``, it is of floats."""
+        self._unpack(stand_in(X))
+        floats = partial(np.result_type, np.float32)
+        return defer(getattr(deepcopy(self), method), X, kind, dtype or floats, **options)
+
     def _check_setup(self) -> None:
         self._check_parameters()
         _ = self._workers
 
     @property
     def _workers(self) -> Workers:
-        if self.n_jobs is not None and (
-            type(self.n_jobs) is bool
-            or not isinstance(self.n_jobs, int | np.integer)
-            or not self.n_jobs
-        ):
-            raise ValueError(
-                f"n_jobs must be a number of threads, or -1 for all cores, not {self.n_jobs!r}."
-            )
-        return Workers(effective_n_jobs(self.n_jobs), progress=True)
+        return Workers(check_jobs(self.n_jobs), progress=True)
 
 
 class BurstEstimator(ImageEstimator):
@@ -71,7 +85,7 @@ class BurstEstimator(ImageEstimator):
         -------
         self
         """
-        self._unpack(X)
+        self._unpack(stand_in(X))
         return self
 
     def _unpack(self, X: Any) -> Samples:
@@ -138,9 +152,15 @@ class BurstTransformer(BurstEstimator):
         burst or list of bursts
             Of the same kind as ``X``.
         """
+        if is_lazy(X):
+            return self._deferred("transform", X, Yield.SOME_FRAMES, **self._lazy_options)
         samples = self._unpack(X)
         with serial_blas():
             return samples.as_bursts([self._transform(burst) for burst in samples.bursts])
+
+    @property
+    def _lazy_options(self) -> dict[str, Any]:
+        return {}
 
     @abstractmethod
     def _transform(self, burst: Burst) -> Any:
@@ -163,6 +183,8 @@ class Restorer(BurstEstimator):
         image or list of images
             One for each burst, of the same kind as its frames.
         """
+        if is_lazy(X):
+            return self._deferred("transform", X, Yield.IMAGE)
         samples = self._unpack(X)
         with serial_blas():
             return samples.as_images([self._image(burst) for burst in samples.bursts])

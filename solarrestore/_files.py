@@ -1,10 +1,15 @@
 """Writes a file whole or not at all."""
 
+import hashlib
 import os
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+
+class WriteError(OSError):
+    """A file could not be written, as on a full disk."""
 
 
 def check_writable(path: Path, overwrite: bool, option: str = "overwrite=True") -> None:
@@ -22,13 +27,32 @@ def check_writable(path: Path, overwrite: bool, option: str = "overwrite=True") 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a path to write to, which takes the place of ``path`` only on success."""
-    draft = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+    draft = path.with_name(f"{_draft_prefix(path)}{uuid.uuid4().hex[:8]}{path.suffix[:16]}")
     try:
         yield draft
+        with draft.open("rb+") as file:  # else a power cut could leave the name without the data
+            os.fsync(file.fileno())
         draft.replace(path)
     except OSError as error:
-        raise OSError(
+        raise WriteError(
             f"Could not write '{path}': {error.strerror or error}. Check the disk and the folder."
         ) from error
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
+
+
+def _draft_prefix(path: Path) -> str:
+    return f".part-{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]}-"
+
+
+def remove_drafts(paths: Iterable[Path]) -> None:
+    """Remove what a killed process left of writing some files."""
+    prefixes: dict[Path, set[str]] = {}
+    for path in paths:
+        prefixes.setdefault(path.parent, set()).add(_draft_prefix(path))
+    for folder, ours in prefixes.items():
+        for draft in folder.glob(".part-*"):
+            if draft.name[: len(_draft_prefix(draft))] in ours:
+                with suppress(OSError):
+                    draft.unlink()

@@ -95,6 +95,19 @@ def frames_to_keep(keep: float, total: int) -> int:
     return int(keep) if isinstance(keep, numbers.Integral) else max(int(keep * total + 0.5), 1)
 
 
+def check_jobs(n_jobs: Any) -> int:
+    """Return the number of threads that ``n_jobs`` means to scikit-learn."""
+    from joblib import effective_n_jobs
+
+    if n_jobs is not None and (
+        isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or not n_jobs
+    ):
+        raise ValueError(
+            f"n_jobs must be a number of threads, or -1 for all cores, not {n_jobs!r}."
+        )
+    return int(effective_n_jobs(n_jobs))
+
+
 def check_seed(random_state: Any) -> int:
     """Return a seed from anything that scikit-learn or NumPy takes as a random state."""
     if isinstance(random_state, np.random.RandomState):

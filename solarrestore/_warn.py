@@ -1,18 +1,57 @@
-"""Gives a warning as from the user's own line."""
+"""Gives a warning as from the user's own line, and hushes those of other libraries."""
 
+import logging
+import os
 import sys
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 from solarrestore.exceptions import SolarRestoreWarning
 
 _LIBRARIES = {"solarrestore", "sklearn", "joblib", "contextlib"}
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+# Python's warning filters are process-wide, so threads must take turns at changing them.
+_filters = [threading.RLock()]
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: _filters.insert(0, threading.RLock()))
 
 
 def warn(message: str, category: type[Warning] = SolarRestoreWarning) -> None:
     """Warn, pointing at the first caller outside this package and its pipelines."""
+    if (messages := _collected.get()) is not None:
+        messages.append(message)
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    with _filters[0]:
+        warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def collected() -> Iterator[list[str]]:
+    """Gather this thread's warnings in a list, instead of giving them."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
+@contextmanager
+def quietly(level: int = logging.INFO) -> Iterator[None]:
+    """Silence complaints about a header that the user already heard when opening it."""
+    with _filters[0], warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        logged = logging.root.manager.disable
+        logging.disable(max(logged, level))
+        try:
+            yield
+        finally:
+            logging.disable(logged)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
-from solarrestore._containers import Nesting, unpack
+from solarrestore._containers import Nesting, stand_in, unpack
 from solarrestore._kernels.frames import Array
 
 __all__ = ["NoSplit"]
@@ -45,7 +45,7 @@ class NoSplit(BaseCrossValidator):
         ------
         train, test : `~numpy.ndarray`
         """
-        if unpack(X).nesting is Nesting.IMAGE:
+        if unpack(stand_in(X)).nesting is Nesting.IMAGE:
             raise ValueError(
                 "A search takes a list of samples, but got one image. Put it in a list."
             )

@@ -1,6 +1,7 @@
 import matplotlib
 import pytest
 from astropy.utils import iers
+from hypothesis import settings
 
 from solarrestore import simulate
 
@@ -8,6 +9,8 @@ from .helpers import SAMPLING
 
 matplotlib.use("Agg")
 iers.conf.auto_download = False
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
+settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session")

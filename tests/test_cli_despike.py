@@ -74,6 +74,7 @@ def test_a_sequence_keeps_its_star(files):
     [
         ("raw -o raw --overwrite", "is one of the inputs"),
         ("raw -o out.fits", "Name a folder"),
+        ("raw/0.fts -o out.png --mask", "Only FITS"),
         ("raw raw/0.fts -o out", "would both be written"),
         ("raw -o out --design raw/0.fts", "Cannot load the design"),
         ("raw -o out --design none.json", "no design file"),

@@ -2,10 +2,11 @@
 
 import pickle
 from copy import deepcopy
-from dataclasses import dataclass
 from functools import cache
 
 import astropy.units as u
+import dask
+import dask.array as da
 import numpy as np
 import pytest
 import sunpy.map
@@ -22,67 +23,24 @@ from sklearn.utils import estimator_checks
 import solarrestore
 from solarrestore import (
     CausalARRestorer,
-    FrameAligner,
-    FrameSelector,
-    LuckyStacker,
-    SoftMorphFilter,
     io,
     metrics,
-    simulate,
 )
 from solarrestore.exceptions import SolarRestoreWarning
 from solarrestore.model_selection import NoSplit
 
 from . import containers
 from .containers import CONTAINERS, WITH_HEADER, card, items, masks, pixels, sky, visible
-from .helpers import SAMPLING, deconvolver, error, moved, offset
+from .helpers import error, offset
+from .subjects import DATA, IN_PLACE, MASK, SHIFTS, SUBJECTS, TRUTH, label, outcome, used
 
-
-@dataclass(frozen=True, eq=False)
-class Subject:
-    estimator: object
-    role: str
-    grid: dict
-    bad: dict
-
-
-IN_PLACE = ("selector", "filter")  # these keep each frame's geometry and mask
-# The cheap solver settings keep the suite quick; accuracy is tested elsewhere.
-_QUICK = {"r0": "50 cm", "max_iter": 2, "tol": np.finfo(float).max}
-NEAREST = [(0, -1), (-1, 0), (-1, 1), (-1, -1)]  # given, as a selection pools all the bursts
-SUBJECTS = [
-    Subject(FrameSelector(keep=3), "selector", {"keep": [2, 3]}, {"keep": 1.5}),
-    # So low a threshold makes it replace some pixels of these frames, which have no hits.
-    Subject(SoftMorphFilter(threshold=0.25), "filter", {"threshold": [0.25, 2]}, {"temporal": 1}),
-    Subject(FrameAligner(), "aligner", {"destretch": [True, False]}, {"destretch": "yes"}),
-    Subject(CausalARRestorer(neighborhood=NEAREST), "restorer", {"keep": [2, 3]}, {"kappa": 1}),
-    Subject(LuckyStacker(), "restorer", {"keep": [2, 3]}, {"keep": 0}),
-    Subject(deconvolver(**_QUICK), "restorer", {"regularization": [1, 9]}, {"diameter": 1.0}),
-    Subject(deconvolver(psf_model="free", max_iter=2), "restorer", {"h": [0, 1]}, {"beta": 2}),
-]
 pytestmark = pytest.mark.filterwarnings(
     # Two iterations cannot converge; test_deconvolver.py checks that this warns.
     "ignore::solarrestore.exceptions.ConvergenceWarning"
 )
 
-TRUTH = 1000 * simulate.scene((64, 72), granule_size=14, sunspot=False, random_state=0)
-SHIFTS = np.array([(3, -2), (-1.5, 2.5), (0.3, 4), (-3.4, -3), (1, 0.7), (0.6, -2.2)])
-_BLURRED = simulate.burst(TRUTH, 6, d_over_r0=2, sampling=SAMPLING, noise=0, random_state=0)
-DATA = np.array(
-    [
-        simulate.photon_noise(moved(frame, shift), 0.005, random_state=seed)
-        for seed, (frame, shift) in enumerate(zip(_BLURRED, SHIFTS, strict=True))
-    ]
-)
-DATA.flags.writeable = False
-MASK = np.zeros(DATA.shape, bool)
-MASK[:, 20:44, 24:48] = MASK[2, 50:56, 10:20] = True
 
-
-@pytest.fixture(
-    params=SUBJECTS,
-    ids=lambda s: type(s.estimator).__name__ + getattr(s.estimator, "psf_model", ""),
-)
+@pytest.fixture(params=SUBJECTS, ids=label)
 def subject(request):
     return request.param
 
@@ -98,21 +56,6 @@ every_container = pytest.mark.parametrize("kind", CONTAINERS)
 every_header = pytest.mark.parametrize("kind", WITH_HEADER)
 
 
-@cache
-def outcome(subject, kind):
-    burst = CONTAINERS[kind](DATA.copy())
-    return burst, clone(subject.estimator).fit_transform(burst)
-
-
-@cache
-def used(subject):
-    if subject.role == "selector":
-        return np.sort(np.argsort(-metrics.mfgs(DATA))[:3])
-    if subject.role == "restorer":
-        return subject.estimator.restore(DATA).frames_used
-    return np.arange(len(DATA))
-
-
 # 1. The output is the input's kind, and shares nothing with it.
 
 
@@ -126,6 +69,30 @@ def test_kind_unit_and_pixels(subject, kind):
     assert pixels(result).dtype == np.float32
     assert_array_equal(pixels(result), outcome(subject, "ndarray")[1])
     assert_array_equal(pixels(burst), DATA)
+
+
+@pytest.mark.parametrize("chunks", [-1, (1, -1, -1), (4, 17, 50)])
+@pytest.mark.parametrize("form", ["cube", "list", "masked", "bursts"])
+def test_dask_arrays_give_lazy_and_equal_results(subject, chunks, form):
+    data = np.ma.MaskedArray(DATA, MASK) if form == "masked" else DATA
+    lazy = da.from_array(data, chunks)
+    given = {"list": list(lazy), "bursts": da.stack([lazy, lazy])}.get(form, lazy)
+    with dask.config.set(scheduler=pytest.fail):  # nothing may be computed yet
+        result = subject.estimator.transform(given)
+    result = result[1] if form == "bursts" else result
+    result = da.stack(result) if isinstance(result, list) else result
+    computed = result.compute(scheduler="synchronous")
+    expected = _with_gaps(subject) if form == "masked" else outcome(subject, "ndarray")[1]
+    assert_array_equal(visible(computed), expected)
+    assert (result.dtype, result.shape[-2:]) == (expected.dtype, expected.shape[-2:])
+    assert np.ma.isMA(computed) == (form == "masked")
+
+
+@pytest.mark.parametrize("name", ["cube.fits", "cube.fits.gz", "cube.tif"])
+def test_frames_that_stay_in_their_file_give_equal_results(subject, name, tmp_path, run):
+    io.write(DATA, tmp_path / name)
+    result = run(io.read(tmp_path / name, lazy=True))
+    assert_array_equal(result.data, outcome(subject, "ndarray")[1])
 
 
 @every_header

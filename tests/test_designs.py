@@ -7,6 +7,8 @@ from pathlib import Path
 import astropy.units as u
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
@@ -217,3 +219,33 @@ def test_the_spill_is_measured_and_subtracted():
         left_over(SoftMorphFilter(d).transform(noisy), noisy, clean) for d in designs
     )
     assert informed < 0.95 * plain
+
+
+JSON_VALUES = st.recursive(
+    st.none() | st.booleans() | st.floats() | st.integers() | st.text(max_size=8),
+    lambda inner: (
+        st.lists(inner, max_size=5) | st.dictionaries(st.text(max_size=3), inner, max_size=2)
+    ),
+    max_leaves=12,
+)
+ENTRIES = json.loads(SoftMorphDesign().to_json())
+
+
+@given(
+    st.binary(max_size=200)
+    | st.dictionaries(st.sampled_from(list(ENTRIES)), JSON_VALUES, max_size=2).map(
+        lambda changes: json.dumps(ENTRIES | changes).encode()
+    )
+)
+@settings(max_examples=300)
+def test_any_bytes_give_a_design_or_our_own_error(tmp_path_factory, content):
+    path = tmp_path_factory.getbasetemp() / "any.json"
+    path.write_bytes(content)
+    try:
+        outcome = SoftMorphDesign.load(path)
+    except ValueError as error:
+        outcome = str(error)
+    if isinstance(outcome, str):
+        assert outcome.startswith(f"Cannot load the design '{path}'")
+    else:
+        assert SoftMorphDesign.from_json(outcome.to_json()) == outcome

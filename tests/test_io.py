@@ -1,19 +1,25 @@
 import gzip
+import pickle
+import warnings
 
 import astropy.units as u
 import numpy as np
+import psutil
 import pytest
 import sunpy.data.test
+import sunpy.map
 from astropy.io import fits
-from astropy.nddata import NDData
+from astropy.nddata import NDData, VarianceUncertainty
 from astropy.wcs import WCS
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 from solarrestore import io
 from solarrestore.exceptions import SolarRestoreWarning
+from solarrestore.io import _cache
+from solarrestore.io._pictures import PictureSource
 
-from .containers import sky, sky_wcs
+from .containers import CONTAINERS, items, sky, sky_wcs
 
 RAMP = np.arange(48, dtype=np.uint8).reshape(6, 8)
 
@@ -94,7 +100,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     io.write(RAMP, path)
     with pytest.raises(FileExistsError, match="overwrite=True"):
         io.write(RAMP + 1, path)
-    monkeypatch.setattr(fits.PrimaryHDU, "writeto", fail)
+    monkeypatch.setattr(fits.HDUList, "writeto", fail)
     with pytest.raises(OSError, match="No space"):
         io.write(RAMP + 1, path, overwrite=True)
     assert list(tmp_path.iterdir()) == [path]
@@ -107,3 +113,90 @@ def test_degenerate_axes_and_further_images(tmp_path):
     fits.HDUList([fits.PrimaryHDU(), *map(fits.ImageHDU, [RAMP] * 3)]).writeto(tmp_path / "b.fits")
     with pytest.warns(SolarRestoreWarning, match="first of 3 images"):
         io.read(tmp_path / "b.fits")
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i1", "u2", "i2", "u4", "i8", "f4", "f8"])
+@pytest.mark.parametrize("cards", [{}, {"BLANK": 3}, {"BSCALE": 0.5}, {"BSCALE": 2, "BZERO": 1}])
+@pytest.mark.parametrize("kind", ["plain", "gzipped", "tiled"])
+def test_fits_pixels_are_astropys_and_are_not_scaled_twice(tmp_path, dtype, cards, kind):
+    cards = {} if dtype == "i1" and "BLANK" in cards else cards  # astropy cannot read that
+    path, cube = tmp_path / ("a.gz" if kind == "gzipped" else "a.fts"), np.array([RAMP, 2 * RAMP])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of BLANK among floats
+        options = {"compression_type": "GZIP_2", "quantize_level": 0} if kind == "tiled" else {}
+        hdu = (fits.CompImageHDU if options else fits.ImageHDU)(cube.astype(dtype), **options)
+        hdu.header.update(cards)
+        fits.HDUList([fits.PrimaryHDU(), hdu]).writeto(path, output_verify="ignore")
+        expected = fits.getdata(path)
+    for lazy in False, True:
+        image = io.read(path, lazy=lazy)
+        assert image.data.dtype.char == expected.dtype.char
+        assert_array_equal(image.data, expected)
+        io.write(image, tmp_path / "out.fits", overwrite=True)
+        assert_array_equal(fits.getdata(tmp_path / "out.fits"), expected)
+
+
+def test_invalid_cards_and_foreign_text(tmp_path):
+    fits.writeto(tmp_path / "a.fits", RAMP, fits.Header({"OBSERVER": "Xavier", "GAIN": 12345}))
+    content = (tmp_path / "a.fits").read_bytes()
+    (tmp_path / "a.fits").write_bytes(content.replace(b"Xa", b"\xc9\t").replace(b"12345", b"1.2.3"))
+    io.write(io.read(tmp_path / "a.fits"), tmp_path / "b.fits")
+    assert_array_equal(fits.getdata(tmp_path / "b.fits"), RAMP)
+
+
+@pytest.mark.parametrize("kind", ["AIA maps", "NDData list", "CCDData cube"])
+@pytest.mark.parametrize("dtype", ["u2", "f4"])
+def test_mask_and_uncertainty_come_back(tmp_path, kind, dtype):
+    data = np.array([RAMP, RAMP], dtype)
+    image = items(CONTAINERS[kind](data, data % 5 == 0, uncertain=True))[0]
+    image.uncertainty = VarianceUncertainty(image.uncertainty.array + RAMP, unit=u.ct**2)
+    io.write(image, tmp_path / "a.fits")
+    again = io.read(tmp_path / "a.fits", lazy=True)
+    assert_array_equal(again.data, image.data)
+    assert again.data.dtype.char == image.data.dtype.char
+    assert_array_equal(again.mask, image.mask)
+    assert (type(again.uncertainty), again.uncertainty.unit) == (VarianceUncertainty, u.ct**2)
+    assert_array_equal(again.uncertainty.array, image.uncertainty.array)
+    if kind == "AIA maps":
+        assert type(sunpy.map.Map(tmp_path / "a.fits", memmap=False)) is type(image)
+
+
+@pytest.mark.parametrize("name", ["a.fits", "a.fits.gz", "a.png", "a.tif"])
+def test_no_file_stays_open(tmp_path, name):
+    io.write(RAMP, tmp_path / name)
+    process = psutil.Process()
+    before = len(process.open_files())
+    frames = io.read([tmp_path / name] * 100, lazy=True)
+    assert_array_equal([frame.data[2:4] for frame in frames], [RAMP[2:4]] * 100)
+    assert len(process.open_files()) == before
+
+
+def test_stored_pixels_act_as_an_array(tmp_path):
+    cube = np.arange(5 * 6 * 8, dtype="u2").reshape(5, 6, 8)
+    io.write(cube, tmp_path / "a.ser")
+    data = io.read(tmp_path / "a.ser", lazy=True).data
+    for key in np.s_[-1, 1:4, (2, 3), (2, -1, 4), ::2, (..., 1), [0, 3], 3:3, (0, slice(4, 1, -1))]:
+        assert_array_equal(data[key], cube[key])
+    assert_array_equal(
+        pickle.loads(pickle.dumps(data)) * 2.0 - data.mean(), 2.0 * cube - cube.mean()
+    )
+    unchanged = data.subset()
+    data[0] = 7
+    data += 1
+    assert (data[0, 0, 0], data[1, 0, 0], unchanged[1, 0, 0]) == (8, 49, 48)
+    io.write(cube[:2], tmp_path / "a.ser", overwrite=True)
+    with pytest.raises(ValueError, match="has changed or gone"):
+        unchanged[0]
+
+
+def test_a_compressed_frame_is_decoded_at_most_twice(tmp_path, monkeypatch):
+    monkeypatch.setattr(_cache, "_RECENT_FRAMES", 2)
+    decode, calls = PictureSource.decode, []
+    monkeypatch.setattr(PictureSource, "decode", lambda *a: calls.append(0) or decode(*a))
+    for index in range(6):
+        io.write(RAMP + index, tmp_path / f"{index}.png")
+    frames = io.read(tmp_path, lazy=True)
+    for row in range(5):
+        for index, frame in enumerate(frames):
+            assert_array_equal(frame.data[row : row + 2], RAMP[row : row + 2] + index)
+    assert len(calls) == 12

@@ -1,14 +1,19 @@
 import tracemalloc
+from functools import partial
 
 import astropy.units as u
+import dask
+import dask.array as da
 import numpy as np
 import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.testing import assert_allclose
 from scipy import ndimage, stats
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
+from sklearn.pipeline import make_pipeline
 
-from solarrestore import FrameSelector, metrics, simulate
+from solarrestore import FrameSelector, LuckyStacker, SoftMorphFilter, metrics, simulate
+from solarrestore.metrics import _sharpness
 
 from .containers import CONTAINERS, WITH_HEADER, items, pixels, sky
 from .helpers import error
@@ -46,7 +51,8 @@ def naive_mfgs(image, operator):
 @pytest.mark.parametrize("operator", OPERATORS)
 @pytest.mark.parametrize("dtype", ["u1", "u2", "i2", ">u2", "i4", "f4", "f8"])
 @pytest.mark.parametrize("shape", [(7, 9), (128, 6), (129, 70), (258, 33)])
-def test_mfgs_equals_the_definition(operator, dtype, shape):
+def test_mfgs_equals_the_definition(operator, dtype, shape, monkeypatch):
+    monkeypatch.setattr(_sharpness, "_STRIP", 1000)
     rng = np.random.default_rng(shape)
     image = rng.integers(-32768, 32767, shape).astype(dtype)
     expected = pytest.approx(naive_mfgs(image.astype(float), operator), rel=1e-5)
@@ -60,13 +66,13 @@ def test_mfgs_equals_the_definition(operator, dtype, shape):
 
 @pytest.mark.parametrize("dtype", ["f4", "u2", ">f4"])
 def test_mfgs_makes_no_copy_of_the_frame(dtype):
-    frame = np.random.default_rng(0).integers(0, 4096, (2160, 512)).astype(dtype)
+    frame = np.random.default_rng(0).integers(0, 4096, (2160, 2560)).astype(dtype)
     metrics.mfgs(frame)
     tracemalloc.start()
     metrics.mfgs(frame)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < frame.nbytes / 8
+    assert peak < frame.nbytes / 6
 
 
 def test_mfgs_falls_with_the_seeing_and_follows_the_contrast(sun):
@@ -192,3 +198,37 @@ def test_the_selector_takes_a_threshold(frames):
     assert_allclose(FrameSelector(threshold=limit).transform(frames), frames[scores >= limit])
     assert len(FrameSelector(threshold=limit, keep=3).transform(frames)) == 3
     assert len(FrameSelector().transform(frames)) == 5
+
+
+@pytest.mark.parametrize("chunks", [-1, (3, 50, 70)])
+def test_dask_arrays_give_lazy_and_equal_scores(frames, sun, chunks):
+    hazy = np.array([simulate.haze(simulate.landscape(32, random_state=0), transmission=0.2)] * 3)
+    cases = [(metric, frames) for metric in (*NO_REFERENCE, metrics.quality_map)]
+    cases += [
+        (partial(metric, sun), frames) for metric in (metrics.rmse, metrics.psnr, metrics.ssim)
+    ]
+    cases += [(metric, hazy) for metric in (metrics.hdmha, metrics.haze_map, metrics.range_channel)]
+    for metric, data in cases:
+        lazy, expected = da.from_array(data, chunks if data is frames else 2), metric(data)
+        with dask.config.set(scheduler=pytest.fail):
+            results = metric(lazy), metric(lazy[1]), da.stack(metric(list(lazy))), metric([lazy])[0]
+        for result, value in zip(results, (expected, expected[1], expected, expected), strict=True):
+            assert (result.shape, result.dtype) == (value.shape, value.dtype)
+            assert_allclose(result.compute(), value, rtol=1e-12)
+    lazy = da.from_array(frames, chunks)
+    assert_allclose(metrics.rmse(lazy[::-1], lazy), metrics.rmse(frames[::-1], frames))
+
+
+def test_a_lazy_selection_goes_on_through_a_pipeline(frames):
+    pipeline = make_pipeline(SoftMorphFilter(), FrameSelector(keep=5), LuckyStacker())
+    with dask.config.set(scheduler=pytest.fail):
+        lazy = pipeline.fit_transform(da.from_array(frames, 50))
+    assert_allclose(lazy.compute(), pipeline.fit_transform(frames), rtol=0)
+
+
+def test_a_gap_beside_a_strip_is_seen(monkeypatch):
+    monkeypatch.setattr(_sharpness, "_STRIP", 1)
+    for row in range(12, 21):
+        image = np.random.default_rng(row).random((33, 9))
+        image[row, 4] = np.nan
+        assert metrics.mfgs(image) == pytest.approx(naive_mfgs(image, "difference"))

@@ -11,7 +11,7 @@ from solarrestore._base import Restorer
 from solarrestore._causal import engine, neighborhood
 from solarrestore._causal.frames import Ensemble
 from solarrestore._causal.neighborhood import REACH, Offsets
-from solarrestore._containers import Burst
+from solarrestore._containers import Burst, is_lazy
 from solarrestore._kernels.frames import Array, grown, spread_sample
 from solarrestore._kernels.threads import Workers, serial_blas
 from solarrestore._kernels.tiling import blocks
@@ -173,6 +173,8 @@ class CausalARRestorer(Restorer):
         image or list of images
             One for each burst, of the same kind as its frames.
         """
+        if is_lazy(X):
+            return self.fit(X).transform(X)
         samples = self._unpack(X)
         with serial_blas():
             ensembles = [self._ensemble(burst) for burst in samples.bursts]

@@ -1,12 +1,17 @@
 """``solarrestore despike``."""
 
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from solarrestore._cli import options
-from solarrestore._cli.messages import plain_messages, reported
+from solarrestore._cli.messages import BAD_INPUT, plain_messages
+
+if TYPE_CHECKING:
+    from solarrestore._cli.jobs import Job, Report
+    from solarrestore._cli.targets import Writer
 
 
 @click.command()
@@ -16,84 +21,125 @@ from solarrestore._cli.messages import plain_messages, reported
     "--output",
     metavar="OUT",
     required=True,
-    help="The FITS file to write, or the folder for the results of several files.",
+    help="The file to write, or the folder for the results of several files.",
 )
 @click.option("--mask", is_flag=True, help="Add the replaced pixels' mask as the extension HITS.")
 @click.option(
     "--design", metavar="JSON", type=click.Path(path_type=Path), help="Use a saved design."
 )
-@click.option(
-    "--threshold", type=float, default=1.0, help="Multiplies the significance that a hit needs."
-)
+@click.option("--threshold", type=float, help="Multiplies the significance that a hit needs.")
 @click.option(
     "--temporal",
     is_flag=True,
+    default=None,
     help="Take the files, or a cube's frames, as a sequence, to spare stars and brightenings.",
 )
-@click.option("--self-tune", is_flag=True, help="First train on hits injected into the images.")
+@click.option(
+    "--self-tune", is_flag=True, default=None, help="First train on hits injected into the images."
+)
 @click.option(
     "--save-design",
     metavar="JSON",
     type=click.Path(path_type=Path),
     help="Save what --self-tune found.",
 )
+@options.parameters
 @options.channel
+@options.preview
 @options.jobs
+@options.scheduler
 @options.overwrite
+@options.resume
 def despike(
     files: tuple[Path, ...],
     output: str,
     mask: bool,
     save_design: Path | None,
+    assignments: tuple[str, ...],
     channel: str,
-    jobs: int,
+    preview: bool,
+    jobs: int | None,
+    scheduler: str | None,
     overwrite: bool,
-    **settings: Any,
+    resume: bool,
+    **given: Any,
 ) -> None:
     """Remove particle hits, and leave every other pixel as it is.
 
-    FILE... are FITS images or cubes, PNG or JPEG pictures, or folders of them.
+    FILE... are images, cubes, videos, or folders of them. A batch that was cut short resumes when
+    the command is repeated.
     """
     with plain_messages():
-        from solarrestore import SoftMorphFilter, io
-        from solarrestore._cli.targets import check_output, outputs
-        from solarrestore.io._read import image_files
+        from solarrestore import SoftMorphFilter
+        from solarrestore._cli import targets
+        from solarrestore._cli.jobs import Job, run_all
+        from solarrestore.io._folders import image_files
+        from solarrestore.io._write import format_for
 
-        paths, despiker = image_files(files), SoftMorphFilter(n_jobs=jobs, **settings)
+        paths, settings = image_files(files), options.parsed(assignments, given)
+        options.check_known(settings, list(SoftMorphFilter().get_params()), "despike")
+        despiker = SoftMorphFilter(**settings).set_params(n_jobs=options.threads(jobs, None, 1))
         despiker._check_setup()
+        design = [Path(despiker.design)] if despiker.design else []
+        if design:  # a cluster's workers need not find the file
+            despiker.set_params(design=despiker._untrained_design())
         if save_design and not despiker.self_tune:
             raise ValueError("--save-design has nothing to save without --self-tune. Add that.")
-        if save_design:
-            check_output(save_design, paths, overwrite)
-        targets = outputs(paths, output, overwrite)
-        for target in targets if settings["design"] else ():
-            check_output(target, [settings["design"]], overwrite)
-        _warn_of_extensions(paths)
-        if despiker.self_tune:
-            despiker.fit(_sample(paths, channel))
-            if save_design:
-                despiker.design_.save(save_design, overwrite=overwrite)
-
-        def save(image: Any, hits: Any, target: Path) -> None:
-            io.write(
-                image, target, overwrite=overwrite, extensions={"HITS": hits} if mask else None
+        places = targets.places([targets.fits_name(path) for path in paths], paths, output, False)
+        if mask and format_for(places[0]) != "FITS":
+            raise ValueError(
+                f"Only FITS holds a mask, but the name is '{output}'. End it in .fits."
             )
-            click.echo(f"Wrote {target}: {hits.mean():.2%} of the pixels replaced.")
+        writer = targets.Writer(output, overwrite, resume, preview, scheduler is not None)
+        work = partial(_despike, despiker, writer, channel, mask)
+        todo = [Job(work, [path], [place]) for path, place in zip(paths, places, strict=True)]
+        todo = [Job(work, paths, places)] if despiker.temporal else todo
+        guard = targets.Guard([*paths, *design], overwrite)
+        recipe = sorted(settings.items()), channel, mask
+        shared = targets.stamp(recipe, [*design, *(paths if despiker.self_tune else [])])
+        left = writer.pending(todo, shared, guard)
+        if save_design:
+            guard.check(save_design, may_exist=len(left) < len(todo))
+        if despiker.self_tune and left:
+            despiker.fit(_sample(paths, channel))
+            if save_design and (overwrite or not save_design.exists()):
+                despiker.design_.save(save_design, overwrite=overwrite)
+        despiker.set_params(n_jobs=options.threads(jobs, scheduler, len(todo)))
+        run_all(left, scheduler)
 
-        if despiker.temporal and len(paths) > 1:
-            frames = io.read(paths, channel=channel)
-            options.refuse_cubes(paths, frames, "Despike")
-            result = despiker.restore(frames)
-            for parts in zip(result.image, result.mask, targets, strict=True):
-                save(*parts)
-            return
-        failures: list[Path] = []
-        for path, target in zip(paths, targets, strict=True):
-            with reported(path, failures):
-                result = despiker.restore(io.read(path, channel=channel))
-                save(result.image, result.mask, target)
-    if failures:
-        raise click.exceptions.Exit(1)
+
+def _despike(
+    despiker: Any, writer: "Writer", channel: str, mask: bool, job: "Job", report: "Report"
+) -> None:
+    from solarrestore import plotting
+    from solarrestore._warn import warn
+    from solarrestore.io._cache import FrameCache
+    from solarrestore.io._formats import open_source
+    from solarrestore.io._read import images_of
+
+    cache, opened = FrameCache(), {}
+    for path, target in zip(job.inputs, job.targets, strict=True):
+        try:
+            opened[target] = source = open_source(path, channel, cache)
+            if len(job.inputs) > 1 and source.may_hide_damage:
+                source.check_pixels()
+        except BAD_INPUT as error:
+            opened.pop(target, None)
+            report.fail(path, error)
+    sources = list(opened.values())
+    if any(source.has_more for source in sources):
+        warn("Only the first image of a file is despiked and written, not its other extensions.")
+    if len(sources) > 1 and (cubes := [source.path for source in sources if source.lead]):
+        raise ValueError(f"'{cubes[0]}' holds a whole burst. Despike it on its own.")
+    if not sources:
+        return
+    images, is_one = images_of(sources), len(sources) == 1
+    result = despiker.restore(images[0] if is_one else images)
+    outcomes = ([result.image], [result.mask]) if is_one else (result.image, result.mask)
+    for index, (target, image, hits) in enumerate(zip(opened, *outcomes, strict=True)):
+        draw = partial(lambda at, into: plotting.hits(result, at, figure=into), index)
+        writer.write(job, target, image, draw, extensions={"HITS": hits} if mask else None)
+        report.lines.append(f"Wrote {target}: {hits.mean():.2%} of the pixels replaced.")
 
 
 def _sample(paths: list[Path], channel: str) -> list[Any]:
@@ -101,14 +147,13 @@ def _sample(paths: list[Path], channel: str) -> list[Any]:
     from solarrestore import io
     from solarrestore._kernels.frames import spread_sample
 
-    images = io.read([paths[i] for i in spread_sample(len(paths), 10)], channel=channel)
-    return [image if image.data.ndim == 3 else [image] for image in images]
-
-
-def _warn_of_extensions(paths: list[Path]) -> None:
-    from solarrestore._warn import warn
-    from solarrestore.io._fits import count_data
-
-    if names := [path.name for path in paths if count_data(path) > 1]:
-        more = f" and {len(names) - 1} more files" if len(names) > 1 else ""
-        warn(f"Of '{names[0]}'{more}, only the first image is despiked and written.")
+    bursts, failure = [], None
+    for index in spread_sample(len(paths), 10):
+        try:
+            image = io.read(paths[index], channel=channel)
+            bursts.append(image if image.data.ndim == 3 else [image])
+        except BAD_INPUT as error:  # its own job will report it
+            failure = error
+    if failure and not bursts:
+        raise failure
+    return bursts

@@ -3,10 +3,24 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import click
+
+BAD_INPUT = (OSError, ValueError, TypeError)
+
+
+def one_line(message: object) -> str:
+    """Return a message without line breaks."""
+    return " ".join(str(message).split())
+
+
+def say(line: str, err: bool = False) -> None:
+    """Print a line above any progress bar. A file's name may hold bytes that are no text."""
+    from tqdm import tqdm
+
+    with tqdm.external_write_mode():
+        click.echo(line.encode(errors="backslashreplace").decode(), err=err)
 
 
 @contextmanager
@@ -15,28 +29,18 @@ def plain_messages() -> Iterator[None]:
     said: set[str] = set()
 
     def show(message: Any, *_: Any, **__: Any) -> None:
-        line = " ".join(str(message).split())
-        if line not in said:
+        if (line := one_line(message)) not in said:
             said.add(line)
-            click.echo(f"Warning: {line}", err=True)
+            say(f"Warning: {line}", err=True)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = show
         try:
             yield
-        except (OSError, ValueError, TypeError) as error:
-            raise click.ClickException(" ".join(str(error).split())) from error
+        except BrokenPipeError:  # as into head; click ends quietly on it
+            raise
+        except BAD_INPUT as error:
+            raise click.ClickException(one_line(error)) from error
         except MemoryError as error:
             raise click.ClickException("Out of memory. Use fewer frames, or --jobs 1.") from error
-
-
-@contextmanager
-def reported(path: Path, failures: list[Path]) -> Iterator[None]:
-    """Report one file's error in a line and note the file, so that a batch can go on."""
-    try:
-        yield
-    except (OSError, ValueError, TypeError) as error:
-        line = " ".join(str(error).split())
-        click.echo(f"Error: {line if path.name in line else f'{path}: {line}'}", err=True)
-        failures.append(path)

@@ -1,30 +1,88 @@
 """The arguments that commands share."""
 
+import ast
 from pathlib import Path
 from typing import Any
 
 import click
 
 files = click.argument(
-    "files", metavar="FILE...", nargs=-1, required=True, type=click.Path(path_type=Path)
+    "files",
+    metavar="FILE...",
+    nargs=-1,
+    required=True,
+    type=click.Path(path_type=Path, readable=False),
 )
 channel = click.option(
     "--channel",
-    type=click.Choice(["luminance", "red", "green", "blue"]),
+    type=click.Choice(["luminance", "red", "green", "blue", "mosaic"]),
     default="luminance",
     show_default=True,
-    help="What to take of colour pictures.",
+    help="What to take of colour pictures and Bayer videos.",
 )
 jobs = click.option(
-    "--jobs", type=int, default=-1, help="The number of threads.  [default: all cores]"
+    "--jobs",
+    type=int,
+    help="The number of threads.  [default: all cores; on a cluster, one for each task]",
 )
 overwrite = click.option(
-    "--overwrite", is_flag=True, help="Replace OUT if it exists. An input is never replaced."
+    "--overwrite", is_flag=True, help="Replace results that exist. An input is never replaced."
+)
+resume = click.option(
+    "--resume",
+    is_flag=True,
+    help="With --overwrite, still keep what this same command has already put in the folder OUT.",
+)
+preview = click.option(
+    "--preview", is_flag=True, help="Draw before and after, as NAME.preview.png beside each result."
+)
+scheduler = click.option(
+    "--scheduler",
+    metavar="ADDRESS",
+    help="Run on the dask cluster at this address, whose workers must see the same files.",
+)
+parameters = click.option(
+    "--set",
+    "assignments",
+    metavar="NAME=VALUE",
+    multiple=True,
+    help="Set any parameter of the estimator, such as random_state=1. May be repeated.",
 )
 
 
-def refuse_cubes(paths: list[Path], images: list[Any], verb: str) -> None:
-    """Raise an error if one of several files that should be frames holds a whole burst."""
-    cubes = [path for path, image in zip(paths, images, strict=True) if image.data.ndim > 2]
-    if cubes and len(paths) > 1:
-        raise ValueError(f"'{cubes[0]}' holds a whole burst. {verb} it on its own.")
+def parsed(assignments: tuple[str, ...], given: dict[str, Any]) -> dict[str, Any]:
+    """Return the options that were given, and the parameters from ``--set``."""
+    settings = {name: value for name, value in given.items() if value is not None}
+    for assignment in assignments:
+        name, equals, text = (part.strip() for part in assignment.partition("="))
+        if not (name and equals and text):
+            raise ValueError(f"--set takes NAME=VALUE, such as tol=0.2, not '{assignment}'.")
+        if (name := name.replace("-", "_")) in settings:
+            raise ValueError(f"{name} is set twice. Leave one out.")
+        settings[name] = literal(text)
+    return settings
+
+
+def literal(text: str) -> Any:
+    """Return a number, flag, None or list as such, and any other text as it is."""
+    words = {"true": True, "false": False, "none": None, "null": None}
+    if text.lower() in words:
+        return words[text.lower()]
+    try:
+        return int(text) if text.isdecimal() else ast.literal_eval(text)
+    except (ValueError, SyntaxError, TypeError, RecursionError):
+        return text
+
+
+def check_known(settings: dict[str, Any], known: list[str], user: str) -> None:
+    """Raise an error if a setting is no parameter of what would take it."""
+    if unused := [name for name in settings if name not in known]:
+        raise ValueError(
+            f"{unused[0]} has no use with {user}. Leave it out; the parameters are "
+            f"{', '.join(sorted(set(known) - {'n_jobs'}))}."
+        )
+
+
+def threads(jobs: int | None, scheduler: str | None, count: int) -> int:
+    """Return the threads for each of some jobs. A cluster's workers run several at once."""
+    return (1 if scheduler and count > 1 else -1) if jobs is None else jobs

@@ -1,12 +1,17 @@
 """``solarrestore restore``."""
 
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from solarrestore._cli import options
 from solarrestore._cli.messages import plain_messages
+
+if TYPE_CHECKING:
+    from solarrestore._cli.jobs import Job, Report
+    from solarrestore._cli.targets import Writer
 
 
 @click.command()
@@ -16,8 +21,7 @@ from solarrestore._cli.messages import plain_messages
     "--output",
     metavar="OUT",
     required=True,
-    type=click.Path(path_type=Path),
-    help="The FITS file to write.",
+    help="The file to write, or the folder for the results of several bursts.",
 )
 @click.option(
     "--method",
@@ -56,95 +60,108 @@ from solarrestore._cli.messages import plain_messages
     metavar="FRAME",
     help="For causal-ar: the frame's index from 0, or the metric that picks it.",
 )
+@options.parameters
+@click.option(
+    "--frames", metavar="COUNT", type=click.IntRange(2), help="Split into bursts of so many frames."
+)
+@click.option(
+    "--gap",
+    metavar="SECONDS",
+    type=click.FloatRange(0, min_open=True),
+    help="Split wherever frames lie further apart in time.",
+)
+@click.option("--by-folder", is_flag=True, help="Take each folder, at any depth, as a burst.")
+@click.option("--save-psfs", is_flag=True, help="Keep the PSFs and shifts, for the command apply.")
 @options.channel
+@options.preview
 @options.jobs
+@options.scheduler
 @options.overwrite
+@options.resume
 def restore(
     files: tuple[Path, ...],
-    output: Path,
+    output: str,
     method: str,
-    keep: str | None,
+    assignments: tuple[str, ...],
+    frames: int | None,
+    gap: float | None,
+    by_folder: bool,
+    save_psfs: bool,
     channel: str,
-    jobs: int,
+    preview: bool,
+    jobs: int | None,
+    scheduler: str | None,
     overwrite: bool,
-    **settings: Any,
+    resume: bool,
+    **given: Any,
 ) -> None:
-    """Turn a burst of blurred frames into one sharp image.
+    """Turn each burst of blurred frames into one sharp image.
 
-    FILE... are FITS, PNG or JPEG frames, a FITS cube, or a folder of frames.
+    FILE... are frames, folders of frames, videos or cubes. Each video or cube is a burst of its
+    own. A batch that was cut short resumes when the command is repeated.
     """
     with plain_messages():
-        from solarrestore import io
-        from solarrestore._cli.targets import check_output
-        from solarrestore._containers import unpack
-        from solarrestore.io._read import image_files
+        from solarrestore._cli import targets
+        from solarrestore._cli.bursts import Splitter
+        from solarrestore._cli.jobs import Job, run_all
+        from solarrestore.io._write import format_for
 
-        given = {name: value for name, value in settings.items() if value is not None}
-        pipeline = _pipeline(
-            method, None if keep is None else _count_or_fraction(keep), jobs, given
-        )
-        paths = image_files(files)
-        check_output(output, paths, overwrite)
-        paths, images = _without_results(paths, io.read(paths, channel=channel))
-        options.refuse_cubes(paths, images, "Restore")
-        burst = images[0] if images[0].data.ndim > 2 else images
-        restored = pipeline.transform(burst)
-        io.write(restored, output, overwrite=overwrite)
-        total = len(unpack(burst).bursts[0])
-        click.echo(f"Wrote {output} from {restored.meta['NCOMBINE']} of {total} frames.")
-
-
-def _without_results(paths: list[Path], images: list[Any]) -> tuple[list[Path], list[Any]]:
-    """Keep an earlier result that was written beside the frames from counting as one of them."""
-    from solarrestore._warn import warn
-
-    raw = [
-        i
-        for i, image in enumerate(images)
-        if not any(card in image.meta for card in ("SR_MODEL", "SR_STACK", "SR_REF"))
-    ]
-    if 0 < len(raw) < len(images):
-        names = ", ".join(path.name for i, path in enumerate(paths) if i not in raw)
-        warn(f"Skipped, as already restored: {names}.")
-        return [paths[i] for i in raw], [images[i] for i in raw]
-    return paths, images
+        for name in "keep", "reference":
+            given[name] = given[name] and options.literal(given[name])
+        settings = options.parsed(assignments, given)
+        steps = _steps(method, settings)
+        if save_psfs and (method != "deconvolve" or len(steps) > 1):
+            raise ValueError(
+                "--save-psfs needs --method deconvolve on all the frames, so that another "
+                "channel's match them. Leave it out, or leave out --method and --keep."
+            )
+        splitter = Splitter(by_folder, gap, frames, Path(output))
+        bursts = splitter.bursts(files)
+        names, firsts = [f"{b.name}.fits" for b in bursts], [b.paths[0] for b in bursts]
+        places = targets.places(names, firsts, output, splitter.splits)
+        if save_psfs and format_for(places[0]) != "FITS":
+            raise ValueError(f"Only FITS holds PSFs, but the name is '{output}'. End it in .fits.")
+        for step in steps:
+            step.set_params(n_jobs=options.threads(jobs, scheduler, len(bursts)))._check_setup()
+        writer = targets.Writer(output, overwrite, resume, preview, scheduler is not None)
+        work = partial(_restore, steps, writer, channel, save_psfs)
+        todo = [
+            Job(work, b.paths, [t], frames=b.frames) for b, t in zip(bursts, places, strict=True)
+        ]
+        guard = targets.Guard((path for burst in bursts for path in burst.paths), overwrite)
+        recipe = method, sorted(settings.items()), channel, save_psfs
+        run_all(writer.pending(todo, recipe, guard), scheduler)
 
 
-def _count_or_fraction(text: str) -> float:
-    try:
-        return int(text) if text.isdecimal() else float(text)
-    except ValueError:
-        raise ValueError(
-            f"--keep must be a count (50) or a fraction (0.2), not '{text}'."
-        ) from None
+def _restore(
+    steps: list[Any], writer: "Writer", channel: str, save_psfs: bool, job: "Job", report: "Report"
+) -> None:
+    from solarrestore import plotting
+    from solarrestore._cli.bursts import read_burst
+    from solarrestore._containers import unpack
 
-
-def _pipeline(method: str, keep: float | None, jobs: int, settings: dict[str, Any]) -> Any:
-    from sklearn.pipeline import make_pipeline
-
-    from solarrestore import (
-        CausalARRestorer,
-        FrameSelector,
-        LuckyStacker,
-        MultiFrameBlindDeconvolver,
+    # Patches that go to other workers must carry the files' names, not their pixels.
+    burst = kept = read_burst(job, report, channel, lazy=writer.on_cluster or None)
+    for step in steps[:-1]:
+        kept = step.transform(kept)
+    result = steps[-1].restore(kept) if save_psfs else steps[-1].transform(kept)
+    image = result.image if save_psfs else result
+    writer.write(
+        job, job.targets[0], result, lambda into: plotting.before_after(kept, image, figure=into)
     )
+    total = len(unpack(burst).bursts[0])
+    report.lines.append(f"Wrote {job.targets[0]} from {image.meta['NCOMBINE']} of {total} frames.")
 
-    takes = {"lucky": (), "causal-ar": ("reference",)}.get(method, set(settings) - {"reference"})
-    if unused := [name for name in settings if name not in takes]:
-        raise ValueError(
-            f"--{unused[0].replace('_', '-')} has no use with --method {method}. Leave it out."
-        )
-    if method == "lucky":
-        return LuckyStacker(keep=keep, n_jobs=jobs)
-    if method == "causal-ar":
-        if settings.get("reference", "").removeprefix("-").isdecimal():
-            settings["reference"] = int(settings["reference"])
-        if keep is not None:
-            settings["keep"] = keep
-        return CausalARRestorer(n_jobs=jobs, **settings)
-    deconvolver = MultiFrameBlindDeconvolver(n_jobs=jobs, **settings)
-    return (
-        deconvolver
-        if keep is None
-        else make_pipeline(FrameSelector(keep=keep, n_jobs=jobs), deconvolver)
-    )
+
+def _steps(method: str, settings: dict[str, Any]) -> list[Any]:
+    """Return the restorer, after a selector if some settings are that's."""
+    import solarrestore
+
+    name = {"lucky": "LuckyStacker", "causal-ar": "CausalARRestorer"}.get(method)
+    restorer = getattr(solarrestore, name or "MultiFrameBlindDeconvolver")()
+    own = restorer.get_params()
+    known = [*own, "keep", "metric", "metric_params", "threshold"]
+    options.check_known(settings, known, f"--method {method}")
+    restorer.set_params(**{key: value for key, value in settings.items() if key in own})
+    selecting = {key: value for key, value in settings.items() if key not in own}
+    return [solarrestore.FrameSelector(**selecting), restorer] if selecting else [restorer]

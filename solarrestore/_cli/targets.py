@@ -1,54 +1,168 @@
 """Decides where results go, and makes sure before any work that they can."""
 
+import hashlib
 import os
 import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
+from solarrestore import io
+from solarrestore._cli.jobs import Job
+from solarrestore._cli.messages import say
+from solarrestore._containers.cards import Cards
+from solarrestore._files import check_writable, remove_drafts, replacing
+from solarrestore._version import __version__
+from solarrestore.io._fits import walk
+from solarrestore.io._folders import PREVIEW
+from solarrestore.io._formats import SUFFIXES
 from solarrestore.io._write import check_target
 
-
-def check_output(target: Path, inputs: list[Path], overwrite: bool) -> None:
-    """Raise an error if a file may not be written."""
-    if target.exists() and any(path.exists() and path.samefile(target) for path in inputs):
-        raise ValueError(
-            f"'{target}' is one of the inputs, which are never overwritten. "
-            "Choose another name or folder."
-        )
-    check_target(target, overwrite, "--overwrite")
+_STAMP = "SR_JOB"
 
 
-def outputs(inputs: list[Path], output: str, overwrite: bool) -> list[Path]:
-    """Return a file for each input: ``output`` itself, or one in that folder, which is created."""
+def names_folder(output: str) -> bool:
+    """Tell whether OUT is a folder, or is spelt as one."""
+    return Path(output).is_dir() or output.endswith(("/", os.sep))
+
+
+def stem(path: Path) -> str:
+    """Return a file's name without the suffixes of its format."""
+    bare = Path(re.sub(r"(?i)\.(gz|fz)$", "", path.name) or path.name)
+    return bare.stem if bare.suffix.lower() in SUFFIXES else bare.name
+
+
+def fits_name(path: Path) -> str:
+    """Return the name under which a file's result is written."""
+    name = re.sub(r"(?i)\.(gz|fz)$", "", path.name)
+    return name if re.search(r"(?i)\.(fits|fit|fts)$", name) else stem(path) + ".fits"
+
+
+def places(names: list[str], sources: list[Path], output: str, as_folder: bool) -> list[Path]:
+    """Return a file for each name: ``output`` itself, or one in that folder."""
     place = Path(output)
-    if len(inputs) == 1 and not (place.is_dir() or output.endswith(("/", os.sep))):
-        check_output(place, inputs, overwrite)
+    if len(names) == 1 and not (as_folder or names_folder(output)):
         return [place]
-    if place.is_file() or (not place.exists() and _fits_name(place) == place.name):
-        raise ValueError(
-            f"'{place}' names a file, but there are {len(inputs)} results. Name a folder."
-        )
-    sources: dict[str, Path] = {}
-    for path in inputs:
-        if (name := _fits_name(path).lower()) in sources:  # some file systems ignore case
+    if place.is_file() or (not place.exists() and stem(place) != place.name):
+        raise ValueError(f"'{place}' names a file, but there are several results. Name a folder.")
+    taken: dict[str, Path] = {}
+    for name, source in zip(names, sources, strict=True):
+        if name.lower() in taken:  # some file systems ignore case
             raise ValueError(
-                f"'{sources[name]}' and '{path}' would both be written as '{_fits_name(path)}'. "
+                f"'{taken[name.lower()]}' and '{source}' would both be written as '{name}'. "
                 "Rename one, or run them into different folders."
             )
-        sources[name] = path
+        taken[name.lower()] = source
+    return [place / name for name in names]
+
+
+def preview_of(target: Path) -> Path:
+    """Return the name of a result's preview."""
+    return target.with_name(stem(target) + PREVIEW)
+
+
+class Guard:
+    """Refuses to write over an input, or over anything else unless that is asked for."""
+
+    def __init__(self, inputs: Iterable[Path], overwrite: bool) -> None:
+        self._inputs = {_identity(path) for path in inputs if path.exists()}
+        self._overwrite, self._taken = overwrite, set[str]()
+
+    def check(self, target: Path, is_image: bool = False, may_exist: bool = False) -> None:
+        """Raise an error if a file may not be written."""
+        if target.exists() and _identity(target) in self._inputs:
+            raise ValueError(
+                f"'{target}' is one of the inputs, which are never overwritten. "
+                "Choose another name or folder."
+            )
+        if (name := str(target.absolute()).lower()) in self._taken:
+            raise ValueError(f"Two results would both be written as '{target}'. Rename one.")
+        self._taken.add(name)
+        check = check_target if is_image else check_writable
+        check(target, self._overwrite or may_exist, "--overwrite")
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_dev, status.st_ino
+
+
+def stamp(recipe: Any, inputs: Iterable[Path]) -> str:
+    """Return a digest of the settings, and of each input's name, size and time."""
+    marks = [(p.name, p.stat().st_size, p.stat().st_mtime_ns) for p in inputs if p.exists()]
+    return hashlib.sha256(ascii((__version__, recipe, marks)).encode()).hexdigest()[:32]
+
+
+def _is_done(job: Job, target: Path) -> bool:
     try:
-        place.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise OSError(
-            f"Cannot create the folder '{place}': {error.strerror}. Choose another."
-        ) from error
-    targets = [place / _fits_name(path) for path in inputs]
-    for target in targets:
-        check_output(target, inputs, overwrite)
-    return targets
+        return job.stamp is not None and next(walk(target)).header.get(_STAMP) == job.stamp
+    except Exception:  # whatever cannot be read is not ours
+        return False
 
 
-def _fits_name(path: Path) -> str:
-    name = re.sub(r"(?i)\.(gz|fz)$", "", path.name)
-    if re.search(r"(?i)\.(fits|fit|fts)$", name):
-        return name
-    return re.sub(r"(?i)\.(png|jpe?g)$", "", name) + ".fits"
+@dataclass(frozen=True)
+class Writer:
+    """Writes a command's results. ``output`` is what the user gave as OUT."""
+
+    output: str
+    overwrite: bool
+    resume: bool
+    preview: bool
+    on_cluster: bool
+
+    def pending(self, jobs: list[Job], recipe: Any, guard: Guard) -> list[Job]:
+        """Check every target, and return the jobs that an earlier run has not finished."""
+        if jobs[0].targets[0] != Path(self.output):
+            try:
+                Path(self.output).mkdir(parents=True, exist_ok=True)
+            except OSError as error:
+                raise OSError(
+                    f"Cannot create the folder '{self.output}': {error.strerror}. Choose another."
+                ) from error
+            jobs = [
+                replace(j, stamp=stamp((recipe, self.preview, j.frames), j.inputs)) for j in jobs
+            ]
+        left, written = [], []
+        for job in jobs:
+            may_skip = self.resume or not self.overwrite
+            done = [may_skip and _is_done(job, target) for target in job.targets]
+            for target, is_done in zip(job.targets, done, strict=True):
+                guard.check(target, is_image=True, may_exist=is_done)
+                written.append(target)
+                if self.preview:
+                    # A preview comes first, so one without its result is from a run cut short.
+                    guard.check(preview_of(target), may_exist=is_done or _is_ours(job, target))
+                    written.append(preview_of(target))
+            left += [] if all(done) else [job]
+        remove_drafts(written)
+        if len(left) < len(jobs):
+            say(f"Resuming: {len(jobs) - len(left)} of {len(jobs)} are already done.")
+        return left
+
+    def write(
+        self, job: Job, target: Path, result: Any, draw: Callable[[Any], Any], **options: Any
+    ) -> None:
+        """Write an image or a whole result, after the preview that ``draw`` puts in a figure."""
+        if self.preview:
+            from matplotlib.figure import Figure
+
+            figure = Figure((12, 6), layout="constrained")
+            draw(figure)
+            with replacing(preview_of(target)) as draft:
+                figure.savefig(draft, format="png", dpi=110, metadata={_STAMP: job.stamp or "-"})
+        if job.stamp is not None:
+            meta = getattr(result, "image", result).meta
+            Cards(meta).set(_STAMP, job.stamp, "digest of inputs and settings")
+        # A worker may die between writing and saying so, and another then does the job again.
+        is_repeat = self.on_cluster or (target.exists() and _is_done(job, target))
+        io.write(result, target, overwrite=self.overwrite or is_repeat, **options)
+
+
+def _is_ours(job: Job, target: Path) -> bool:
+    """Tell whether this very job drew a target's preview."""
+    try:
+        with preview_of(target).open("rb") as file:
+            return job.stamp is not None and job.stamp.encode() in file.read(1024)
+    except OSError:
+        return False

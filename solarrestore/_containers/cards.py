@@ -10,7 +10,9 @@ from astropy.io import fits
 
 from solarrestore._version import __version__
 
-_CHECKSUMS = re.compile(r"CHECKSUM|DATASUM|ZHECKSUM|ZDATASUM")
+FRAME_TIMES = "FRAME_TIMES"
+"""The key under which a cube's metadata may hold an array of when each frame began."""
+_CHECKSUMS = re.compile(r"CHECKSUM|DATASUM|ZHECKSUM|ZDATASUM|SR_JOB")
 _ENCODING = re.compile(r"BLANK|BSCALE|BZERO")
 _STATISTICS = re.compile(
     r"DATA_?(MIN|MAX|MEAN|MEDN|MEDI|AVG|RMS|SIG|SKEW|KURT|CENT|VALS|ZER|SAT|NRMS|MAD|P\d\d)\d?"
@@ -126,7 +128,11 @@ class Cards:
                 self.drop(re.compile(re.escape(name)))
             else:
                 self.set(name, value, comment)
-        lines, old = [to_ascii(line) for line in step.history], self.get("HISTORY")
+        self.add_history(step.history)
+
+    def add_history(self, text: list[str]) -> None:
+        """Add lines to HISTORY."""
+        lines, old = [to_ascii(line) for line in text], self.get("HISTORY")
         if isinstance(self.meta, fits.Header):
             for line in lines:
                 self.meta.add_history(line)

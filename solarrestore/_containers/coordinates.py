@@ -3,7 +3,6 @@
 Offsets and shifts are (row, column), and a WCS's pixel axes run the other way.
 """
 
-import warnings
 from collections.abc import Sequence
 from copy import deepcopy
 from typing import Any
@@ -15,7 +14,7 @@ from astropy.wcs import WCS
 from astropy.wcs.wcsapi import BaseWCSWrapper, HighLevelWCSWrapper, SlicedLowLevelWCS
 
 from solarrestore._kernels.frames import Array
-from solarrestore._warn import warn
+from solarrestore._warn import quietly, warn
 
 
 def _low_level(wcs: Any) -> Any:
@@ -152,8 +151,7 @@ def frame_times(wcs: Any, indices: Array, first: np.datetime64 | None) -> Array 
         return None
     frames = np.r_[0, indices]
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with quietly():
             world = wcs.pixel_to_world(0 * frames, 0 * frames, frames)
             for part in world if isinstance(world, list) else [world]:
                 # FITS counts from the year 1858 when no reference date is given.

@@ -1,11 +1,8 @@
 """Takes each kind of container apart, and builds another like it."""
 
-import logging
 import re
 import sys
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 from copy import copy, deepcopy
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,27 +15,15 @@ from astropy.time import Time
 from astropy.utils.masked import Masked
 
 from solarrestore._containers import coordinates
-from solarrestore._containers.cards import Cards, Step
+from solarrestore._containers.cards import FRAME_TIMES, Cards, Step
 from solarrestore._containers.times import start_time
 from solarrestore._kernels.frames import Array
+from solarrestore._warn import quietly
 
 
 def is_a(value: Any, module: str, name: str) -> bool:
     """Test for a class without importing it: its instances exist only once it is loaded."""
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """Silence complaints about a header that the user already heard when opening it."""
-    logged = logging.root.manager.disable
-    logging.disable(max(logged, logging.INFO))
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            yield
-    finally:
-        logging.disable(logged)
 
 
 @dataclass
@@ -134,10 +119,23 @@ class Container:
 
     def copy_meta(self, frames: Array | None, ndim: int) -> Any:
         """Return metadata for a new container that draws on these frames."""
-        return deepcopy(self.meta)
+        meta = deepcopy(self.meta)
+        if frames is not None and self._listed_times is not None:
+            Cards(meta).drop(re.compile(FRAME_TIMES))
+            if ndim == self.data.ndim:
+                Cards(meta).set(FRAME_TIMES, self._listed_times[frames])
+        return meta
+
+    @property
+    def _listed_times(self) -> Array | None:
+        times = self.cards.get(FRAME_TIMES)
+        fits = isinstance(times, np.ndarray) and times.shape == self.data.shape[:1]
+        return times if fits and times.dtype.kind == "M" else None
 
     def frame_times(self, indices: Array) -> Array | None:
         """Return the times of a cube's frames, if they are known."""
+        if self._listed_times is not None:
+            return self._listed_times[indices]
         return coordinates.frame_times(self.wcs, indices, start_time(self.cards))
 
     def rebuild(self, parts: Parts) -> Any:
@@ -248,7 +246,7 @@ class _NDCube(_NDData):
     def copy_meta(self, frames: Array | None, ndim: int) -> Any:
         axes = getattr(self.meta, "axes", None)
         if frames is None or axes is None:
-            return deepcopy(self.meta)
+            return super().copy_meta(frames, ndim)
         values, new_axes = deepcopy(dict(self.meta)), {}
         for key, along in axes.items():
             along = list(along)

@@ -13,6 +13,7 @@ from solarrestore._containers.burst import Burst
 from solarrestore._containers.cards import Cards, Step
 from solarrestore._containers.kinds import Container, Parts
 from solarrestore._containers.parts import copy_uncertainty, in_place_of, new_meta, new_parts
+from solarrestore._containers.stored import copied
 from solarrestore._kernels.frames import Array, Window
 from solarrestore._warn import warn
 
@@ -101,7 +102,7 @@ class ListBurst(Burst):
 
     def selection(self, indices: Array, step: Step) -> Any:
         def copy(frame: Container) -> Any:
-            data = np.array(frame.data)
+            data = copied(frame.data)
             parts = Parts(data, deepcopy(frame.mask), new_meta(frame, data, step, None, True))
             parts.uncertainty = copy_uncertainty(frame.uncertainty, ...)
             return in_place_of(frame, parts)
@@ -169,7 +170,7 @@ class CubeBurst(Burst):
 
     def selection(self, indices: Array, step: Step) -> Any:
         cube = self._cube
-        data = np.array([np.asarray(cube.data[index]) for index in indices], cube.data.dtype)
+        data = copied(cube.data, indices)
         mask = None if cube.mask is None else np.broadcast_to(cube.mask, cube.data.shape)[indices]
         parts = Parts(data, mask, new_meta(cube, data, step, indices, True), frames=indices)
         parts.uncertainty = copy_uncertainty(cube.uncertainty, indices)

@@ -9,7 +9,7 @@ import numpy as np
 from solarrestore._containers.burst import Burst
 from solarrestore._containers.cards import Cards
 from solarrestore._containers.coordinates import angular_steps
-from solarrestore._containers.kinds import quietly
+from solarrestore._warn import quietly
 
 _DIAMETER_CARDS = {"TELDIAM": u.m, "APTDIA": u.mm, "DIAMETER": None, "APERTURE": None}
 """Each card that may give the diameter, and its unit when it states none."""

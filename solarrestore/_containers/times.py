@@ -4,7 +4,6 @@ Times are handled as clock readings in the header's own scale, which needs no le
 """
 
 import re
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ import numpy as np
 
 from solarrestore._containers.cards import Cards
 from solarrestore._kernels.frames import Array
+from solarrestore._warn import quietly
 
 _MJD_ZERO = np.datetime64("1858-11-17", "us")
 _TIME = re.compile(
@@ -133,7 +133,6 @@ def stamp_wcs(wcs: Any, cards: Cards) -> None:
     for kind in ("obs", "beg", "avg", "end"):
         time = read_time(cards, f"DATE-{kind.upper()}")
         if time is not None:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with quietly():
                 setattr(wcs.wcs, f"date{kind}", _iso(time))
                 setattr(wcs.wcs, f"mjd{kind}", (time - _MJD_ZERO) / np.timedelta64(1, "D"))

@@ -1,7 +1,7 @@
 """Solves every patch of a registered burst and blends them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -78,7 +78,9 @@ class Patches:
             image, found = restore(index, patch)
             return image + self.missed_light(index, patch), found
 
-        outcomes = workers.map(work, range(len(self.windows)), "Deconvolving")
+        if workers.count == 2 and self.plan.patches_at_once(len(self.frames)) < 2:
+            workers = replace(workers, count=1)
+        outcomes = workers.spread(work, range(len(self.windows)), "Deconvolving")
         for window, (image, record) in zip(self.windows, outcomes, strict=True):
             mosaic.add(window, image)
             records.append(record)

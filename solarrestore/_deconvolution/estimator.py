@@ -15,7 +15,7 @@ from solarrestore._deconvolution.plan import make_plan
 from solarrestore._deconvolution.result import UNCALIBRATED, DeconvolutionResult, Solved
 from solarrestore._deconvolution.settings import PSF_MODELS, FreeSettings, Settings
 from solarrestore._kernels.frames import Array
-from solarrestore._kernels.registration import AlignedFrames, register
+from solarrestore._kernels.registration import AlignedFrames, Survey, register
 from solarrestore._kernels.threads import serial_blas
 from solarrestore._parameters import (
     check_choice,
@@ -26,9 +26,12 @@ from solarrestore._parameters import (
     check_seed,
     check_share,
 )
+from solarrestore._selection.ranking import frame_scores
 from solarrestore._warn import warn
 from solarrestore.exceptions import OpticsWarning
+from solarrestore.metrics import mfgs
 
+_MOST_FRAMES = 1000
 _FREE_ONLY = ("support", "bandwidth", "alpha", "beta", "gamma1", "gamma2", "h", "kappa")
 _WAVEFRONT_ONLY = ("r0", "n_modes")
 
@@ -256,12 +259,28 @@ class MultiFrameBlindDeconvolver(Restorer):
             )
         return replace(settings, d_over_r0=optics.diameter / r0)
 
+    def _best(self, burst: Burst) -> Survey:
+        """Survey a burst, and leave out the poorer frames of one that memory could not hold."""
+        found = self._survey(burst)
+        if len(usable := found.usable) > _MOST_FRAMES:
+            ranked = usable[
+                np.argsort(-frame_scores(burst, usable, mfgs, self._workers), kind="stable")
+            ]
+            found.spoilt.update(
+                dict.fromkeys(ranked[_MOST_FRAMES:].tolist(), "is among the poorer")
+            )
+            warn(
+                f"Only the best {_MOST_FRAMES} of {len(usable)} frames are used, to bound the "
+                "memory. Choose them with FrameSelector, or split the burst."
+            )
+        return found
+
     def _restore(self, burst: Burst, keep_psfs: bool) -> DeconvolutionResult:
         optics = Optics.from_parameters(self.diameter, self.wavelength, self.pixel_scale).completed(
             burst
         )
         settings, workers = self._settings(burst, optics), self._workers
-        known = register(burst, self._survey(burst), workers, self.destretch)
+        known = register(burst, self._best(burst), workers, self.destretch)
         frames = AlignedFrames(burst, known, interpolate=known.flows is not None)
         plan = make_plan(frames, settings, workers)
         if optics.missing:

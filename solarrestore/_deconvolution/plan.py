@@ -23,6 +23,9 @@ from solarrestore._kernels.tiling import Tiling
 _PROBED_FRAMES = 48
 _LARGEST_FREE_PATCH = 320
 _PILOT_FRAMES = 24
+_MEMORY, _BYTES_A_PIXEL = 1.3e9, 30
+"""What the patches in hand may take, and what one takes for a pixel of a frame."""
+_SMALLEST_PATCH = 64
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,14 @@ class Plan:
         finer = max(self.support * nodes.step, 1)
         return Nodes(nodes.step / finer, round(nodes.count * finer))
 
+    def patches_at_once(self, n_frames: int) -> int:
+        """Return how many patches fit in the memory that a solve allows itself."""
+        return int(_MEMORY // (_BYTES_A_PIXEL * n_frames * np.prod(self._wide_shape)))
+
+    @property
+    def _wide_shape(self) -> tuple[int, int]:
+        return wide_shape(self.tiling.patch_shape, int(np.clip(0.5 / self.nodes.step, 16, 64)))
+
     def cusp(self, grid: Grid) -> Array:
         """Return the part of every transfer function that is too narrow for the nodes."""
         if self.psf_model == "free":
@@ -59,8 +70,7 @@ class Plan:
 
     def grid(self) -> Grid:
         """Return the spectrum of a patch with its margin."""
-        margin = int(np.clip(0.5 / self.nodes.step, 16, 64))
-        return Grid(wide_shape(self.tiling.patch_shape, margin), self.nodes)
+        return Grid(self._wide_shape, self.nodes)
 
 
 def make_plan(frames: AlignedFrames, settings: Settings, workers: Workers) -> Plan:
@@ -88,6 +98,11 @@ def make_plan(frames: AlignedFrames, settings: Settings, workers: Workers) -> Pl
     support = settings.free.support or 0 if model == "free" else 0
     span = float(max(np.ptp(stack) for stack in stacks)) or 1.0
     plan = Plan(spectra, apparent, seeing, Tiling(frames.shape, size), model, support, span)
+    while (
+        not settings.patch_size and size > _SMALLEST_PATCH and plan.patches_at_once(len(frames)) < 2
+    ):
+        size -= 32
+        plan = replace(plan, tiling=Tiling(frames.shape, size))
     if settings.d_over_r0 or model == "free":
         return plan
     trial = partial(_trial, frames, plan, windows, settings.seed, workers)

@@ -72,7 +72,7 @@ class DeconvolutionResult:
 
     def __init__(self, solved: Solved, settings: Settings, diameter: float | None) -> None:
         plan, known, tiling = solved.plan, solved.registration, solved.plan.tiling
-        self._solved = solved
+        self._solved, self._tol, self._diameter = solved, settings.tol, diameter
         self.image: Any = None
         self.frames_used, self.shifts = known.indices.copy(), known.shifts.copy()
         self.noise = float(np.sqrt(plan.spectra.noise_variance) * known.gains.mean())

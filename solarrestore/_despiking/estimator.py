@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from solarrestore._base import ImageEstimator
-from solarrestore._containers import Burst, Patch, Samples, Step, unpack
+from solarrestore._containers import Burst, Patch, Samples, Step, Yield, is_lazy, stand_in, unpack
 from solarrestore._despiking import design as designs
 from solarrestore._despiking.design import SoftMorphDesign
 from solarrestore._despiking.genetics import Breeding, Genome, evolve
@@ -156,12 +156,13 @@ class SoftMorphFilter(ImageEstimator):
         -------
         self
         """
-        samples, start = self._unpack(X), self._untrained_design()
+        samples, start = self._unpack(stand_in(X)), self._untrained_design()
         rng, pairs = np.random.default_rng(check_seed(self.random_state)), None
         if self.n_generations:
-            pairs = given_pairs(samples, y)
-            if pairs is None and self.self_tune:
-                pairs = injected_pairs(samples, rng, self._workers)
+            if given_pairs(samples, stand_in(y)) is not None:  # only now are dask arrays computed
+                pairs = given_pairs(unpack(X), y)
+            elif self.self_tune:
+                pairs = injected_pairs(unpack(X), rng, self._workers)
         if pairs is not None:
             self._train(pairs, start, rng)
         elif hasattr(self, "design_"):
@@ -181,6 +182,10 @@ class SoftMorphFilter(ImageEstimator):
         image, burst or list of bursts
             Of the same kind and data type as ``X``.
         """
+        if is_lazy(X):
+            return self._deferred(
+                "transform", X, Yield.FRAMES, np.dtype, by_frame=not self.temporal
+            )
         samples, design = self._unpack(X), self._design()
         return samples.as_given(
             [self._patched(b, design, self._patches(b, design)) for b in samples.bursts]
@@ -199,6 +204,10 @@ class SoftMorphFilter(ImageEstimator):
         `~numpy.ndarray` of bool, or a list of them
             An array for each array, Map or other container of ``X``.
         """
+        if is_lazy(X):
+            return self._deferred(
+                "detect", X, Yield.FRAMES, lambda _: bool, by_frame=not self.temporal
+            )
         samples, design = self._unpack(X), self._design()
         return nested(
             samples, [[p.where for p in self._patches(b, design)] for b in samples.bursts]

@@ -106,6 +106,9 @@ def difference_sums(strip: Array, rows: slice) -> Array:
     This is the fast way, for floats and for integers of up to 16 bits. The rows are an even
     number, or end the image. A missing pixel makes the first sum NaN or infinite.
     """
+    around = strip[: rows.start], strip[rows.stop :]  # these reach only the medians
+    if strip.dtype.kind == "f" and not all(np.isfinite(part).all() for part in around):
+        return np.full(2, np.nan)
     sums = np.zeros((2, 2, strip.shape[1]), strip.dtype if strip.dtype.kind == "f" else np.uint32)
     _difference_sums(strip, rows.start, rows.stop, sums)
     paired, single = sums.sum(axis=2, dtype=float)

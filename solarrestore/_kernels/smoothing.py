@@ -47,7 +47,7 @@ def _box_mean(image: Array, rows: int, columns: int, parts: int) -> Array:
 
 @kernel
 def wide_box_mean(image: Array, size: int) -> Array:
-    """Do what `box_mean` does by running sums, which is faster for an odd size of tens of pixels."""
+    """Do what `box_mean` does by running sums, which is faster for large, odd sizes."""
     (height, width), reach = image.shape, size // 2
     mean, line = np.empty_like(image), np.zeros(width + size)
     middle, share = line[reach : reach + width], 1 / size**2

@@ -1,10 +1,12 @@
 """The one place that runs work on threads."""
 
+import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
@@ -18,8 +20,12 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 _PATIENCE = 0.5  # seconds before a progress bar shows
-_lock = threading.Lock()
+_locks = {"blas": threading.Lock(), "bar": threading.Lock()}
 _blas_limits: list[Any] = []
+Spreader = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
+_spreader: ContextVar[Spreader | None] = ContextVar("spreader", default=None)
+if hasattr(os, "register_at_fork"):  # a thread that held a lock does not exist in the child
+    os.register_at_fork(after_in_child=lambda: _locks.update({k: threading.Lock() for k in _locks}))
 
 
 @cache
@@ -33,13 +39,23 @@ def serial_blas() -> Iterator[None]:
 
     The limit is process-wide, so overlapping callers undo it in stack order.
     """
-    with _lock:
+    with _locks["blas"]:
         _blas_limits.append(_controller().limit(limits=1, user_api="blas"))
     try:
         yield
     finally:
-        with _lock:
+        with _locks["blas"]:
             _blas_limits.pop().restore_original_limits()
+
+
+@contextmanager
+def spreading(spreader: Spreader) -> Iterator[None]:
+    """Let a function like `map` run this thread's `Workers.spread` on other machines."""
+    token = _spreader.set(spreader)
+    try:
+        yield
+    finally:
+        _spreader.reset(token)
 
 
 def keep_freed_memory() -> None:
@@ -64,13 +80,27 @@ class Workers:
         """Yield ``function(item)`` in order, so that sums do not depend on the thread count."""
         return self.shown(self._outcomes(function, items), len(items), label)
 
+    def spread(
+        self, function: Callable[[Item], Outcome], items: Sequence[Item], label: str
+    ) -> Iterator[Outcome]:
+        """Do what `map` does, to work that is heavy enough for a cluster if there is one."""
+        spreader = _spreader.get() or self._outcomes
+        return self.shown(spreader(function, items), len(items), label)
+
     def shown(self, items: Iterable[Item], total: int, label: str | None) -> Iterator[Item]:
-        """Yield the items under a progress bar."""
-        silent = None if self.progress and label else True  # None: only on a terminal
-        with tqdm(total=total, desc=label, disable=silent, leave=False, delay=_PATIENCE) as bar:
-            for item in items:
-                bar.update()
-                yield item
+        """Yield the items under a progress bar, unless one is showing already."""
+        lock = _locks["bar"]
+        if not (self.progress and label and lock.acquire(blocking=False)):
+            yield from items
+            return
+        try:
+            # With disable=None, it shows only on a terminal.
+            with tqdm(total=total, desc=label, disable=None, leave=False, delay=_PATIENCE) as bar:
+                for item in items:
+                    bar.update()
+                    yield item
+        finally:
+            lock.release()
 
     def _outcomes(
         self, function: Callable[[Item], Outcome], items: Sequence[Item]

@@ -7,6 +7,7 @@ from solarrestore._kernels.frames import Array, whole
 from solarrestore._kernels.gaps import block_means, block_sums, filled, ratio
 from solarrestore._kernels.noise import measure_spectra, probe_stacks, probe_windows
 from solarrestore._kernels.registration import AlignedFrames, coverage
+from solarrestore._kernels.scratch import gathered
 from solarrestore._kernels.smoothing import box_mean
 from solarrestore._kernels.threads import Workers
 from solarrestore._kernels.tiling import interpolation_weights
@@ -33,7 +34,7 @@ def local_quality(frames: AlignedFrames, workers: Workers) -> Array:
         )
         return ratio(power, count * (count > area / 4))
 
-    return np.array(list(workers.map(measure, range(len(frames)), "Rating")))
+    return gathered(workers.map(measure, range(len(frames)), "Rating"), len(frames))
 
 
 def best_count(frames: AlignedFrames, quality: Array, workers: Workers) -> int:
@@ -44,8 +45,12 @@ def best_count(frames: AlignedFrames, quality: Array, workers: Workers) -> int:
     noise = measure_spectra(
         probe_stacks(frames, probe_windows(frames, 128)[:1], 4, workers), workers
     ).noise_variance
-    complete = quality[:, ~np.isnan(quality).any(axis=0)]
-    ranked = -np.sort(-complete, axis=0).sum(axis=1) / max(complete.shape[1], 1)
+    ranked, regions = np.zeros(len(frames)), 0
+    for row in quality.swapaxes(0, 1):  # a row of regions at a time, to spare memory
+        complete = row[:, ~np.isnan(row).any(axis=0)]
+        ranked -= np.sort(-complete, axis=0).sum(axis=1)
+        regions += complete.shape[1]
+    ranked /= max(regions, 1)
     counts = np.arange(1, len(frames) + 1)
     gain = _WORTH * np.cumsum(ranked) / counts - noise / counts
     least = int(np.sqrt(len(frames)) + 0.5)
@@ -54,8 +59,11 @@ def best_count(frames: AlignedFrames, quality: Array, workers: Workers) -> int:
 
 def choose(quality: Array, count: int) -> Array:
     """Return, for each frame and region, whether the frame is among the region's best."""
-    order = np.argsort(-np.nan_to_num(quality, nan=-1.0), axis=0, kind="stable")
-    return np.argsort(order, axis=0) < count
+    chosen = np.zeros(quality.shape, bool)
+    for row, target in zip(quality.swapaxes(0, 1), chosen.swapaxes(0, 1), strict=True):
+        best = np.argsort(-np.nan_to_num(row, nan=-1.0), axis=0, kind="stable")[:count]
+        np.put_along_axis(target, best, True, axis=0)
+    return chosen
 
 
 def stack(frames: AlignedFrames, chosen: Array, workers: Workers) -> Array:

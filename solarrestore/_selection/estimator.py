@@ -74,6 +74,10 @@ class FrameSelector(BurstTransformer):
     def _channel_axis(self) -> int | None:
         return -1 if self.channel_axis is None and self._metric is hdmha else self.channel_axis
 
+    @property
+    def _lazy_options(self) -> dict[str, Any]:
+        return {"dtype": np.dtype, "channel_axis": self._channel_axis}
+
     def _check_parameters(self) -> None:
         _ = self._metric
         if self.keep is not None:

@@ -8,10 +8,10 @@ import numpy as np
 from solarrestore._containers import Burst
 from solarrestore._kernels.frames import Array, whole
 from solarrestore._kernels.threads import Workers
-from solarrestore.metrics import hdmha
+from solarrestore.metrics import hdmha, mfgs
 from solarrestore.metrics._frames import naming
 from solarrestore.metrics._haze import white_level
-from solarrestore.metrics._sharpness import SHARPNESS
+from solarrestore.metrics._sharpness import SHARPNESS, mfgs_of
 
 METRICS: dict[str, Callable[..., Any]] = {**SHARPNESS, "hdmha": hdmha}
 
@@ -33,6 +33,9 @@ def frame_score(burst: Burst, index: int, metric: Callable[..., Any], **options:
         with naming("hdmha", lambda: "the image"):
             white = white_level(burst, index, colors, options.pop("data_range", None))
         return float(hdmha(colors, 0, data_range=white, **options))
+    if metric is mfgs:
+        with naming("mfgs", lambda: "the image"):
+            return mfgs_of(burst, index, **options)
     if metric in SHARPNESS.values():
         return float(metric(burst.native(index, whole(burst.frame_shape(index))), **options))
     planes = burst.planes(index)

@@ -1,52 +1,59 @@
-"""Reads PNG and JPEG files."""
+"""PNG and JPEG."""
 
 from pathlib import Path
 
+import imagecodecs
 import numpy as np
 from astropy.io import fits
-from astropy.nddata import NDData
-from PIL import Image
+from PIL import Image, JpegImagePlugin, PngImagePlugin
 
-from solarrestore._warn import warn
+from solarrestore._kernels.frames import Array
+from solarrestore.io._cache import FrameCache
+from solarrestore.io._limits import MOST_RATIO, check_holds, check_size
+from solarrestore.io._source import Source
 
-CHANNELS = {
-    "luminance": (0.299, 0.587, 0.114),
-    "red": (1.0, 0.0, 0.0),
-    "green": (0.0, 1.0, 0.0),
-    "blue": (0.0, 0.0, 1.0),
-}
+PNG_MAGIC, JPEG_MAGIC = b"\x89PNG\r\n\x1a\n", b"\xff\xd8\xff"
 
 
-def is_picture(path: Path) -> bool:
-    """Tell whether a file begins as PNG or JPEG does."""
-    with path.open("rb") as file:
-        return file.read(8).startswith((b"\x89PNG\r\n\x1a\n", b"\xff\xd8\xff"))
+class PictureSource(Source):
+    """A PNG or JPEG picture at its full depth."""
+
+    def __init__(self, path: Path, channel: str, cache: FrameCache) -> None:
+        super().__init__(path, channel, cache)
+        start = self._raw(0, (26,), "u1").tobytes()
+        self._is_png, self.meta = start.startswith(PNG_MAGIC), fits.Header()
+        depth, kind = start[24:] if self._is_png else (8, None)
+        with self._opened() as picture:
+            shape, is_grey = picture.size[::-1], picture.mode in ("L", "I", "I;16")
+            has_alpha = picture.has_transparency_data
+        # Pillow would read these at 8 bits.
+        self._deep_channels = {2: 3, 4: 2, 6: 4}.get(kind or 0) if depth == 16 else None
+        channels = self._deep_channels or (4 if has_alpha else 3)
+        self.stored_shape = shape if is_grey else (*shape, channels)
+        self.stored_type = np.dtype("u2" if depth == 16 else "u1")
+        check_size(path, self.stored_shape)
+        check_holds(path, shape[0] * shape[1] * depth // 8, MOST_RATIO)
+
+    def _opened(self) -> Image.Image:
+        # Image.open has a limit on the size of its own, lower than ours.
+        kind = PngImagePlugin.PngImageFile if self._is_png else JpegImagePlugin.JpegImageFile
+        return kind(str(self._place))
+
+    def decode(self, index: int) -> Array:
+        """Return the picture."""
+        if self._deep_channels:
+            return imagecodecs.png_decode(self._place.read_bytes())[::-1, :, : self._deep_channels]
+        with self._opened() as picture:
+            mode = {3: "RGB", 4: "RGBA"}[self.stored_shape[2]] if self.stored_shape[2:] else None
+            pixels = np.asarray(picture.convert(mode) if mode else picture)
+        return pixels[::-1].astype(self.stored_type, copy=False)
 
 
-def read_picture(path: Path, channel: str) -> NDData:
-    """Return a picture as one channel, bottom row first, masked where fully transparent."""
-    try:
-        with Image.open(path) as picture:
-            is_grey = picture.mode in ("L", "I", "F") or picture.mode.startswith("I;16")
-            loses_depth = not is_grey and ";16" in str(picture.tile[0][3])
-            pixels = np.asarray(picture if is_grey else picture.convert("RGBA"))[::-1]
-    except (OSError, SyntaxError, ValueError, Image.DecompressionBombError) as error:
-        raise ValueError(
-            f"The picture '{path}' is truncated or damaged ({error}). Leave it out, "
-            "or copy it again."
-        ) from error
-    if loses_depth:
-        warn(
-            "16-bit colour PNG is read at 8 bits. Save the frames as 16-bit grey to keep their "
-            "depth."
-        )
-    header, mask = fits.Header(), None
-    if not is_grey:
-        colour, alpha = pixels[..., :3], pixels[..., 3]
-        mask = None if alpha.all() else alpha == 0
-        if (colour == colour[..., :1]).all():
-            pixels = colour[..., 0]
-        else:
-            pixels = colour @ np.array(CHANNELS[channel], np.float32)
-            header.add_history(f"Read as the {channel} of a colour picture.")
-    return NDData(np.ascontiguousarray(pixels), meta=header, mask=mask)
+def write_png(path: Path, pixels: Array) -> None:
+    """Write 8 or 16 bits, top row first, with up to four channels last."""
+    path.write_bytes(imagecodecs.png_encode(np.ascontiguousarray(pixels)))
+
+
+def write_jpeg(path: Path, pixels: Array) -> None:
+    """Write 8 bits of grey or colour, top row first, with as little loss as the format allows."""
+    Image.fromarray(pixels).save(path, "JPEG", quality=100, subsampling=0)

@@ -1,24 +1,19 @@
-"""Writes FITS files, whole or not at all."""
+"""Writes files, whole or not at all."""
 
 import os
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from astropy.io import fits
-from astropy.wcs import WCS
-
-from solarrestore._containers import Container, wrap
-from solarrestore._containers.cards import Cards, to_ascii
-from solarrestore._containers.kinds import is_container, quietly
+from solarrestore._containers import wrap
+from solarrestore._containers.kinds import is_a, is_container
 from solarrestore._files import check_writable, replacing
-from solarrestore._warn import warn
-from solarrestore.io._fits import mended
+from solarrestore._parameters import check_integer
+from solarrestore.io._formats import FORMATS, SUFFIXES
+from solarrestore.io._write_fits import write_fits
+from solarrestore.io._write_pictures import Picture
 
-_STRUCTURE = re.compile(r"XTENSION|PCOUNT|GCOUNT|BSCALE|BZERO|BLANK|CHECKSUM|DATASUM|SR_FILE")
-_LINEAR_WCS = re.compile(r"(CD|PC)\d_\d|CROTA\d")
+_FOREIGN = (".zip", ".gif", ".bmp", ".pdf", ".avi", ".mp4", ".webp")
 
 
 def write(
@@ -27,22 +22,28 @@ def write(
     *,
     overwrite: bool = False,
     extensions: Mapping[str, Any] | None = None,
+    channel_axis: int | None = None,
 ) -> None:
-    """Write an image or a cube as FITS, with its header, coordinates and unit.
+    """Write an image or a cube. The file appears whole or not at all.
 
-    Missing pixels are written as NaN. The file appears whole or not at all.
+    FITS keeps the header, coordinates, unit, mask and uncertainty, with NaN for missing pixels.
+    The other formats hold less, and a warning says what is lost.
 
     Parameters
     ----------
-    image : image or 3-D container
-        What to write.
+    image : image, 3-D container or `~solarrestore.DeconvolutionResult`
+        What to write. A result is written as its image, with the PSFs and shifts for
+        `read_result`.
     path : path
-        The file. A name that ends in ``.gz`` is gzipped.
+        The file. ``.ser``, ``.png``, ``.tif``, ``.jpg`` and ``.jp2`` choose those formats. Any
+        other name gives FITS, gzipped if it ends in ``.gz``.
     overwrite : bool, default False
         Whether to replace an existing file.
     extensions : dict of arrays, optional
-        Arrays of the image's shape, such as a mask of hits, each written as a named extension
+        Arrays of the image's shape, such as a mask of hits, each written as a named FITS extension
         with the image's coordinates. Booleans become 0 and 1.
+    channel_axis : int, optional
+        The axis of the channels, if the image is in colour. FITS takes the array as it is.
 
     Examples
     --------
@@ -53,97 +54,41 @@ def write(
     ...     io.read(pathlib.Path(folder, "sun.fits")).data.shape
     (32, 32)
     """
+    tables = []
+    if is_a(image, "solarrestore._deconvolution.result", "DeconvolutionResult"):
+        from solarrestore.io._results import result_tables  # loads the deconvolver
+
+        image, tables = image.image, result_tables(image)
     if not is_container(image):
         raise TypeError(
             f"Cannot write {type(image).__name__}. Pass one image or cube, and then the path."
         )
     path, container = Path(path), wrap(image)
     check_target(path, overwrite)
-    data = container.pixels(...)
-    if container.data.dtype.kind != "f" and not np.isnan(data).any():
-        data = np.asarray(container.data)
-    if container.uncertainty is not None:
-        warn(f"The uncertainty is not written to '{path}'.")
-    header = _header(container)
-    with quietly(), replacing(path) as draft:
-        more = [
-            _extension(name, array, data.shape, header)
-            for name, array in (extensions or {}).items()
-        ]
-        fits.HDUList([fits.PrimaryHDU(data, header), *more]).writeto(
-            draft, output_verify="silentfix"
-        )
+    if (kind := format_for(path)) == "FITS":
+        with replacing(path) as draft:
+            write_fits(draft, container, extensions or {}, tables)
+        return
+    if extensions or tables:
+        raise ValueError(f"Only FITS holds extensions and PSFs, but '{path}' names {kind}.")
+    if channel_axis is not None:
+        check_integer("channel_axis", channel_axis, -container.data.ndim, container.data.ndim - 1)
+    picture = Picture(container, kind, channel_axis)
+    with replacing(path) as draft:
+        picture.write(draft, path)
 
 
-def _extension(name: str, array: Any, shape: tuple[int, ...], header: fits.Header) -> fits.ImageHDU:
-    values = np.asarray(array)
-    if values.shape != shape or values.dtype.kind not in "biuf":
-        raise ValueError(
-            f"The extension {name} must be an array of the image's shape {shape}, "
-            f"not {values.dtype} of {values.shape}."
-        )
-    # sunpy refuses a whole file in which one image has no coordinates.
-    own = header.copy()
-    Cards(own).drop(re.compile("BUNIT|HISTORY|COMMENT|EXTNAME"))
-    Cards(own).describe(values, same_values=False)
-    return fits.ImageHDU(values.astype(np.uint8) if values.dtype == bool else values, own, name)
+def format_for(path: Path) -> str:
+    """Return the format that a name asks for."""
+    return SUFFIXES.get(path.suffix.lower(), "FITS")
 
 
 def check_target(path: Path, overwrite: bool, option: str = "overwrite=True") -> None:
-    """Raise an error if a FITS file could not be written here. ``option`` names the remedy."""
+    """Raise an error if an image could not be written here. ``option`` names the remedy."""
     if path.is_dir():
         raise IsADirectoryError(
             f"'{path}' is a folder. Name a file, such as '{path / 'restored.fits'}'."
         )
-    if path.suffix.lower() in (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".zip"):
-        raise ValueError(f"Only FITS is written, but the name is '{path}'. End it in .fits.")
+    if path.suffix.lower() in _FOREIGN:
+        raise ValueError(f"Only {FORMATS} is written, but the name is '{path}'. End it in .fits.")
     check_writable(path, overwrite, option)
-
-
-def _header(container: Container) -> fits.Header:
-    with quietly():
-        if container.wcs_in_header:
-            header = container.original.fits_header
-        else:
-            header = (
-                mended(container.meta)
-                if isinstance(container.meta, fits.Header)
-                else _from_mapping(container.meta)
-            )
-    cards = Cards(header)
-    cards.drop(_STRUCTURE)
-    if container.wcs_in_header:
-        return header
-    if isinstance(container.wcs, WCS):
-        cards.drop(_LINEAR_WCS)
-        with quietly():
-            coordinates = container.wcs.to_header(relax=True)
-        header.update(
-            [
-                c
-                for c in coordinates.cards
-                if not (c.keyword.startswith(("DATE-", "MJD-")) and c.keyword in header)
-            ]
-        )
-    elif container.wcs is not None:
-        warn("The coordinates are no FITS WCS, so they are not written.")
-    if container.unit is not None:
-        header["BUNIT"] = to_ascii(container.unit.to_string())
-    return header
-
-
-def _from_mapping(meta: Any) -> fits.Header:
-    header, refused = fits.Header(), []
-    for key, value in meta.items():
-        name = str(key).upper()
-        try:
-            if name in ("HISTORY", "COMMENT"):
-                for line in value if isinstance(value, list | tuple) else str(value).split("\n"):
-                    header[name] = to_ascii(line)
-            else:
-                header[name] = to_ascii(value) if isinstance(value, str) else value
-        except (ValueError, TypeError):
-            refused.append(str(key))
-    if refused:
-        header.add_comment(to_ascii(f"Metadata that FITS cannot hold: {', '.join(refused)}"))
-    return header

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from solarrestore._containers import Burst, Nesting, Samples, unpack_colors
+from solarrestore._containers import Burst, Nesting, Samples, Yield, lazy_metric, unpack_colors
 from solarrestore._kernels import haze
 from solarrestore._kernels.frames import Array, clipped, grown, relative
 from solarrestore._kernels.threads import keep_freed_memory
@@ -129,6 +129,7 @@ def _has_tinted_veil(colors: Array, found: Array) -> bool:
     return bool(hidden.sum() > np.sum(~np.isnan(darkest)) / 2)
 
 
+@lazy_metric()
 def hdmha(
     image: Any,
     channel_axis: int = -1,
@@ -198,6 +199,7 @@ def hdmha(
     return per_frame(samples, "hdmha", measure)
 
 
+@lazy_metric(Yield.MAPS)
 def haze_map(
     image: Any,
     channel_axis: int = -1,
@@ -245,6 +247,7 @@ def haze_map(
     )
 
 
+@lazy_metric(Yield.MAPS)
 def range_channel(image: Any, channel_axis: int = -1) -> Any:
     """Return the brightest channel less the darkest, which is small wherever there is haze.
 
@@ -266,7 +269,11 @@ def range_channel(image: Any, channel_axis: int = -1) -> Any:
     [[7.0, 70.0]]
     """
     samples = _unpack(image, channel_axis)
-    return _maps(samples, "range_channel", lambda burst, index: np.ptp(burst.planes(index), 0))
+    return _maps(
+        samples,
+        "range_channel",
+        lambda burst, index: np.ptp(burst.planes(index), 0).astype(np.float32),
+    )
 
 
 def _maps(samples: Samples, name: str, make: Callable[[Burst, int], Array]) -> Any:

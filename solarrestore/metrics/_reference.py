@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from solarrestore._containers import Burst, Nesting, unpack_colors
+from solarrestore._containers import Burst, Nesting, lazy_metric, unpack_colors
 from solarrestore._kernels.frames import Array
 from solarrestore._parameters import check_number
 from solarrestore.metrics._frames import UnmeasurableError, per_frame
@@ -58,6 +58,7 @@ def _rmse(truth: Array, image: Array, _: Any = None) -> float:
     return float(np.sqrt(np.nanmean((image - truth) ** 2)))
 
 
+@lazy_metric(n_images=2)
 def rmse(y_true: Any, y_pred: Any, *, channel_axis: int | None = None) -> Any:
     """Return the root-mean-square difference, over the pixels that both images have.
 
@@ -85,6 +86,7 @@ def rmse(y_true: Any, y_pred: Any, *, channel_axis: int | None = None) -> Any:
     return _compare("rmse", _rmse, y_true, y_pred, channel_axis, None)
 
 
+@lazy_metric(n_images=2)
 def psnr(
     y_true: Any, y_pred: Any, *, data_range: float | None = None, channel_axis: int | None = None
 ) -> Any:
@@ -118,6 +120,7 @@ def psnr(
     return _compare("psnr", measure, y_true, y_pred, channel_axis, data_range)
 
 
+@lazy_metric(n_images=2)
 def ssim(
     y_true: Any, y_pred: Any, *, data_range: float | None = None, channel_axis: int | None = None
 ) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from solarrestore._containers import Nesting, unpack_colors
+from solarrestore._containers import Nesting, stand_in, unpack_colors
 from solarrestore.metrics._haze import hdmha
 from solarrestore.metrics._reference import rmse
 
@@ -36,11 +36,11 @@ class _ImageScorer:
     def judge(self, results: Any, X: Any, y: Any) -> float:
         """Return the score of what an estimator made of ``X``."""
         axis = self.options.get("channel_axis", -1 if self.metric is hdmha else None)
-        if unpack_colors(X, axis).nesting is not Nesting.BURSTS:
+        if unpack_colors(stand_in(X), axis).nesting is not Nesting.BURSTS:
             results, y = [results], [y]
         elif not self.needs_truth:
             y = [None] * len(results)
-        elif unpack_colors(y, axis).nesting is Nesting.IMAGE or len(y) != len(results):
+        elif unpack_colors(stand_in(y), axis).nesting is Nesting.IMAGE or len(y) != len(results):
             raise ValueError(
                 f"X holds {len(results)} bursts. Pass y as a list with one truth for each."
             )

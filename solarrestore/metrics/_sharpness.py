@@ -1,24 +1,27 @@
 """Metrics of sharpness that need no reference."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from solarrestore._containers import Burst, Step, unpack, unpack_colors
+from solarrestore._containers import Burst, Step, Yield, lazy_metric, unpack, unpack_colors
 from solarrestore._kernels import mfgs as median
 from solarrestore._kernels import sharpness
 from solarrestore._kernels.frames import Array
 from solarrestore._parameters import check_choice, check_odd
 from solarrestore.metrics._frames import TOO_FEW, UnmeasurableError, each_frame, per_frame
 
-_STRIP = 128  # rows: few enough that a converted strip stays in the cache
+_STRIP = 640 * 512  # pixels: few enough that a strip stays in the cache
 
 
-def _gradient_sums(burst: Burst, index: int, operator: str) -> Array:
-    """Return the summed gradients of a frame and of its median, and a count of their terms."""
+def mfgs_of(burst: Burst, index: int, operator: str = "difference") -> float:
+    """Return one frame's MFGS, which is read a strip at a time."""
+    check_choice("operator", operator, median.OPERATORS)
     (height, width), sums = burst.frame_shape(index), np.zeros(3)
-    for start in range(0, height, _STRIP):
-        top, stop = max(start - median.CONTEXT, 0), min(start + _STRIP, height)
+    step = 2 * min(max(_STRIP // (2 * width), 8), 512)
+    for start in range(0, height, step):
+        top, stop = max(start - median.CONTEXT, 0), min(start + step, height)
         window = slice(top, min(stop + median.CONTEXT, height)), slice(0, width)
         rows = slice(start - top, stop - top)
         if operator == "difference":
@@ -29,7 +32,9 @@ def _gradient_sums(burst: Burst, index: int, operator: str) -> Array:
                 continue
         terms = median.gradients(burst.read(index, window), median.OPERATORS[operator])
         sums += terms[:, rows].sum(axis=(1, 2), dtype=float)
-    return sums
+    if not sums[2]:
+        raise UnmeasurableError(TOO_FEW)
+    return float(median.similarity(sums[0], sums[1]))
 
 
 def _intensities(frame: Array) -> Array | None:
@@ -48,6 +53,7 @@ def _intensities(frame: Array) -> Array | None:
     return values
 
 
+@lazy_metric()
 def mfgs(image: Any, *, operator: str = "difference", channel_axis: int | None = None) -> Any:
     r"""Return the median filter gradient similarity, from 0 (poor) to 1 (sharp).
 
@@ -84,17 +90,11 @@ def mfgs(image: Any, *, operator: str = "difference", channel_axis: int | None =
     >>> metrics.mfgs(good) > metrics.mfgs(poor)
     True
     """
-    check_choice("operator", operator, median.OPERATORS)
-
-    def measure(burst: Burst, index: int) -> float:
-        raw, filtered, count = _gradient_sums(burst, index, operator)
-        if not count:
-            raise UnmeasurableError(TOO_FEW)
-        return float(median.similarity(raw, filtered))
-
+    measure = partial(mfgs_of, operator=operator)
     return per_frame(unpack_colors(image, channel_axis), "mfgs", measure)
 
 
+@lazy_metric()
 def rms_contrast(image: Any, *, channel_axis: int | None = None) -> Any:
     """Return the standard deviation of the intensity over its mean.
 
@@ -127,6 +127,7 @@ def rms_contrast(image: Any, *, channel_axis: int | None = None) -> Any:
     return per_frame(unpack_colors(image, channel_axis), "rms_contrast", measure)
 
 
+@lazy_metric()
 def gradient_sharpness(image: Any, *, channel_axis: int | None = None) -> Any:
     r"""Return the mean of :math:`|\partial I / \partial x| + |\partial I / \partial y|`.
 
@@ -162,6 +163,7 @@ def gradient_sharpness(image: Any, *, channel_axis: int | None = None) -> Any:
     return per_frame(unpack_colors(image, channel_axis), "gradient_sharpness", measure)
 
 
+@lazy_metric()
 def helmli_scherer(image: Any, *, size: int = 15, channel_axis: int | None = None) -> Any:
     """Return Helmli and Scherer's focus measure, from 1 for a flat image upward.
 
@@ -201,6 +203,7 @@ def helmli_scherer(image: Any, *, size: int = 15, channel_axis: int | None = Non
     return per_frame(unpack_colors(image, channel_axis), "helmli_scherer", measure)
 
 
+@lazy_metric(Yield.MAPS)
 def quality_map(
     image: Any, metric: str = "mfgs", *, size: int = 31, operator: str = "difference"
 ) -> Any:

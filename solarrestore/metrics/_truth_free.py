@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from joblib import effective_n_jobs
 
 from solarrestore._containers import Burst, Nesting, Step, unpack
 from solarrestore._deconvolution.held_out import Judge, held_out
@@ -16,7 +15,7 @@ from solarrestore._deconvolution.settings import PSF_MODELS, Settings
 from solarrestore._despiking.injection import injected
 from solarrestore._kernels.registration import Survey, survey
 from solarrestore._kernels.threads import Workers, serial_blas
-from solarrestore._parameters import check_choice, check_integer, check_number
+from solarrestore._parameters import check_choice, check_integer, check_jobs, check_number
 
 _LEAST_FRAMES, _LEAST_SIDE = 4, 32
 _OPTICS = ("diameter", "wavelength", "pixel_scale", "obscuration")
@@ -33,7 +32,7 @@ def _setting(estimator: Any, name: str) -> Any:
 
 
 def _workers(estimator: Any) -> Workers:
-    return Workers(effective_n_jobs(_setting(estimator, "n_jobs")))
+    return Workers(check_jobs(_setting(estimator, "n_jobs")))
 
 
 def _judge(burst: Burst, found: Survey, settings: Settings, workers: Workers) -> Judge:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 def _best_frame(before: Any, among: Any = None) -> Array:
     burst = one_burst(before)
-    frames = (burst.frame(index) for index in (range(len(burst)) if among is None else among))
+    frames = map(burst.frame, spread_sample(len(burst), 1000) if among is None else among)
     return max(frames, key=lambda frame: -1 if np.isnan(frame).all() else metrics.mfgs(frame))
 
 

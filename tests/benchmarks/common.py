@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from solarrestore import simulate
 
 from ..helpers import SAMPLING, deconvolver
+from ..videos import ser
 
 CASES = {
     "granulation, good seeing": (False, {"d_over_r0": 5, "noise": 0.005}),
@@ -43,3 +44,16 @@ def observe(shape=256, n_frames=16, sunspot=True, seed=0, **options):
 def warm_up():
     """Compile the kernels, which happens once for an installation."""
     timed(deconvolver().transform, observe(96, 4, distortion=1)[0])
+
+
+def least_cpu(function, *arguments, repeats=15):
+    """The shortest of several runs, which the machine's noise disturbs least."""
+    return min(timed(function, *arguments).cpu for _ in range(repeats))
+
+
+def write_video(path, frames, count):
+    """Write a SER file that repeats some 16-bit frames."""
+    with path.open("wb") as file:
+        file.write(ser(frames[:1], count=count)[:178])
+        for index in range(count):
+            file.write(frames[index % len(frames)].tobytes())

@@ -1,5 +1,7 @@
 """Each frame's level and gain against the rest of its burst."""
 
+from collections.abc import Callable, Iterator
+
 import numpy as np
 from scipy import ndimage
 
@@ -18,8 +20,9 @@ def levels_and_gains(found: Survey) -> tuple[Array, Array]:
     usable = found.usable
     scale = float(np.median(found.contrasts[usable])) or 1.0
     center = float(found.means[usable].mean())
-    thumbnails = (found.thumbnails[usable].astype(float) - center) / scale
-    offsets, contrasts, errors = _regress(thumbnails)
+    offsets, contrasts, errors = _regress(
+        lambda: ((found.thumbnail(index) - center) / scale for index in usable), len(usable)
+    )
     levels = center + scale * offsets
     by_level = np.zeros(len(usable))
     if found.is_intensity and (levels > 0).all():
@@ -36,21 +39,20 @@ def levels_and_gains(found: Survey) -> tuple[Array, Array]:
     return levels, scale * np.exp(expected + trust * (by_contrast - expected))
 
 
-def _regress(thumbnails: Array) -> tuple[Array, Array, Array]:
+def _regress(thumbnails: Callable[[], Iterator[Array]], count: int) -> tuple[Array, Array, Array]:
     """Fit each thumbnail to their mean, allowing for a small shift and a change of blur.
 
     Returns the mean values over a common field, the relative contrasts and their errors.
     """
-    count = len(thumbnails)
     offsets, contrasts, errors = np.zeros(count), np.ones(count), np.ones(count)
-    reference = filled(mean_image(thumbnails))
+    reference = filled(mean_image(thumbnails()))
     if min(reference.shape) < 4:
         return offsets, contrasts, errors
     smooth = ndimage.gaussian_filter(reference, 1.5)
     slopes = np.gradient(smooth)
     bends = [*np.gradient(slopes[0]), np.gradient(slopes[1], axis=1)]
     terms = np.array([np.ones_like(smooth), smooth - smooth.mean(), *slopes, *bends])
-    for index, thumbnail in enumerate(thumbnails):
+    for index, thumbnail in enumerate(thumbnails()):
         missing = np.isnan(thumbnail)
         clear = ~ndimage.binary_dilation(missing, iterations=2)
         if clear.sum() < 100:

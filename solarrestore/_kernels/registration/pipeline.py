@@ -1,6 +1,7 @@
 """The steps of registration, in order."""
 
 from dataclasses import replace
+from itertools import repeat
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from solarrestore._kernels.registration.distortion import distortion_variances, 
 from solarrestore._kernels.registration.motion import Motion, MotionMeter
 from solarrestore._kernels.registration.photometry import levels_and_gains
 from solarrestore._kernels.registration.survey import Survey
+from solarrestore._kernels.scratch import scratch
 from solarrestore._kernels.threads import Workers
 
 _REFERENCE_FRAMES = 32
@@ -55,7 +57,10 @@ def refine(
 def _rms_change(old: Registration, new: Registration) -> float:
     variance = np.mean((new.shifts - old.shifts) ** 2)
     if new.flows is not None:
-        variance += np.mean((new.flows - (0 if old.flows is None else old.flows)) ** 2)
+        before = repeat(0) if old.flows is None else old.flows
+        variance += np.mean(
+            [np.mean((a - b) ** 2) for a, b in zip(new.flows, before, strict=False)]
+        )
     return float(np.sqrt(variance))
 
 
@@ -92,17 +97,17 @@ def _improve(
         )
         destretch = variances is not None
 
-    def solve(index: int) -> tuple[Array, Array | None]:
-        motion = probed.pop(index, None) or measure(index)
-        if variances is None:
-            return motion.shift, None
-        return motion.shift, smooth_field(motion.pull, motion.stiffness, variances)
+    flows = None if variances is None else scratch((len(aligned), *probed[0].pull.shape))
 
-    steps, fields = zip(*workers.map(solve, range(len(aligned)), "Aligning"), strict=True)
+    def solve(index: int) -> Array:
+        motion = probed.pop(index, None) or measure(index)
+        if flows is not None and variances is not None:
+            flows[index] = smooth_field(motion.pull, motion.stiffness, variances)
+        return motion.shift
+
+    steps = list(workers.map(solve, range(len(aligned)), "Aligning"))
     shifts = known.shifts - aligned.leftover_shifts + steps
-    flows = None
-    if variances is not None:
-        flows = np.array(fields, np.float32)
+    if flows is not None:
         flows -= flows.mean(axis=0)
         drift = flows.mean(axis=(2, 3))
         flows -= drift[..., None, None]

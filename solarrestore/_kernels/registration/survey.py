@@ -7,6 +7,7 @@ import numpy as np
 from solarrestore._kernels.frames import Array, Frames, moved, read_beyond, spread_sample, whole
 from solarrestore._kernels.gaps import block_means, median_image, robust_spread
 from solarrestore._kernels.registration.correlation import Correlator
+from solarrestore._kernels.scratch import scratch
 from solarrestore._kernels.threads import Workers
 
 THUMBNAIL_SIDE = 48
@@ -16,16 +17,22 @@ THUMBNAIL_SIDE = 48
 class Survey:
     """One entry for each frame of a burst.
 
-    ``thumbnails`` are aligned block means. ``ceilings`` hold the value at which a frame is
-    clipped, or infinity. ``spoilt`` maps a frame's index to the reason for leaving it out.
+    ``ceilings`` hold the value at which a frame is clipped, or infinity. ``spoilt``
+    maps a frame's index to the reason for leaving it out.
     """
 
     shifts: Array
     means: Array
     contrasts: Array
-    thumbnails: Array
+    _thumbnails: Array
     ceilings: Array
     spoilt: dict[int, str]
+
+    def thumbnail(self, index: int) -> Array:
+        """Return a frame's aligned block means, which are kept in units of its contrast."""
+        return self.means[index] + (self.contrasts[index] or 1) * self._thumbnails[index].astype(
+            float
+        )
 
     @property
     def usable(self) -> Array:
@@ -44,13 +51,17 @@ def survey(frames: Frames, workers: Workers) -> Survey:
     reference = _reference(frames, correlator, workers)
     block = max(2, min(frames.shape) // THUMBNAIL_SIDE, min(4, min(frames.shape) // 8))
 
-    def inspect(index: int) -> tuple[Array, float, Array, float, float, float]:
+    thumbnails = scratch((len(frames), *(-(-n // block) for n in frames.shape)))
+
+    def inspect(index: int) -> tuple[Array, float, float, float, float]:
         frame = frames.read(index, field)
         shift, likeness = correlator.match(correlator.features(frame), reference)
         aligned = read_beyond(frames, index, moved(field, *np.rint(shift).astype(int).tolist()))
-        return shift, likeness, block_means(aligned, block, least=0.9), *_statistics(frame)
+        mean, contrast, ceiling = _statistics(frame)
+        thumbnails[index] = block_means(aligned - mean, block, least=0.9) / (contrast or 1)
+        return shift, likeness, mean, contrast, ceiling
 
-    shifts, likeness, thumbnails, means, contrasts, ceilings = (
+    shifts, likeness, means, contrasts, ceilings = (
         np.array(column)
         for column in zip(*workers.map(inspect, range(len(frames)), "Surveying"), strict=True)
     )
@@ -116,7 +127,7 @@ def _statistics(frame: Array) -> tuple[float, float, float]:
 def _is_uneven(found: Survey) -> Array:
     """Flag frames whose large-scale light differs from the rest by more than a gain and level."""
     usable = found.usable
-    coarse = np.array([block_means(t.astype(float), 4, least=0.9) for t in found.thumbnails])
+    coarse = np.array([block_means(found.thumbnail(i), 4, 0.9) for i in range(len(found.means))])
     typical = median_image(coarse[usable])
     misfit = np.zeros(len(coarse))
     for index in usable:

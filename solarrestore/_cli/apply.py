@@ -1,0 +1,59 @@
+"""``solarrestore apply``."""
+
+from pathlib import Path
+
+import click
+
+from solarrestore._cli import options
+from solarrestore._cli.messages import plain_messages, say
+
+
+@click.command()
+@click.argument("solved", metavar="RESULT", type=click.Path(path_type=Path))
+@options.files
+@click.option(
+    "-o",
+    "--output",
+    metavar="OUT",
+    required=True,
+    type=click.Path(path_type=Path),
+    help="The file to write.",
+)
+@click.option(
+    "--noise-filter",
+    type=click.Choice(["own", "shared"]),
+    default="own",
+    show_default=True,
+    help="Suit the filter to this channel, or use RESULT's, which is linear.",
+)
+@click.option(
+    "--regularization", type=float, default=1.0, help="Multiplies the noise filter's strength."
+)
+@options.channel
+@options.overwrite
+def apply(
+    solved: Path,
+    files: tuple[Path, ...],
+    output: Path,
+    noise_filter: str,
+    regularization: float,
+    channel: str,
+    overwrite: bool,
+) -> None:
+    """Restore a simultaneous channel with PSFs that were solved on another.
+
+    RESULT was written by restore --save-psfs. FILE... are this channel's frames, one for each of
+    that burst's.
+    """
+    with plain_messages():
+        from solarrestore import io
+        from solarrestore._cli.targets import Guard
+        from solarrestore.io._folders import image_files
+
+        paths = image_files(files)
+        Guard([solved, *paths], overwrite).check(output, is_image=True)
+        result, frames = io.read_result(solved), io.read(paths, channel=channel)
+        burst = frames[0] if len(frames) == 1 else frames
+        image = result.apply(burst, noise_filter=noise_filter, regularization=regularization)
+        io.write(image, output, overwrite=overwrite)
+        say(f"Wrote {output}.")

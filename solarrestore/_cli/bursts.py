@@ -1,0 +1,178 @@
+"""Splits a night's files into bursts."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from solarrestore._cli.jobs import Job, Report
+from solarrestore._cli.messages import BAD_INPUT
+from solarrestore._cli.targets import stem
+from solarrestore._containers import Step, unpack
+from solarrestore._containers.cards import Cards
+from solarrestore._containers.times import start_time
+from solarrestore._warn import collected, warn
+from solarrestore.io._cache import FrameCache
+from solarrestore.io._folders import image_files, images_in, listed
+from solarrestore.io._formats import open_source
+from solarrestore.io._read import images_of
+
+_RESULT_CARDS = ("SR_MODEL", "SR_STACK", "SR_REF")
+
+
+@dataclass(frozen=True)
+class Planned:
+    """A burst's name, its files, and which frames of a video it takes."""
+
+    name: str
+    paths: list[Path]
+    frames: range | None = None
+
+
+@dataclass(frozen=True)
+class _Entry:
+    """What a file's header says. A bad file counts as one frame without a time."""
+
+    path: Path
+    length: int | None = None
+    times: Any = None
+    is_result: bool = False
+    is_bad: bool = False
+
+
+@dataclass(frozen=True)
+class Splitter:
+    """Splits by folder, then at gaps of some seconds, then into so many frames."""
+
+    by_folder: bool
+    gap: float | None
+    count: int | None
+    output: Path
+
+    @property
+    def splits(self) -> bool:
+        """Whether any splitting was asked for."""
+        return self.by_folder or self.gap is not None or self.count is not None
+
+    def bursts(self, files: tuple[Path, ...]) -> list[Planned]:
+        """Return the bursts. Each video or cube is one, or is split on its own."""
+        groups = self._folders(files) if self.by_folder else {"": image_files(files)}
+        planned = []
+        for folder, paths in groups.items():
+            entries = _without_results([self._entry(path) for path in paths])
+            prefix = f"{folder}_" if folder else ""
+            videos = [entry for entry in entries if entry.length]
+            if not videos:
+                whole = folder or (files[0].resolve().name if files[0].is_dir() else "")
+                planned += self._of_frames(entries, prefix, whole)
+            elif any(not (entry.length or entry.is_bad) for entry in entries):
+                raise ValueError(f"'{videos[0].path}' holds a whole burst. Restore it on its own.")
+            else:
+                planned += [burst for entry in entries for burst in self._of_video(entry, prefix)]
+        return planned
+
+    def _folders(self, files: tuple[Path, ...]) -> dict[str, list[Path]]:
+        groups: dict[Path, tuple[str, list[Path]]] = {}
+
+        def visit(folder: Path, name: str, top: bool) -> None:
+            if folder.resolve() in groups or (
+                not top and folder.resolve() == self.output.resolve()
+            ):
+                return
+            groups[folder.resolve()] = name, images_in(folder, folders_are_strays=False)
+            for inner in filter(Path.is_dir, listed(folder)):
+                visit(inner, inner.name if top else f"{name}_{inner.name}", False)
+
+        for path in files:
+            if path.is_dir():
+                visit(path, path.resolve().name, True)
+            else:
+                folder = path.resolve().parent
+                groups.setdefault(folder, (folder.name, []))[1].append(path)
+        named: dict[str, list[Path]] = {}
+        for name, paths in (group for group in groups.values() if group[1]):
+            if name in named:
+                raise ValueError(
+                    f"'{named[name][0].parent}' and '{paths[0].parent}' would both be written as "
+                    f"'{name}.fits'. Name the folder above both, or run them separately."
+                )
+            named[name] = paths
+        if not named:
+            raise ValueError(f"There are no images in or under '{files[0]}'. Check the path.")
+        return named
+
+    def _entry(self, path: Path) -> _Entry:
+        try:
+            source = open_source(path)
+        except BAD_INPUT:  # its job will say so; here it keeps its place in the count
+            return _Entry(path, is_bad=True)
+        cards = Cards(source.meta)
+        times: Any = None
+        if self.gap is not None and source.lead:
+            with collected():
+                times = unpack(images_of([source], lazy=True)[0]).bursts[0].frame_times()
+        elif self.gap is not None:
+            times = start_time(cards)
+        if self.gap is not None and times is None:
+            raise ValueError(f"--gap needs each frame's time, but '{path}' has none. Use --frames.")
+        is_result = any(cards.get(card) is not None for card in _RESULT_CARDS)
+        return _Entry(path, source.lead[0] if source.lead else None, times, is_result)
+
+    def _runs(self, length: int, times: Any) -> Iterator[range]:
+        edges = [0, length]
+        if self.gap is not None:
+            known = np.flatnonzero(~np.isnat(times))
+            jumps = np.abs(np.diff(times[known]) / np.timedelta64(1, "s")) > self.gap
+            edges[1:1] = known[1:][jumps].tolist()
+        for start, stop in pairwise(edges):
+            # One frame left over is no burst, so it joins the last.
+            starts = range(start, max(stop - 1, start + 1), self.count or length)
+            yield from (range(*ends) for ends in pairwise([*starts, stop]))
+
+    def _of_frames(self, entries: list[_Entry], prefix: str, whole: str) -> list[Planned]:
+        paths = [entry.path for entry in entries]
+        if self.gap is None and self.count is None:
+            return [Planned(whole or stem(paths[0]), paths)]
+        runs = self._runs(len(paths), np.array([e.times for e in entries], "datetime64[us]"))
+        return [Planned(prefix + stem(paths[r.start]), paths[r.start : r.stop]) for r in runs]
+
+    def _of_video(self, entry: _Entry, prefix: str) -> list[Planned]:
+        name = prefix + stem(entry.path)
+        if not entry.length or (self.gap is None and self.count is None):
+            return [Planned(name, [entry.path])]
+        runs = self._runs(entry.length, entry.times)
+        return [Planned(f"{name}_{run.start:05d}", [entry.path], run) for run in runs]
+
+
+def _without_results(entries: list[_Entry]) -> list[_Entry]:
+    """Keep an earlier result that was written beside the frames from counting as one of them."""
+    raw = [entry for entry in entries if not entry.is_result]
+    if 0 < len(raw) < len(entries):
+        names = ", ".join(entry.path.name for entry in entries if entry.is_result)
+        warn(f"Skipped, as already restored: {names}.")
+    return raw or entries
+
+
+def read_burst(job: Job, report: Report, channel: str, lazy: bool | None) -> Any:
+    """Return a job's burst. In a batch, a bad frame is reported and left out."""
+    cache, sources = FrameCache(), []
+    for path in job.inputs:
+        try:
+            source = open_source(path, channel, cache)
+            if not source.lead and source.may_hide_damage:
+                source.check_pixels()
+            sources.append(source)
+        except BAD_INPUT as error:
+            if job.stamp is None or len(job.inputs) == 1:
+                raise
+            report.fail(path, error)
+    images = images_of(sources, True if job.frames is not None else lazy)
+    if len(sources) != 1 or not sources[0].lead:
+        return images
+    if job.frames is None:
+        return images[0]
+    step = Step("restore", {"frames": f"{job.frames[0]}-{job.frames[-1]}"})
+    return unpack(images[0]).bursts[0].selection(np.array(job.frames), step)

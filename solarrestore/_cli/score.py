@@ -1,0 +1,157 @@
+"""``solarrestore score``."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from solarrestore._cli import options
+from solarrestore._cli.messages import plain_messages, say
+
+if TYPE_CHECKING:
+    from solarrestore._cli.jobs import Job, Report
+
+_METRICS = ("mfgs", "rms_contrast", "gradient_sharpness", "helmli_scherer", "hdmha")
+_metric = click.Choice(_METRICS)
+_CHUNK = 16  # frames for one thread's turn
+
+
+@click.command()
+@options.files
+@click.option(
+    "--metric",
+    "metrics",
+    type=_metric,
+    multiple=True,
+    help="What to measure. May be repeated; hdmha needs colour.  [default: mfgs]",
+)
+@click.option("--sort", type=_metric, help="Put the best frames by this metric first.")
+@click.option(
+    "--operator",
+    type=click.Choice(["difference", "roberts", "prewitt", "sobel"]),
+    default="difference",
+    show_default=True,
+    help="What measures the gradient for mfgs.",
+)
+@click.option("--data-range", type=float, help="The value of white for hdmha, such as 4095.")
+@click.option(
+    "-o",
+    "--output",
+    metavar="TABLE",
+    type=click.Path(path_type=Path),
+    help="Write the table to a .csv or .ecsv file, instead of printing it.",
+)
+@click.option(
+    "--plot",
+    metavar="PICTURE",
+    type=click.Path(path_type=Path),
+    help="Draw the scores against time, as .png, .pdf or .svg.",
+)
+@options.channel
+@options.jobs
+@options.scheduler
+@options.overwrite
+def score(
+    files: tuple[Path, ...],
+    metrics: tuple[str, ...],
+    sort: str | None,
+    operator: str,
+    data_range: float | None,
+    output: Path | None,
+    plot: Path | None,
+    channel: str,
+    jobs: int | None,
+    scheduler: str | None,
+    overwrite: bool,
+) -> None:
+    """Rate every frame for sharpness or haze.
+
+    FILE... are images, cubes, videos, or folders of them.
+    """
+    with plain_messages():
+        from solarrestore._cli import tables
+        from solarrestore._cli.jobs import Job, run
+        from solarrestore._cli.targets import Guard
+        from solarrestore._parameters import check_jobs
+        from solarrestore.io._folders import image_files
+
+        names = list(dict.fromkeys([*metrics, *filter(None, [sort])])) or ["mfgs"]
+        paths = image_files(files)
+        guard = Guard(paths, overwrite)
+        for path, suffixes in (output, tables.TABLES), (plot, tables.PICTURES):
+            if path is not None:
+                if path.suffix.lower() not in suffixes:
+                    raise ValueError(f"End the name '{path}' in one of {', '.join(suffixes)}.")
+                guard.check(path)
+        # Threads share the files if there are enough, or else the frames.
+        threads = check_jobs(options.threads(jobs, scheduler, len(paths)))
+        outer, inner = (threads, 1) if len(paths) > threads and not scheduler else (1, threads)
+        settings = {"mfgs": {"operator": operator}, "hdmha": {"data_range": data_range}}
+        work = _Scoring({name: settings.get(name, {}) for name in names}, channel, inner)
+        reports = list(run([Job(work, [path]) for path in paths], scheduler, outer))
+        found = [
+            (p, r.value[0], r.value[1]) for p, r in zip(paths, reports, strict=True) if r.value
+        ]
+        if found:
+            table = tables.ScoreTable.of(found, names)
+            if plot is not None:
+                table.plot(plot)
+            table = table.sorted_by(sort) if sort else table
+            if output is None:
+                say(table.text())
+            else:
+                table.write(output)
+                say(f"Wrote {output}: {len(table.files)} frames.")
+    if any(report.errors for report in reports):
+        raise click.exceptions.Exit(1)
+
+
+@dataclass(frozen=True)
+class _Scoring:
+    """Gives a file's times and its scores, by metric and frame. A frame that fails gets NaN."""
+
+    metrics: dict[str, Any]
+    channel: str
+    threads: int
+
+    def __call__(self, job: "Job", report: "Report") -> None:
+        import numpy as np
+
+        from solarrestore._containers import Nesting, unpack_colors
+        from solarrestore._kernels.threads import Workers
+        from solarrestore._selection.ranking import METRICS, frame_score
+        from solarrestore._warn import collected
+        from solarrestore.io._formats import open_source
+        from solarrestore.io._read import images_of
+
+        path, bursts = job.inputs[0], {}
+        for is_color in {name == "hdmha" for name in self.metrics}:
+            source = open_source(path, "rgb" if is_color else self.channel)
+            if is_color and len(source.frame_shape) < 3:
+                raise ValueError("It is grey, but hdmha needs colour. Leave it out.")
+            image = images_of([source], lazy=True, maps=False)[0]
+            samples = unpack_colors(image, -1 if is_color else None)
+            bursts[is_color] = burst = samples.bursts[0]
+        scores = np.full((len(self.metrics), len(burst)), np.nan)
+        failures: dict[str, ValueError] = {}
+
+        def measure(start: int) -> list[str]:
+            with collected() as messages:
+                for index in range(start, min(start + _CHUNK, len(burst))):
+                    for row, (name, more) in zip(scores, self.metrics.items(), strict=True):
+                        try:
+                            own = bursts[name == "hdmha"]
+                            row[index] = frame_score(own, index, METRICS[name], **more)
+                        except ValueError as error:
+                            at = "" if samples.nesting is Nesting.IMAGE else f"In frame {index}: "
+                            failures.setdefault(name, ValueError(f"{at}{error}"))
+            return messages
+
+        workers = Workers(self.threads, progress=True)
+        for messages in workers.map(measure, range(0, len(burst), _CHUNK), "Scoring"):
+            report.warnings += [f"{path}: {message}" for message in messages]
+        for error in failures.values():
+            report.fail(path, error)
+        if not np.isnan(scores).all():
+            report.value = burst.frame_times(), scores

@@ -1,0 +1,80 @@
+"""Makes one channel of colours, or of a mosaic of colour filters."""
+
+from typing import Any
+
+import numpy as np
+
+from solarrestore._containers.color import LUMINANCE
+from solarrestore._kernels.frames import Array
+from solarrestore._kernels.jit import kernel
+
+WEIGHTS: dict[str, Array] = {
+    "luminance": LUMINANCE,
+    **dict(zip(("red", "green", "blue"), np.eye(3), strict=True)),
+}
+CHANNELS = (*WEIGHTS, "rgb", "mosaic")
+
+
+def float_type(dtype: Any) -> np.dtype[Any]:
+    """Return the floats that hold a type's values."""
+    return np.result_type(np.float32, dtype)
+
+
+def transparent(pixels: Array) -> Array | None:
+    """Return where a picture with channels last is fully transparent, if anywhere."""
+    has_alpha = pixels.shape[-1] in (2, 4)
+    return pixels[..., -1] == 0 if has_alpha and not pixels[..., -1].all() else None
+
+
+def is_grey(pixels: Array) -> bool:
+    """Tell whether a picture with channels last has no colour."""
+    return pixels.shape[-1] < 3 or bool((pixels[..., 1:3] == pixels[..., :1]).all())
+
+
+def one_channel(pixels: Array, channel: str) -> Array:
+    """Return floats that are exact where the picture is grey."""
+    planes = np.moveaxis(pixels, -1, 0)[:3].astype(float_type(pixels.dtype), order="C")
+    if len(planes) < 3:
+        return planes[0]
+    if channel != "luminance":
+        return planes[WEIGHTS[channel].argmax()].copy()
+    red, green, blue = planes
+    return green + LUMINANCE[0] * (red - green) + LUMINANCE[2] * (blue - green)
+
+
+def demosaiced(padded: Array, pattern: str, channel: str) -> Array:
+    """Interpolate bilinearly, in a mosaic that has one more pixel on every side.
+
+    ``pattern`` names the filters on the first 2 x 2 pixels of the result. Of other filters than
+    red, green and blue, the luminance is the mean.
+    """
+    if channel == "rgb":
+        return np.stack([demosaiced(padded, pattern, c) for c in ("red", "green", "blue")], axis=-1)
+    weights = np.zeros((2, 2, 3, 3), np.float32)
+    filters, tent = (
+        np.tile(np.reshape(list(pattern), (2, 2)), (3, 3)),
+        np.outer([1, 2, 1], [1, 2, 1]),
+    )
+    for y, x in np.ndindex(2, 2):
+        around = filters[y + 1 : y + 4, x + 1 : x + 4]
+        if "R" not in pattern:
+            weights[y, x] = tent / 16
+            continue
+        for color, share in zip("RGB", WEIGHTS[channel], strict=True):
+            used = tent == 4 if around[1, 1] == color else around == color
+            weights[y, x] += share * used / used.sum()
+    return _filtered(padded.astype(np.float32), weights)
+
+
+@kernel
+def _filtered(padded: Array, weights: Array) -> Array:
+    height, width = padded.shape[0] - 2, padded.shape[1] - 2
+    result, taps = np.zeros((height, width), np.float32), np.empty((2, 9, width), np.float32)
+    for x in range(width):
+        taps[0, :, x], taps[1, :, x] = weights[0, x % 2].ravel(), weights[1, x % 2].ravel()
+    for y in range(height):
+        for tap in range(9):
+            row, weight, target = padded[y + tap // 3, tap % 3 :], taps[y % 2, tap], result[y]
+            for x in range(width):
+                target[x] += weight[x] * row[x]
+    return result

@@ -1,0 +1,98 @@
+"""The tables in which a FITS file keeps a mask, an uncertainty and the times of its frames.
+
+They are tables, not images, so that sunpy still opens the file as one Map.
+"""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy import nddata
+from astropy.io import fits
+from astropy.table import Table
+
+from solarrestore._containers import Container
+from solarrestore._containers.cards import FRAME_TIMES
+from solarrestore._kernels.frames import Array
+from solarrestore.io._limits import BadFileError, decoding
+from solarrestore.io._source import Contents
+
+VERSION = 1
+MASK, UNCERTAINTY, TIMES = "SR_MASK", "SR_UNCERT", "SR_TIMES"
+_UNCERTAINTIES = {
+    "std": nddata.StdDevUncertainty,
+    "var": nddata.VarianceUncertainty,
+    "ivar": nddata.InverseVariance,
+    "unknown": nddata.UnknownUncertainty,
+}
+
+
+def table(name: str, columns: dict[str, Any], **cards: Any) -> fits.BinTableHDU:
+    """Return a table that carries our format's version."""
+    hdu = fits.table_to_hdu(Table({key.upper(): values for key, values in columns.items()}))
+    hdu.header.update(EXTNAME=name, SR_FORM=(VERSION, "version of solarrestore's format"), **cards)
+    return hdu
+
+
+def is_ours(header: fits.Header) -> bool:
+    """Tell whether `table` made a header."""
+    return header.get("XTENSION") == "BINTABLE" and "SR_FORM" in header and "EXTNAME" in header
+
+
+def check_version(path: Path, header: fits.Header) -> None:
+    """Refuse a table from a later release."""
+    if header["SR_FORM"] != VERSION:
+        raise BadFileError(
+            f"The file '{path}' has format version {header['SR_FORM']}, but this release reads up "
+            f"to {VERSION}. Upgrade solarrestore."
+        )
+
+
+def tables_of(container: Container) -> list[fits.BinTableHDU]:
+    """Return the tables that a container needs."""
+    tables, shape = [], container.data.shape
+    if container.mask is not None:
+        masked = np.flatnonzero(np.broadcast_to(container.mask, shape))
+        hidden = np.asarray(container.data).ravel()[masked]
+        wide = hidden.astype({"e": "f4", "b": "i2"}.get(hidden.dtype.char, hidden.dtype))
+        tables.append(table(MASK, {"index": masked, "value": wide}, DTYPE=hidden.dtype.name))
+    if (uncertainty := container.uncertainty) is not None:
+        values = np.broadcast_to(uncertainty.array, shape).ravel()
+        kind = uncertainty.uncertainty_type
+        cards = {"UTYPE": kind if kind in _UNCERTAINTIES else "unknown"}
+        cards |= {} if uncertainty.unit is None else {"UUNIT": uncertainty.unit.to_string()}
+        values = values.astype(np.result_type(np.float32, values.dtype))
+        tables.append(table(UNCERTAINTY, {"value": values}, **cards))
+    if (times := container.cards.get(FRAME_TIMES)) is not None:
+        tables.append(table(TIMES, {"time": np.datetime_as_string(times, "us")}))
+    return tables
+
+
+def with_times(header: fits.Header, rows: Any) -> dict[str, Any]:
+    """Return metadata that hold the times of a cube's frames, which a FITS header cannot."""
+    meta = {key: header[key] for key in header if key}
+    meta |= {key: list(header[key]) for key in ("HISTORY", "COMMENT") if key in header}
+    return meta | {FRAME_TIMES: np.array(list(rows["TIME"]), "datetime64[us]")}
+
+
+def restore(contents: Contents, path: Path, header: fits.Header, rows: Any) -> None:
+    """Put a mask or an uncertainty back."""
+    with decoding(path):
+        values = np.array(rows["VALUE"])
+        if header["EXTNAME"] == UNCERTAINTY:
+            kind = _UNCERTAINTIES[header["UTYPE"]]
+            contents.uncertainty = kind(
+                values.reshape(contents.data.shape), unit=header.get("UUNIT")
+            )
+            return
+        contents.mask = np.zeros(contents.data.shape, bool)
+        contents.mask.flat[rows["INDEX"]] = True
+        contents.data.flat[rows["INDEX"]] = values
+        contents.data = _as_before(contents.data, np.dtype(header["DTYPE"]))
+
+
+def _as_before(data: Array, dtype: np.dtype[Any]) -> Array:
+    """Return integers that became floats for the sake of NaN, if nothing is lost by it."""
+    with np.errstate(invalid="ignore"):
+        whole = data.astype(dtype) if dtype.kind in "iu" else data
+    return whole if np.array_equal(whole, data) else data

@@ -1,0 +1,61 @@
+"""Finds the image files among paths."""
+
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from solarrestore._warn import warn
+from solarrestore.io._formats import FORMATS, SUFFIXES, format_of
+
+PathLike = str | os.PathLike[str]
+PREVIEW = ".preview.png"
+_MOST_NAMED = 20
+
+
+def image_files(sources: Iterable[PathLike]) -> list[Path]:
+    """Return the named files as they come, and the images in each folder in natural order."""
+    files = []
+    for source in map(Path, sources):
+        if not source.is_dir():
+            files.append(source)
+        elif not (images := images_in(source)):
+            raise ValueError(
+                f"The folder '{source}' holds no {FORMATS} file. Name the folder of frames."
+            )
+        else:
+            files += images
+    return files
+
+
+def images_in(folder: Path, folders_are_strays: bool = True) -> list[Path]:
+    """Return a folder's images in natural order, and warn of what else it holds."""
+    entries = listed(folder)
+    images = [path for path in entries if path.is_file() and _claims_image(path)]
+    others = sorted(set(entries) - set(images), key=_natural)
+    if images and (strays := [p.name for p in others if folders_are_strays or not p.is_dir()]):
+        more = f" and {len(strays) - _MOST_NAMED} more" if len(strays) > _MOST_NAMED else ""
+        warn(f"Skipped in '{folder}', as no images: {', '.join(strays[:_MOST_NAMED])}{more}.")
+    return images
+
+
+def listed(folder: Path) -> list[Path]:
+    """Return what a folder holds in natural order, without hidden files and our own previews."""
+    entries = (p for p in folder.iterdir() if p.name[0] != "." and not p.name.endswith(PREVIEW))
+    return sorted(entries, key=_natural)
+
+
+def _natural(path: Path) -> list[Any]:
+    parts = re.split(r"([0-9]+)", path.name.lower())
+    return [[int(part) if index % 2 else part for index, part in enumerate(parts)], path.name]
+
+
+def _claims_image(path: Path) -> bool:
+    """Tell an image from a stray file. A damaged frame is no stray: it must get its error."""
+    if path.suffix.lower() in SUFFIXES or re.search(r"(?i)\.(fits?|fts)\.gz$", path.name):
+        return True
+    try:
+        return format_of(path) is not None
+    except PermissionError:
+        return False

@@ -1,0 +1,50 @@
+"""Tells the formats apart, by a file's content for reading and by its name for writing."""
+
+from pathlib import Path
+
+from solarrestore.io import _jp2, _pictures, _ser, _tiff
+from solarrestore.io._cache import FrameCache
+from solarrestore.io._fits import FitsSource, is_fits
+from solarrestore.io._limits import BadFileError, decoding
+from solarrestore.io._source import Source
+
+FORMATS = "FITS, SER, PNG, TIFF, JPEG or JPEG 2000"
+SUFFIXES = {
+    **dict.fromkeys((".fits", ".fit", ".fts", ".fz"), "FITS"),
+    **dict.fromkeys((".jpg", ".jpeg"), "JPEG"),
+    **dict.fromkeys((".tif", ".tiff"), "TIFF"),
+    ".png": "PNG",
+    ".jp2": "JPEG 2000",
+    ".ser": "SER",
+}
+_MAGICS: dict[type[Source], tuple[bytes, ...]] = {
+    _pictures.PictureSource: (_pictures.PNG_MAGIC, _pictures.JPEG_MAGIC),
+    _tiff.TiffSource: _tiff.MAGICS,
+    _jp2.Jp2Source: _jp2.MAGICS,
+    _ser.SerSource: (_ser.MAGIC,),
+}
+
+
+def format_of(path: Path) -> type[Source] | None:
+    """Return what reads a file, or None."""
+    with path.open("rb") as file:
+        start = file.read(16)
+    known = [kind for kind, magics in _MAGICS.items() if start.startswith(magics)]
+    if known or is_fits(path):
+        return known[0] if known else FitsSource
+    # Some cameras write their own name in place of SER's signature.
+    return _ser.SerSource if start and path.suffix.lower() == ".ser" else None
+
+
+def open_source(path: Path, channel: str = "luminance", cache: FrameCache | None = None) -> Source:
+    """Read and check a file's header."""
+    if not path.exists():
+        raise FileNotFoundError(f"There is no file '{path}'. Check the path.")
+    if not path.is_file() or (kind := format_of(path)) is None:
+        problem = "is empty" if path.is_file() and not path.stat().st_size else f"is not {FORMATS}"
+        raise BadFileError(f"The file '{path}' {problem}. Leave it out, or convert it.")
+    with decoding(path):
+        source = kind(path, channel, cache or FrameCache())
+    if channel == "mosaic" and len(source.stored_shape) > 2 and source.stored_shape[2] > 2:
+        raise BadFileError(f"The file '{path}' holds colours, not a mosaic. Choose a channel.")
+    return source

@@ -1,0 +1,171 @@
+"""SER video: a header of 178 bytes, the frames from the top row down, and optional timestamps."""
+
+import struct
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from solarrestore._containers.cards import FRAME_TIMES, Cards, to_ascii
+from solarrestore._kernels.frames import Array, Window, spread_sample
+from solarrestore.io import _color
+from solarrestore.io._cache import FrameCache
+from solarrestore.io._limits import BadFileError, check_holds, check_size, damaged
+from solarrestore.io._source import Contents, Source
+
+MAGIC = b"LUCAM-RECORDER"
+_HEADER = struct.Struct("<14s7i40s40s40s2q")
+_MONO, _RGB, _BGR = 0, 100, 101
+_MOSAICS = dict(enumerate(("RGGB", "GRBG", "GBRG", "BGGR"), 8))
+_MOSAICS |= dict(enumerate(("CYYM", "YCMY", "YMCY", "MYYC"), 16))
+_NAMES = ("OBSERVER", "INSTRUME", "TELESCOP")
+_YEAR_ONE = np.datetime64("0001-01-01", "us")  # timestamps count 100 ns from here
+_PLAUSIBLE = np.datetime64("1970", "us"), np.datetime64("2200", "us")
+
+
+def _times(ticks: Any) -> Array | None:
+    times = _YEAR_ONE + ((np.asarray(ticks) & (2**62 - 1)) // 10).astype("timedelta64[us]")
+    return times if ((times > _PLAUSIBLE[0]) & (times < _PLAUSIBLE[1])).all() else None
+
+
+class SerSource(Source):
+    """A video. Its byte order and length come from its content: writers get them wrong."""
+
+    is_video = True
+
+    def __init__(self, path: Path, channel: str, cache: FrameCache) -> None:
+        super().__init__(path, channel, cache)
+        check_holds(path, _HEADER.size)
+        fields = _HEADER.unpack(self._raw(0, (_HEADER.size,), "u1").tobytes())
+        _, _, self._color, flag, width, height, depth, claimed, *names, _, start = fields
+        if self._color not in (_MONO, _RGB, _BGR, *_MOSAICS) or not 1 <= depth <= 16:
+            raise damaged(path, f"its header has colour code {self._color} and {depth} bits")
+        self.stored_shape = (height, width, 3) if self._color >= _RGB else (height, width)
+        check_size(path, self.stored_shape)
+        self.stored_type = self._file_type = np.dtype("u1" if depth <= 8 else "u2")
+        self._row_bytes = int(np.prod(self.stored_shape[1:])) * self.stored_type.itemsize
+        count, stamped = self._count(claimed, height * self._row_bytes)
+        check_size(path, self.stored_shape, count)
+        self.lead = (count,)
+        if depth > 8:
+            self._file_type = np.dtype(self._byte_order(flag) + "u2")
+        self._pattern = None if channel == "mosaic" else _MOSAICS.get(self._color)
+        if self._pattern and min(height, width) < 2:
+            raise damaged(path, "it is smaller than its mosaic of colour filters")
+        if self._pattern and "R" not in self._pattern and channel != "luminance":
+            raise BadFileError(
+                f"The video '{path}' has {self._pattern} filters, so it has no {channel}. Read "
+                "its luminance, or its mosaic."
+            )
+        texts = (to_ascii(name.partition(b"\0")[0].decode("latin-1")).strip() for name in names)
+        self.meta = {card: text for card, text in zip(_NAMES, texts, strict=True) if text}
+        times = _times(self._raw(self._position(count, 0), (count,), "<i8")) if stamped else None
+        if times is not None:
+            self.meta[FRAME_TIMES] = times
+        if (began := _times([start]) if times is None else times) is not None:
+            self.meta["DATE-OBS"] = str(began[0])
+
+    def _count(self, claimed: int, frame_bytes: int) -> tuple[int, bool]:
+        """Return the number of frames, and whether timestamps follow them."""
+        check_holds(self.path, _HEADER.size + frame_bytes)
+        body = self._stamp[0] - _HEADER.size
+        if body in (claimed * frame_bytes, claimed * (frame_bytes + 8)):
+            return claimed, body > claimed * frame_bytes
+        count, stamped = body // (frame_bytes + 8), False
+        if not body % (frame_bytes + 8):
+            stamped = _times(self._raw(self._position(count, 0), (count,), "<i8")) is not None
+        elif (
+            0 < claimed * frame_bytes <= body - 8 < claimed * (frame_bytes + 8)
+            and _times(self._raw(self._position(claimed, 0), (1,), "<i8")) is not None
+        ):
+            self.notes = (f"The timestamps of '{self.path}' are cut short, and are left out.",)
+            return claimed, False
+        count = count if stamped else body // frame_bytes
+        self.notes = (
+            f"The header of '{self.path}' claims {claimed} frames, which does not match its size. "
+            f"Going by the size, {count} are read.",
+        )
+        return count, stamped
+
+    def _position(self, index: int, row: int) -> int:
+        return _HEADER.size + (index * self.stored_shape[0] + row) * self._row_bytes
+
+    def _byte_order(self, flag: int) -> str:
+        """Tell the low byte from the high one: it changes more between pixels of like colour."""
+        height, change = self.stored_shape[0], np.zeros(2)
+        rows = min(height, max(2**15 // self._row_bytes, 1))
+        step = 1 if self._color == _MONO else 2 if self._color in _MOSAICS else 3
+        for index in spread_sample(self.lead[0], 5):
+            for top in spread_sample(height - rows + 1, 5):
+                pairs = self._raw(
+                    self._position(index, top), (rows * self._row_bytes // 2, 2), "u1"
+                )
+                change += np.abs((pairs[step:] - pairs[:-step]).view("i1").astype(int)).sum(axis=0)
+        if abs(change[0] - change[1]) > 0.1 * change.max():
+            return "<" if change[0] > change[1] else ">"
+        return ">" if flag else "<"  # as most writers set it, against the format's definition
+
+    def band(self, index: int, rows: slice) -> Array:
+        """Return some rows, straight from the file."""
+        height, *rest = self.stored_shape
+        shape = rows.stop - rows.start, *rest
+        raw = self._raw(self._position(index, height - rows.stop), shape, self._file_type)[::-1]
+        return (raw[..., ::-1] if self._color == _BGR else raw).astype(self.stored_type, copy=False)
+
+    def decode(self, index: int) -> Array:
+        """Return a whole frame."""
+        return self.band(index, slice(0, self.stored_shape[0]))
+
+    @property
+    def frame_shape(self) -> tuple[int, ...]:
+        """Rows, columns and any colours of a frame as it is delivered."""
+        is_rgb = self._pattern and self.channel == "rgb"
+        return (*self.stored_shape, 3) if is_rgb else super().frame_shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type in which it is delivered."""
+        return np.dtype(np.float32) if self._pattern else super().dtype
+
+    def _window(self, index: int, window: Window) -> Array:
+        if not self._pattern:
+            return super()._window(index, window)
+        (rows, columns), (height, width) = window, self.stored_shape
+        low, high = max(rows.start - 1, 0), min(rows.stop + 1, height)
+        lacking = int(rows.start == 0), int(rows.stop == height)
+        padded = np.pad(self.band(index, slice(low, high)), (lacking, (1, 1)), "reflect")
+        # The pattern is given from the top left corner.
+        filters = np.reshape(list(self._pattern), (2, 2))
+        filters = np.roll(filters, (height - 1 - rows.start, columns.start), (0, 1))
+        part = padded[:, columns.start : min(columns.stop, width) + 2]
+        return _color.demosaiced(part, "".join(filters.ravel()), self.channel)
+
+    def loaded(self) -> Contents:
+        """Return the frames in memory."""
+        return Contents(np.array(self.stored().data)) if self._pattern else super().loaded()
+
+    def reduction(self) -> str | None:
+        """Return a line for the header's history, if colours become one channel."""
+        if self._pattern:
+            return f"Read as the {self.channel} of a {self._pattern} mosaic, interpolated."
+        return super().reduction()
+
+
+def write_ser(path: Path, frames: Iterable[Array], meta: Any) -> None:
+    """Write frames of 8 or 16 bits, top row first, as most writers do: little-endian, flag 0."""
+    cards, count = Cards(meta), 0
+    with path.open("wb") as file:
+        file.seek(_HEADER.size)
+        for frame in frames:
+            file.write(frame.astype(frame.dtype.newbyteorder("<")).tobytes())
+            count += 1
+        start = 0
+        if (times := cards.get(FRAME_TIMES)) is not None:
+            ticks = (times - _YEAR_ONE).astype("timedelta64[us]").astype("<i8") * 10
+            start = int(ticks[0])
+            file.write(ticks.astype("<i8").tobytes())
+        names = (to_ascii(cards.get(name) or "").encode() for name in _NAMES)
+        layout = (_RGB if frame.ndim == 3 else _MONO), 0, *frame.shape[1::-1], 8 * frame.itemsize
+        file.seek(0)
+        file.write(_HEADER.pack(MAGIC, 0, *layout, count, *names, start, start))

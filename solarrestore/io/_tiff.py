@@ -1,0 +1,122 @@
+"""TIFF, with one page or many."""
+
+import logging
+import math
+import struct
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from solarrestore._kernels.frames import Array
+from solarrestore._warn import quietly
+from solarrestore.io._cache import FrameCache
+from solarrestore.io._limits import BadFileError, check_holds, check_size, damaged
+from solarrestore.io._source import Source
+
+MAGICS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_KINDS = tifffile.PHOTOMETRIC
+_READABLE = (_KINDS.MINISBLACK, _KINDS.MINISWHITE, _KINDS.RGB, _KINDS.PALETTE, _KINDS.CFA)
+
+
+class TiffSource(Source):
+    """The pages that are like the first."""
+
+    is_video = True
+
+    def __init__(self, path: Path, channel: str, cache: FrameCache) -> None:
+        super().__init__(path, channel, cache)
+        with quietly(logging.ERROR), tifffile.TiffFile(self._place) as file:
+            first = file.pages.first
+            self._describe(first)
+            self._pages: list[int] = []
+            self._starts: list[int | None] = []
+            for page in file.pages:
+                if (page.shape, page.dtype) == (first.shape, first.dtype):
+                    self._add(page)
+            file.filehandle.seek(file.pages.next_page_offset or 0)
+            if struct.unpack(file.tiff.offsetformat, file.filehandle.read(file.tiff.offsetsize))[0]:
+                raise damaged(path, "it ends before its last page")
+            if others := len(file.pages) - len(self._pages):
+                self.notes = (f"Left out of '{path}': {others} page(s) unlike the first.",)
+            self._file_type = self.stored_type.newbyteorder(file.byteorder)
+            if len(file.pages) == 1 and self._starts[0] is not None:
+                self._add_unlisted(file.series[0].size // first.size, self._starts[0], first.nbytes)
+        count, self.meta = len(self._starts), {}
+        self.lead = (count,) if count > 1 else ()
+        check_size(
+            path, self.stored_shape, count, (None in self._starts) * self.stored_type.itemsize
+        )
+
+    def _describe(self, page: Any) -> None:
+        is_jpeg = page.photometric == _KINDS.YCBCR and page.compression == 7
+        channels = 3 if page.photometric == _KINDS.PALETTE else page.samplesperpixel
+        shape = page.imagelength, page.imagewidth
+        check_size(self.path, shape)
+        if (
+            (page.photometric not in _READABLE and not is_jpeg)
+            or page.dtype is None
+            or page.dtype.kind not in "biuf"
+            or channels > (4 if page.photometric not in _READABLE[:2] else 2)
+            or page.imagedepth > 1
+        ):
+            raise BadFileError(
+                f"The TIFF file '{self.path}' holds neither grey nor RGB pages of real numbers. "
+                "Convert it."
+            )
+        self.stored_shape = shape if channels == 1 else (*shape, channels)
+        kind = "u1" if page.dtype.kind == "b" else page.dtype
+        self.stored_type = np.dtype("u2" if page.photometric == _KINDS.PALETTE else kind)
+
+    def _add(self, page: Any) -> None:
+        ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
+        check_holds(self.path, max(ends))
+        if page.compression == 1:
+            check_holds(self.path, page.size * page.bitspersample // 8)
+        if len(page.dataoffsets) < math.prod(page.chunked):
+            raise damaged(self.path, "a page has fewer strips or tiles than its size needs")
+        is_plain = page.is_final and page.shape == self.stored_shape and page.dtype.kind != "b"
+        is_plain &= page.photometric != _KINDS.MINISWHITE and page.planarconfig == 1
+        self._pages.append(page.offset)
+        self._starts.append(page.dataoffsets[0] if is_plain else None)
+
+    def _add_unlisted(self, count: int, start: int, size: int) -> None:
+        """Add the frames of a large ImageJ stack, which describes only its first page."""
+        check_holds(self.path, start + count * size)
+        self._starts += range(start + size, start + count * size, size)
+
+    def band(self, index: int, rows: slice) -> Array:
+        """Return some rows, straight from the file unless they are compressed."""
+        if (start := self._starts[index]) is None:
+            return super().band(index, rows)
+        height, *rest = self.stored_shape
+        start += (height - rows.stop) * math.prod(rest) * self.stored_type.itemsize
+        raw = self._raw(start, (rows.stop - rows.start, *rest), self._file_type)
+        return raw[::-1].astype(self.stored_type, copy=False)
+
+    def decode(self, index: int) -> Array:
+        """Return a whole page."""
+        if self._starts[index] is not None:
+            return self.band(index, slice(0, self.stored_shape[0]))
+        with tifffile.TiffFile(self._place) as file:
+            file.filehandle.seek(self._pages[index])
+            page: Any = tifffile.TiffPage(file, index)
+            pixels = page.asarray(maxworkers=1)
+            if page.photometric == _KINDS.PALETTE:
+                pixels = page.colormap.T[pixels.astype(int)]
+            elif page.photometric == _KINDS.MINISWHITE and pixels.dtype.kind in "bu":
+                pixels = 2**page.bitspersample - 1 - pixels
+            elif page.axes.startswith("S"):
+                pixels = np.moveaxis(pixels, 0, -1)
+        return pixels[::-1].astype(self.stored_type, copy=False)
+
+
+def write_tiff(path: Path, frames: Iterable[Array], is_big: bool) -> None:
+    """Write each frame, top row first, as a page."""
+    with tifffile.TiffWriter(path, bigtiff=is_big) as file:
+        for frame in frames:
+            file.write(
+                frame, photometric="rgb" if frame.ndim == 3 else "minisblack", contiguous=True
+            )

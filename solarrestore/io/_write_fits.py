@@ -1,0 +1,79 @@
+"""Writes FITS files."""
+
+import gzip
+import re
+from collections.abc import Iterable, Mapping
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from solarrestore._containers import Container
+from solarrestore._containers.cards import Cards
+from solarrestore._containers.stored import StoredArray
+from solarrestore._kernels.frames import Array
+from solarrestore._warn import quietly
+from solarrestore.io._extras import tables_of
+from solarrestore.io._headers import header_of
+
+
+def visible(container: Container) -> Array:
+    """Return the data in their own type if none is missing, and else as floats with NaN."""
+    data = np.asarray(container.data)
+    if data.dtype.kind != "f" and container.mask is None and container.blank is None:
+        return data
+    values = container.pixels(...)
+    return values if data.dtype.kind == "f" or np.isnan(values).any() else data
+
+
+def write_fits(
+    path: Path, container: Container, extensions: Mapping[str, Any], tables: Iterable[Any] = ()
+) -> None:
+    """Write an image or a cube, then other images on its coordinates, then our tables."""
+    header, data = header_of(container), container.data
+    with quietly():
+        more = [_extension(name, array, data.shape, header) for name, array in extensions.items()]
+        more += [*tables_of(container), *tables]
+        is_video = isinstance(data, StoredArray) and data.ndim > 2
+        if is_video and container.mask is None and container.blank is None:
+            _stream(path, data, header, more)
+        else:
+            hdus = fits.HDUList([fits.PrimaryHDU(visible(container), header), *more])
+            hdus.writeto(path, output_verify="silentfix")
+
+
+def _stream(path: Path, cube: StoredArray, header: fits.Header, more: list[Any]) -> None:
+    """Write a cube a frame at a time. astropy encodes each, as the data of a file of its own."""
+
+    def encoded(hdus: list[Any]) -> tuple[bytes, bytes]:
+        buffer = BytesIO()
+        fits.HDUList(hdus).writeto(buffer, output_verify="silentfix")
+        content, start = buffer.getvalue(), len(hdus[0].header.tostring())
+        return content[:start], content[start:]
+
+    dtype = np.dtype("f4") if cube.dtype.char == "e" else cube.dtype
+    cards = fits.Header.fromstring(encoded([fits.PrimaryHDU(cube[:1].astype(dtype), header)])[0])
+    cards[f"NAXIS{cube.ndim}"] = len(cube)
+    cards.set("EXTEND", True, after=f"NAXIS{cube.ndim}")
+    size = cube.size // len(cube) * dtype.itemsize
+    with (gzip.open if path.suffix == ".gz" else open)(path, "wb") as file:
+        file.write(cards.tostring().encode())
+        for index in range(len(cube)):
+            file.write(encoded([fits.PrimaryHDU(cube[index].astype(dtype))])[1][:size])
+        file.write(bytes(-len(cube) * size % 2880) + encoded([fits.PrimaryHDU(), *more])[1])
+
+
+def _extension(name: str, array: Any, shape: tuple[int, ...], header: fits.Header) -> fits.ImageHDU:
+    values = np.asarray(array)
+    if values.shape != shape or values.dtype.kind not in "biuf":
+        raise ValueError(
+            f"The extension {name} must be an array of the image's shape {shape}, "
+            f"not {values.dtype} of {values.shape}."
+        )
+    # sunpy refuses a whole file in which one image has no coordinates.
+    own = header.copy()
+    Cards(own).drop(re.compile("BUNIT|HISTORY|COMMENT|EXTNAME"))
+    Cards(own).describe(values, same_values=False)
+    return fits.ImageHDU(values.astype(np.uint8) if values.dtype == bool else values, own, name)

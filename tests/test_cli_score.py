@@ -1,0 +1,88 @@
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.table import Table
+from numpy.testing import assert_allclose
+from PIL import Image
+
+from solarrestore import io, metrics, simulate
+
+from .containers import as_map
+from .helpers import run
+from .subjects import DATA
+from .videos import ser
+
+COUNTS = DATA.astype("u2")
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("a.ser").write_bytes(ser(COUNTS, stamps=True))
+    io.write(as_map(DATA[0], 0), "b.fits")
+
+
+def test_a_table_of_files_and_frames_is_sorted():
+    head, *rows = map(
+        str.split, run("score a.ser b.fits --metric mfgs --sort rms_contrast").stdout.splitlines()
+    )
+    assert head == ["file", "frame", "time", "mfgs", "rms_contrast"]
+    frames = [*COUNTS, DATA[0]]
+    order = np.argsort(-metrics.rms_contrast(frames))
+    assert [row[:2] for row in rows] == [
+        ["a.ser", str(i)] if i < 6 else ["b.fits", "0"] for i in order
+    ]
+    assert_allclose([float(row[3]) for row in rows], metrics.mfgs(frames)[order], rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.ecsv"])
+def test_the_table_is_written_and_plotted(name):
+    assert run(f"score a.ser b.fits -o {name} --plot t.png --operator sobel").exit_code == 0
+    table = Table.read(name)
+    assert_allclose(table["mfgs"], metrics.mfgs([*COUNTS, DATA[0]], operator="sobel"))
+    assert list(table["time"][[1, 6]]) == [
+        "2022-09-28T22:13:20.010000",
+        "2011-02-15T00:00:00.000000",
+    ]
+    with Image.open("t.png") as picture:
+        assert picture.width > 500
+    assert "--overwrite" in run(f"score a.ser -o {name}").stderr
+
+
+@pytest.mark.parametrize("table", ["t.csv", "t.ecsv"])
+def test_names_stay_text_in_a_spreadsheet(table):
+    names = ["=1+1.fits", "+a.fits", "-a.fits", "@a.fits", "0012", "1e5", "MARCH1", "TRUE", "1.5"]
+    for name in [*names, 'é;=a,"b".fits']:
+        io.write(DATA[0], name)
+    run(["score", "-o", table, "--", *names, 'é;=a,"b".fits'])
+    lines = [line for line in Path(table).read_text("utf-8").splitlines() if line[0] != "#"]
+    written = [row["file"] for row in csv.DictReader(lines)]
+    assert written == [*(f"./{name}" for name in names), 'é;=a,"b".fits']
+
+
+def test_haze_is_sorted_clearest_first():
+    clear = simulate.landscape(64, random_state=0)
+    hazy = simulate.haze(clear, transmission=0.2)
+    for name, image in ("hazy.png", hazy), ("clear.png", clear):
+        io.write(image, name, channel_axis=-1)
+    outcome = run("score hazy.png clear.png b.fits --sort hdmha --jobs 2")
+    rows = [line.split() for line in outcome.stdout.splitlines()[1:]]
+    assert [row[0] for row in rows] == ["clear.png", "hazy.png"]
+    assert float(rows[1][2]) == pytest.approx(metrics.hdmha(hazy), rel=1e-5)
+    assert outcome.exit_code == 1
+    assert "b.fits: It is grey" in outcome.stderr
+
+
+def test_a_bad_frame_or_file_leaves_the_rest():
+    io.write(np.array([DATA[0], np.nan * DATA[0]]), "c.fits")
+    outcome = run("score none.fits c.fits")
+    assert outcome.exit_code == 1
+    assert "no file 'none.fits'" in outcome.stderr
+    assert "c.fits: In frame 1" in outcome.stderr
+    assert [line.split()[-1] for line in outcome.stdout.splitlines()] == [
+        "mfgs",
+        f"{metrics.mfgs(DATA[0]):.6g}",
+        "nan",
+    ]

@@ -1,0 +1,101 @@
+"""Runs the command line against worker processes on the loopback address."""
+
+import logging
+import os
+import socket
+from pathlib import Path
+
+import pytest
+from astropy.io import fits
+from distributed import Client, LocalCluster, WorkerPlugin
+from numpy.testing import assert_array_equal
+
+from solarrestore import io
+from solarrestore._cli import cluster as remote
+
+from .helpers import run
+
+pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning")  # a dead worker's sockets
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+class Assassin(WorkerPlugin):
+    """Kills the worker that starts the second task of some kind, once."""
+
+    name = "assassin"
+
+    def __init__(self, prefix, folder):
+        self.prefix, self.folder = prefix, folder
+
+    def transition(self, key, start, finish, **_):
+        if finish == "executing" and str(key).startswith(self.prefix):
+            for mark in "first", "killed":
+                try:
+                    (self.folder / mark).mkdir()
+                except FileExistsError:
+                    continue
+                if mark == "killed":
+                    os._exit(1)
+                return
+
+
+@pytest.fixture(autouse=True)
+def night(tmp_path, monkeypatch, frames, client):
+    monkeypatch.chdir(tmp_path)
+    Path("night").mkdir()
+    for index, frame in enumerate(frames):
+        fits.writeto(f"night/{index}.fits", frame)
+
+
+@pytest.mark.parametrize(
+    ("command", "victim"),
+    [
+        ("despike night --threshold 0.3", None),
+        ("restore night --method lucky --frames 3", "run-"),
+        ("restore night --patch-size 64 --max-iter 2", "_call-"),
+    ],
+)
+def test_a_cluster_gives_the_local_result(client, tmp_path, command, victim, monkeypatch):
+    local = run(f"{command} -o here/")
+    if victim:
+        client.register_plugin(Assassin(victim, tmp_path))
+    with monkeypatch.context() as patched:  # the client must not touch a pixel
+        for method in "window", "loaded":
+            patched.setattr(io._source.Source, method, pytest.fail)
+        outcome = run(f"{command} -o there/ --scheduler {client.scheduler.address}")
+    assert (outcome.exit_code, outcome.stderr) == (0, local.stderr)
+    assert Path("killed").exists() == bool(victim)
+    assert len(io.read("there")) == len(io.read("here"))
+    for path in Path("here").iterdir():
+        assert_array_equal(fits.getdata(Path("there", path.name)), fits.getdata(path))
+
+
+def test_scores_and_errors_come_back(client):
+    Path("night/3.fits").write_bytes(b"")
+    outcome = run(f"score night --scheduler {client.scheduler.address}")
+    assert (outcome.exit_code, outcome.stdout) == (1, run("score night").stdout)
+    assert "3.fits' is empty" in outcome.stderr
+
+
+def test_another_version_on_a_worker_is_refused(client, monkeypatch):
+    monkeypatch.setattr(remote, "__version__", "0.0")
+    client.wait_for_workers(1)
+    assert "Install 0.0 on all" in run(f"score night --scheduler {client.scheduler.address}").stderr
+
+
+def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):
+    monkeypatch.setattr(remote, "_PATIENCE", 0.2)
+    with socket.socket() as ours:
+        ours.bind(("127.0.0.1", 0))
+        outcome = run(f"score night --scheduler 127.0.0.1:{ours.getsockname()[1]}")
+    assert outcome.exit_code == 1
+    assert "No dask scheduler answers" in outcome.stderr

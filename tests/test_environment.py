@@ -1,0 +1,64 @@
+"""The package in a fresh interpreter, under hostile conditions."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import solarrestore
+
+from .containers import as_map
+from .subjects import DATA
+
+posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork and /dev/null")
+
+
+def python(code, **options):
+    return subprocess.check_output([sys.executable, "-c", code], text=True, timeout=300, **options)
+
+
+def test_help_loads_no_scientific_library():
+    code = (
+        "import sys; from solarrestore._cli import main;"
+        "[main([*c, '--help'], standalone_mode=False) for c in [[], *zip(main.commands)]];"
+        "print('Loaded:', *{'numpy', 'astropy', 'tqdm'} & set(sys.modules))"
+    )
+    assert python(code).endswith("Loaded:\n")
+
+
+@posix_only
+def test_a_read_only_install_without_a_home(tmp_path):
+    # A file in place of each cache folder stops root too, which permissions would not.
+    copy = tmp_path / "solarrestore"
+    shutil.copytree(Path(solarrestore.__file__).parent, copy, ignore=lambda *_: ["__pycache__"])
+    for module in list(copy.rglob("__init__.py")):
+        (module.parent / "__pycache__").touch()
+    solarrestore.io.write(as_map(DATA[0], 0), tmp_path / "a.fits")
+    code = (
+        "import solarrestore as s; image = s.io.read('a.fits');"
+        "print(s.__file__, type(image).__name__, s.metrics.mfgs(image))"
+    )
+    kept = {key: value for key, value in os.environ.items() if not key.startswith(("XDG", "NUMBA"))}
+    place, kind, score = python(code, cwd=tmp_path, env=kept | {"HOME": "/dev/null"}).split()
+    assert (Path(place).parent, kind) == (copy, "AIAMap")
+    assert float(score) == pytest.approx(solarrestore.metrics.mfgs(DATA[0]))
+
+
+@posix_only
+def test_a_forked_child_works_after_threads(tmp_path):
+    code = """
+import multiprocessing, numpy as np
+from solarrestore import LuckyStacker, io, simulate
+
+io.write(simulate.burst(simulate.scene(64, random_state=0), 6, random_state=0), "a.fits.gz")
+burst = io.read("a.fits.gz", lazy=True)
+def stack(_=None):
+    return LuckyStacker(n_jobs=2).transform(burst).data
+expected = stack()
+with multiprocessing.get_context("fork").Pool(2) as pool:
+    print(all(np.array_equal(x, expected, equal_nan=True) for x in pool.map(stack, range(2))))
+"""
+    assert python(code, cwd=tmp_path) == "True\n"
