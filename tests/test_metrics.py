@@ -50,7 +50,7 @@ def naive_mfgs(image, operator):
 
 @pytest.mark.parametrize("operator", OPERATORS)
 @pytest.mark.parametrize("dtype", ["u1", "u2", "i2", ">u2", "i4", "f4", "f8"])
-@pytest.mark.parametrize("shape", [(7, 9), (128, 6), (129, 70), (258, 33)])
+@pytest.mark.parametrize("shape", [(7, 9), (128, 6), (129, 70), (259, 33)])
 def test_mfgs_equals_the_definition(operator, dtype, shape, monkeypatch):
     monkeypatch.setattr(_sharpness, "_STRIP", 1000)
     rng = np.random.default_rng(shape)
@@ -232,3 +232,11 @@ def test_a_gap_beside_a_strip_is_seen(monkeypatch):
         image = np.random.default_rng(row).random((33, 9))
         image[row, 4] = np.nan
         assert metrics.mfgs(image) == pytest.approx(naive_mfgs(image, "difference"))
+
+
+def test_the_largest_steps_do_not_overflow():
+    image = np.random.default_rng(0).choice([0, 65535], (700, 40)).astype("u2")
+    image[:400] = 65535 * (np.indices((400, 40)).sum(axis=0) % 2)
+    assert metrics.mfgs(image) == pytest.approx(
+        naive_mfgs(image.astype(float), "difference"), 1e-12
+    )

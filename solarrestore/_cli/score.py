@@ -119,7 +119,7 @@ class _Scoring:
         import numpy as np
 
         from solarrestore._containers import Nesting, unpack_colors
-        from solarrestore._kernels.threads import Workers
+        from solarrestore._kernels.threads import Workers, keep_freed_memory
         from solarrestore._selection.ranking import METRICS, frame_score
         from solarrestore._warn import collected
         from solarrestore.io._formats import open_source
@@ -148,6 +148,7 @@ class _Scoring:
                             failures.setdefault(name, ValueError(f"{at}{error}"))
             return messages
 
+        keep_freed_memory()
         workers = Workers(self.threads, progress=True)
         for messages in workers.map(measure, range(0, len(burst), _CHUNK), "Scoring"):
             report.warnings += [f"{path}: {message}" for message in messages]

@@ -107,14 +107,19 @@ class Burst(ABC):
         """Return a frame's red, green and blue, or its one grey plane, along a first axis."""
         return self.frame(index)[None]
 
-    def native(self, index: int, window: Window) -> Array:
+    def is_native(self, index: int) -> bool:
+        """Tell whether `native` can give a whole frame without copying anything in memory."""
+        return self.unit_factor(index) == 1 and self.container(index).is_native
+
+    def native(self, index: int, window: Window, may_flip: bool = False) -> Array:
         """Return a window without converting it, if that can be done; otherwise as `read` does.
 
-        It must not be written to, and its floats may be infinite.
+        It must not be written to, and its floats may be infinite. With ``may_flip``, integers come
+        upside down if that spares a copy.
         """
         container = self.container(index)
         where = (index, *window) if self.is_cube else window
-        raw = container.native(where) if self.unit_factor(index) == 1 else None
+        raw = container.native(where, may_flip) if self.unit_factor(index) == 1 else None
         return self.read(index, window) if raw is None else raw
 
     def name(self, index: int) -> str:

@@ -49,7 +49,10 @@ class _Colored(Burst):
     def read(self, index: int, window: Window) -> Array:
         return np.tensordot(LUMINANCE, self.planes(index, window), 1)
 
-    def native(self, index: int, window: Window) -> Array:
+    def is_native(self, index: int) -> bool:
+        return False
+
+    def native(self, index: int, window: Window, may_flip: bool = False) -> Array:
         return self.read(index, window)
 
 

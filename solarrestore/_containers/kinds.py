@@ -16,9 +16,12 @@ from astropy.utils.masked import Masked
 
 from solarrestore._containers import coordinates
 from solarrestore._containers.cards import FRAME_TIMES, Cards, Step
+from solarrestore._containers.stored import StoredArray
 from solarrestore._containers.times import start_time
 from solarrestore._kernels.frames import Array
 from solarrestore._warn import quietly
+
+_NATIVE = "bBhHfd"
 
 
 def is_a(value: Any, module: str, name: str) -> bool:
@@ -88,18 +91,30 @@ class Container:
             values *= factor
         return values
 
-    def native(self, where: Any) -> Array | None:
+    @property
+    def is_native(self) -> bool:
+        """Whether the frames lie ready for a kernel in memory, or else in a file."""
+        data = self.data
+        if data.dtype.char not in _NATIVE or self.mask is not None or self.blank is not None:
+            return False
+        if isinstance(data, np.ndarray):
+            return data.dtype.isnative and data[(0,) * (data.ndim - 2)].flags.c_contiguous
+        return isinstance(data, StoredArray)
+
+    def native(self, where: Any, may_flip: bool) -> Array | None:
         """Return part of the data in its own type, uncopied if it can be; None if any is masked.
 
         Floats may still hold NaN or infinity.
         """
         raw = np.asarray(self.data[where])
         if (
-            raw.dtype.char not in "bBhHfd"
+            raw.dtype.char not in _NATIVE
             or (self.mask is not None and np.broadcast_to(self.mask, self.data.shape)[where].any())
             or (self.blank is not None and (raw == self.blank).any())
         ):
             return None
+        if may_flip and raw.strides[0] < 0 and raw.dtype.kind != "f":
+            raw = raw[::-1]
         view = np.ascontiguousarray(raw, raw.dtype.newbyteorder("=")).view()
         view.flags.writeable = False  # so that one compiled kernel serves every input
         return view

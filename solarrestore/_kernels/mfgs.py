@@ -3,8 +3,6 @@
 from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import overload
 
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.jit import kernel, larger, smaller
@@ -24,6 +22,7 @@ OPERATORS = {
     "sobel": np.array(_smoothed(2)),
 }
 """Two directions each, as sums of a weight times the difference between two (row, column)."""
+_ROWS_A_SUM = 128  # the low bytes of so many rows' steps still fit in 16 bits
 CONTEXT = 2
 """The rows above and below on which a row's gradients depend."""
 
@@ -63,56 +62,83 @@ def _two_medians(image: Array, y: int, first: Array, second: Array) -> None:
         second[x] = _of_nine(b, c, _sorted(below, *at))
 
 
+@kernel
 def _apart(a: Any, b: Any) -> Any:
-    """Return the absolute difference; the overload below is what kernels call."""
-    return abs(a - b)
-
-
-@overload(_apart)
-def _compiled_apart(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
-    if isinstance(a, types.Integer):  # must neither wrap around nor be widened to 64 bits
-        return lambda a, b: np.uint16(larger(a, b) - smaller(a, b))
-    return lambda a, b: abs(a - b)
+    """Return the absolute difference, which for integers neither wraps around nor grows wider."""
+    if isinstance(a, (np.float32, np.float64)):
+        return abs(a - b)
+    return np.uint16(larger(a, b) - smaller(a, b))
 
 
 @kernel
-def _add_steps(a: Array, b: Array, c: Array, sums: Array) -> None:
-    """Add the steps along two rows and to their successors.
+def _add_steps(a: Array, b: Array, c: Array, sums: Array, high: Array) -> None:
+    """Add the steps along two rows and to their successors, but for the last column's.
 
-    Each column has its own sum, since one for all would keep floats from being vectorised.
+    Each column has its own sum, which lets floats be vectorised. Sums of integers wrap around at 16
+    bits, which doubles their speed; the sums of their ``high`` bytes tell how often.
     """
     for x in range(len(a) - 1):
-        along = _apart(a[x], a[x + 1]) + _apart(b[x], b[x + 1])
-        sums[x] += along + (_apart(a[x], b[x]) + _apart(b[x], c[x]))
-    sums[-1] += _apart(a[-1], b[-1]) + _apart(b[-1], c[-1])
+        p, q, r, s, t = a[x], a[x + 1], b[x], b[x + 1], c[x]
+        steps = _apart(p, q), _apart(r, s), _apart(p, r), _apart(r, t)
+        sums[x] += (steps[0] + steps[1]) + (steps[2] + steps[3])
+        if not isinstance(p, (np.float32, np.float64)):
+            high[x] += (steps[0] >> 8) + (steps[1] >> 8) + (steps[2] >> 8) + (steps[3] >> 8)
 
 
 @kernel
-def _difference_sums(image: Array, start: int, stop: int, sums: Array) -> None:
-    medians, last = np.empty((3, image.shape[1]), image.dtype), len(image) - 1
-    _two_medians(image, start, medians[start % 3], medians[(start + 1) % 3])
+def _emptied(sums: Array, high: Array) -> float:
+    """Return what `_add_steps` has summed, and start afresh."""
+    total = 0
+    for x in range(len(sums)):
+        if isinstance(sums[x], (np.float32, np.float64)):
+            total += sums[x]
+        else:
+            total += 256 * np.int64(high[x]) + np.uint16(
+                np.int64(sums[x]) - 256 * np.int64(high[x])
+            )
+        sums[x] = high[x] = 0
+    return float(total)
+
+
+@kernel
+def _two_rows(a: Array, b: Array, c: Array, columns: Array, is_lone: bool, is_full: bool) -> float:
+    """Return the part of the steps so far that is not left in the columns' sums."""
+    if is_lone:  # the last row, which has no partner, is counted twice
+        before = _emptied(columns[0], columns[1])
+        _add_steps(a, a, a, columns[0], columns[1])
+        return before + _emptied(columns[0], columns[1]) / 2
+    _add_steps(a, b, c, columns[0], columns[1])
+    edge = float(_apart(a[-1], b[-1])) + float(_apart(b[-1], c[-1]))
+    return edge + _emptied(columns[0], columns[1]) if is_full else edge
+
+
+@kernel
+def _difference_sums(strip: Array, start: int, stop: int, columns: Array) -> tuple[float, float]:
+    last, medians = len(strip) - 1, np.empty((3, strip.shape[1]), strip.dtype)
+    _two_medians(strip, start, medians[start % 3], medians[(start + 1) % 3])
+    raw = filtered = 0.0
     for y in range(start, stop, 2):
         lower, below = min(y + 1, last), min(y + 2, last)
         if y < last:
-            _two_medians(image, lower, medians[lower % 3], medians[(y + 2) % 3])
-        own = sums[1] if y == last else sums[0]  # a last row without a partner counts twice
-        _add_steps(image[y], image[lower], image[below], own[0])
-        _add_steps(medians[y % 3], medians[lower % 3], medians[below % 3], own[1])
+            _two_medians(strip, lower, medians[lower % 3], medians[(y + 2) % 3])
+        state = y == last, y + 2 >= stop or (y - start + 2) % _ROWS_A_SUM == 0
+        raw += _two_rows(strip[y], strip[lower], strip[below], columns[0], *state)
+        three = medians[y % 3], medians[lower % 3], medians[below % 3]
+        filtered += _two_rows(*three, columns[1], *state)
+    for row in strip[max(start - 1, 0)], strip[min(stop + 1, last)]:  # these reach only the medians
+        if isinstance(row[0], (np.float32, np.float64)) and not np.isfinite(row).all():
+            raw = np.nan
+    return raw, filtered
 
 
-def difference_sums(strip: Array, rows: slice) -> Array:
-    """Return both sums under the difference operator, over up to 10000 of a strip's rows.
+def difference_sums(strip: Array, rows: slice) -> tuple[float, float]:
+    """Return both sums under the difference operator, over some rows of a strip.
 
     This is the fast way, for floats and for integers of up to 16 bits. The rows are an even
     number, or end the image. A missing pixel makes the first sum NaN or infinite.
     """
-    around = strip[: rows.start], strip[rows.stop :]  # these reach only the medians
-    if strip.dtype.kind == "f" and not all(np.isfinite(part).all() for part in around):
-        return np.full(2, np.nan)
-    sums = np.zeros((2, 2, strip.shape[1]), strip.dtype if strip.dtype.kind == "f" else np.uint32)
-    _difference_sums(strip, rows.start, rows.stop, sums)
-    paired, single = sums.sum(axis=2, dtype=float)
-    return paired + single / 2
+    columns = np.zeros((2, 2, strip.shape[1]), strip.dtype if strip.dtype.kind == "f" else "u2")
+    return _difference_sums(strip, rows.start, rows.stop, columns)
 
 
 @kernel

@@ -13,6 +13,7 @@ def map_factory() -> Any:
     """Return `sunpy.map.Map`, also where there is no writable home, on which sunpy insists."""
     if "sunpy" not in sys.modules and "SUNPY_CONFIGDIR" not in os.environ and not _has_home():
         os.environ["SUNPY_CONFIGDIR"] = folder = tempfile.mkdtemp(prefix="sunpy-")
+        os.environ.setdefault("XDG_CACHE_HOME", folder)
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
         Path(folder, "sunpyrc").write_text(f"[general]\nworking_dir = {folder}\n")
     import sunpy.map

@@ -8,7 +8,7 @@ import numpy as np
 from solarrestore._containers import Burst, Step, Yield, lazy_metric, unpack, unpack_colors
 from solarrestore._kernels import mfgs as median
 from solarrestore._kernels import sharpness
-from solarrestore._kernels.frames import Array
+from solarrestore._kernels.frames import Array, whole
 from solarrestore._parameters import check_choice, check_odd
 from solarrestore.metrics._frames import TOO_FEW, UnmeasurableError, each_frame, per_frame
 
@@ -19,14 +19,19 @@ def mfgs_of(burst: Burst, index: int, operator: str = "difference") -> float:
     """Return one frame's MFGS, which is read a strip at a time."""
     check_choice("operator", operator, median.OPERATORS)
     (height, width), sums = burst.frame_shape(index), np.zeros(3)
-    step = 2 * min(max(_STRIP // (2 * width), 8), 512)
+    step = 2 * max(_STRIP // (2 * width), 8)
+    # A frame that lies ready in memory needs no strips, and a file is best read from start to end.
+    if operator == "difference" and height * width > 1 and burst.is_native(index):
+        frame = burst.native(index, whole((height, width)), may_flip=True)
+        found = median.difference_sums(frame, slice(0, height))
+        if np.isfinite(found[0]):
+            return float(median.similarity(*np.array(found)))
     for start in range(0, height, step):
         top, stop = max(start - median.CONTEXT, 0), min(start + step, height)
         window = slice(top, min(stop + median.CONTEXT, height)), slice(0, width)
         rows = slice(start - top, stop - top)
         if operator == "difference":
-            with np.errstate(all="ignore"):
-                found = median.difference_sums(burst.native(index, window), rows)
+            found = median.difference_sums(burst.native(index, window), rows)
             if np.isfinite(found[0]):
                 sums += *found, height * width - 1
                 continue

@@ -4,6 +4,8 @@ import time
 import warnings
 from dataclasses import dataclass
 
+import numpy as np
+
 from solarrestore import simulate
 
 from ..helpers import SAMPLING, deconvolver
@@ -46,9 +48,10 @@ def warm_up():
     timed(deconvolver().transform, observe(96, 4, distortion=1)[0])
 
 
-def least_cpu(function, *arguments, repeats=15):
-    """The shortest of several runs, which the machine's noise disturbs least."""
-    return min(timed(function, *arguments).cpu for _ in range(repeats))
+def typical_cpu(functions, argument, repeats=40):
+    """Each function's median time. They take turns, so that the machine's noise hits all alike."""
+    times = [[timed(function, argument).cpu for function in functions] for _ in range(repeats)]
+    return np.median(times, axis=0)
 
 
 def write_video(path, frames, count):

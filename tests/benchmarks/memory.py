@@ -37,10 +37,8 @@ def measure(name, folder, arguments):
         if process.returncode:
             sys.exit(process.stderr.read().decode())
     seconds = time.perf_counter() - began
-    print(
-        f"{name}: {peaks['RssAnon']:.0f} MB allocated, {peaks['VmHWM']:.0f} MB resident, {seconds:.0f} s",
-        flush=True,
-    )
+    allocated, resident = (round(peak) for peak in peaks.values())
+    print(f"{name}: {allocated} MB allocated, {resident} MB resident, {seconds:.0f} s", flush=True)
 
 
 def command(line):

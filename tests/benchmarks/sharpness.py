@@ -13,7 +13,7 @@ from scipy import stats
 
 from solarrestore import io, metrics, simulate
 
-from .common import least_cpu
+from .common import typical_cpu
 
 SEEINGS = (3, 5, 8, 12)
 
@@ -31,11 +31,10 @@ def with_opencv(frame):
 def speed():
     for dtype in "float32", "uint16":
         frame = np.random.default_rng(0).normal(2000, 50, (2160, 2560)).astype(dtype)
-        ours = least_cpu(metrics.mfgs, frame)
-        line = f"{dtype}: {ours * 1e3:.1f} ms, {ours / least_cpu(frame.sum):.2f} times its sum's"
-        if find_spec("cv2"):
-            line += f", {ours / least_cpu(with_opencv, frame):.2f} times OpenCV's"
-        print(line)
+        peers = {"its sum's": np.sum} | ({"OpenCV's": with_opencv} if find_spec("cv2") else {})
+        ours, *theirs = typical_cpu([metrics.mfgs, *peers.values()], frame)
+        ratios = (f"{ours / t:.2f} times {name}" for name, t in zip(peers, theirs, strict=True))
+        print(f"{dtype}: {ours * 1e3:.1f} ms,", ", ".join(ratios))
 
 
 def correlation(first, second):
