@@ -1,20 +1,37 @@
+from sphinx_astropy.conf.v2 import *
+
 from solarrestore import __version__
 
 project = "solarrestore"
 author = "The solarrestore developers"
 copyright = f"2026, {author}"
 release = __version__
+html_title = f"{project} {release}"
 
-extensions = [
-    "sphinx.ext.autodoc",
-    "sphinx.ext.mathjax",
-    "sphinx_automodapi.automodapi",
-    "numpydoc",
-]
-exclude_patterns = ["_build"]
+extensions += ["sphinx_click", "sphinx_gallery.gen_gallery"]
+exclude_patterns += ["examples"]
 default_role = "py:obj"
-numpydoc_show_class_members = False
 automodsumm_inherited_members = True
-html_theme = "pydata_sphinx_theme"
+autodoc_typehints = "none"
+autoclass_content = "class"
+html_theme_options["header_links_before_dropdown"] = 6
+
+# Links into other manuals need the network, so only the published one has them.
+intersphinx_mapping |= {
+    "sklearn": ("https://scikit-learn.org/stable/", None),
+    "sunpy": ("https://docs.sunpy.org/en/stable/", None),
+}
+if not on_rtd:
+    intersphinx_mapping = {}
 # Docstrings inherited from scikit-learn refer to labels in its own manual.
-suppress_warnings = ["ref.ref"]
+suppress_warnings += ["ref.ref"]
+
+sphinx_gallery_conf = {
+    "examples_dirs": "examples",
+    "gallery_dirs": "gallery",
+    "filename_pattern": r"\.py$",
+    "within_subsection_order": "FileNameSortKey",
+    "abort_on_example_error": True,
+    "download_all_examples": False,
+    "capture_repr": (),
+}

@@ -112,15 +112,17 @@ class BurstEstimator(ImageEstimator):
     def _survey(self, burst: Burst, workers: Workers | None = None) -> Survey:
         """Look at every frame, and warn of those that are left out."""
         found = survey(burst, workers or self._workers)
-        reasons = "; ".join(f"{burst.name(i)} {why}" for i, why in sorted(found.spoilt.items()))
-        if len(found.usable) < self._least_frames:
-            raise ValueError(
-                f"{type(self).__name__} has too few usable frames ({len(found.usable)} of "
-                f"{len(burst)}): {reasons}. Check the frames and their masks."
-            )
-        if found.spoilt:
-            warn(f"Left out of the burst: {reasons}.", SpoiltFrameWarning)
+        self._leave_out(burst, found.spoilt)
         return found
+
+    def _leave_out(self, burst: Burst, spoilt: dict[int, str]) -> None:
+        if (left := len(burst) - len(spoilt)) < self._least_frames:
+            raise ValueError(
+                f"{type(self).__name__} has too few usable frames ({left} of {len(burst)}): "
+                f"{burst.listed(spoilt)}. Check the frames and their masks."
+            )
+        if spoilt:
+            warn(f"Left out of the burst: {burst.listed(spoilt)}.", SpoiltFrameWarning)
 
     def _step(
         self,

@@ -27,7 +27,7 @@ def check_writable(path: Path, overwrite: bool, option: str = "overwrite=True") 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a path to write to, which takes the place of ``path`` only on success."""
-    draft = path.with_name(f"{_draft_prefix(path)}{uuid.uuid4().hex[:8]}{path.suffix[:16]}")
+    draft = path.with_name(f"{_draft_prefix(path)}{uuid.uuid4().hex[:8]}{path.suffix[:16].lower()}")
     try:
         yield draft
         with draft.open("rb+") as file:  # else a power cut could leave the name without the data

@@ -45,7 +45,7 @@ class NoSplit(BaseCrossValidator):
         ------
         train, test : `~numpy.ndarray`
         """
-        if unpack(stand_in(X)).nesting is Nesting.IMAGE:
+        if not isinstance(X, list | tuple) and unpack(stand_in(X)).nesting is Nesting.IMAGE:
             raise ValueError(
                 "A search takes a list of samples, but got one image. Put it in a list."
             )

@@ -79,6 +79,17 @@ def test_a_bad_frame_is_reported_and_keeps_its_place():
     assert (outcome.exit_code, outcome.stderr.count("\n")) == (1, 1)
     assert "f1.fits" in outcome.stderr
     check({"f0": [0, 2, 3, 4], "f5": np.s_[5:]})
+    assert run(f"restore night {LUCKY} --frames 5").stderr == outcome.stderr
+
+
+def test_odd_files_and_an_odd_order_do_not_stop_a_split_by_time():
+    Path("night/f0.fits").rename("night/z.fits")
+    fits.writeto("night/undated.fits", FRAMES[0])
+    Path("night/v.ser").write_bytes(ser(FRAMES[:4].astype("u2"), stamps=True))
+    outcome = run(f"restore night {LUCKY} --gap 5")
+    assert (outcome.exit_code, "undated.fits" in outcome.stderr) == (0, True)
+    Path("out/v_00000.fits").unlink()
+    check({"z": np.s_[:3], "f3": np.s_[3:8], "f8": np.s_[8:]})
 
 
 def test_any_parameter_can_be_set():

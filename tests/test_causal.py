@@ -101,10 +101,10 @@ def test_the_gate_leaves_improbable_pixels_bit_for_bit(smooth):
     frames = noisy().astype("f4")
     frames[2, 50, 60] += 100
     result = CausalARRestorer(2, kappa=0.05, n_directions=1, smooth=smooth).restore(frames)
-    assert_array_equal(result.changed, result.probabilities > 0.05)
-    assert_array_equal(result.image[~result.changed], frames[2][~result.changed])
-    assert not result.changed[50, 60]
-    assert np.mean(~result.changed) == pytest.approx(2 * stats.norm.sf(2.04), abs=0.01)
+    assert_array_equal(result.mask, result.probabilities > 0.05)
+    assert_array_equal(result.image[~result.mask], frames[2][~result.mask])
+    assert not result.mask[50, 60]
+    assert np.mean(~result.mask) == pytest.approx(2 * stats.norm.sf(2.04), abs=0.01)
 
 
 def test_block_updates_stay_near_the_exact_recursion():
@@ -200,7 +200,7 @@ def test_the_picture_and_the_command_line(tmp_path):
         axes.images[0].get_array() for axes in plotting.prediction(result, figure=Figure()).axes
     ]
     for drawn, expected in zip(
-        shown, (result.image, result.probabilities, result.changed), strict=True
+        shown, (result.image, result.probabilities, result.mask), strict=True
     ):
         assert_array_equal(drawn, expected)
     cube, output = str(tmp_path / "cube.fits"), str(tmp_path / "out.fits")
@@ -208,3 +208,11 @@ def test_the_picture_and_the_command_line(tmp_path):
     run(["restore", cube, "-o", output, "--method", "causal-ar", "--reference", "2", "--keep", "3"])
     assert_allclose(fits.getdata(output), result.image)
     assert fits.getheader(output)["SR_REF"] == 2
+
+
+@pytest.mark.parametrize("level", [1, np.nan])
+def test_spoilt_frames_are_left_out_without_aligning(sun, level):
+    frames = sun + np.random.default_rng(0).normal(0, 0.02, (5, *sun.shape))
+    frames[2] = np.random.default_rng(1).normal(level, 0.2, sun.shape)
+    with pytest.warns(UserWarning, match="Left out of the burst: frame 2"):
+        assert 2 not in CausalARRestorer(align=False).restore(frames).frames_used

@@ -62,7 +62,6 @@ def test_a_spoilt_file_is_named(sun):
         ("burst -o a.fits --set tol", "NAME=VALUE"),
         ("burst -o a.fits --set colour=1", "the parameters are alpha"),
         ("burst -o a.fits --max-iter 1 --set max_iter=2", "set twice"),
-        ("burst -o out --gap 5", "has none"),
         ("burst -o a.fits --keep 5 --save-psfs", "on all the frames"),
         ("burst -o a.fits --keep most", "a count"),
         ("burst -o a.fits --method lucky --diameter 1m", "no use"),

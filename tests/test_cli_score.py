@@ -86,3 +86,19 @@ def test_a_bad_frame_or_file_leaves_the_rest():
         f"{metrics.mfgs(DATA[0]):.6g}",
         "nan",
     ]
+
+
+@pytest.mark.parametrize("files", ["burst", "cube.fits"])
+def test_a_spoilt_frame_is_sorted_last(frames, files):
+    burst = frames.copy()
+    burst[2, 72:] = 0
+    assert metrics.mfgs(burst).argmax() == 2
+    Path("burst").mkdir()
+    for name, data in [("../cube", burst), *enumerate(burst)]:
+        io.write(data, f"burst/{name}.fits")
+    outcome = run(f"score {files} --sort mfgs")
+    assert outcome.stdout.splitlines()[-1].split()[:2] in (
+        ["burst/2.fits", "0"],
+        ["cube.fits", "2"],
+    )
+    assert "Sorted last" in outcome.stderr

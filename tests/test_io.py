@@ -9,7 +9,7 @@ import pytest
 import sunpy.data.test
 import sunpy.map
 from astropy.io import fits
-from astropy.nddata import NDData, VarianceUncertainty
+from astropy.nddata import CCDData, NDData, VarianceUncertainty
 from astropy.wcs import WCS
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
@@ -200,3 +200,33 @@ def test_a_compressed_frame_is_decoded_at_most_twice(tmp_path, monkeypatch):
         for index, frame in enumerate(frames):
             assert_array_equal(frame.data[row : row + 2], RAMP[row : row + 2] + index)
     assert len(calls) == 12
+
+
+def test_a_mask_that_no_longer_fits_is_left_out(tmp_path):
+    io.write(NDData(RAMP, mask=RAMP < 3), tmp_path / "a.fits")
+    with fits.open(tmp_path / "a.fits", "update", memmap=False) as hdus:
+        hdus[0].data = hdus[0].data[::-1]
+    with pytest.warns(SolarRestoreWarning, match="was edited"):
+        assert_array_equal(
+            io.read(tmp_path / "a.fits").data, np.where(RAMP < 3, np.nan, RAMP)[::-1]
+        )
+
+
+def test_astropys_own_mask_and_uncertainty_are_read(tmp_path):
+    parts = {"mask": RAMP < 3, "uncertainty": VarianceUncertainty(RAMP + 1.0)}
+    CCDData(RAMP, unit="adu", **parts).write(tmp_path / "a.fits")
+    image = io.read(tmp_path / "a.fits")
+    assert_array_equal(image.mask, RAMP < 3)
+    assert_array_equal(image.uncertainty.array, RAMP + 1)
+    assert type(image.uncertainty) is VarianceUncertainty
+
+
+@pytest.mark.parametrize("kind", [fits.ImageHDU, fits.CompImageHDU])
+@pytest.mark.parametrize("shape", [(6, 8, 1), (1, 6, 1, 8)])
+def test_an_extension_inherits_cards_and_loses_any_axis_of_one(tmp_path, kind, shape):
+    primary = fits.PrimaryHDU(header=fits.Header({"TELESCOP": "SST", "OBJECT": "night"}))
+    image = kind(RAMP.reshape(shape), fits.Header({"INHERIT": True, "OBJECT": "spot"}))
+    fits.HDUList([primary, image]).writeto(tmp_path / "a.fits")
+    read = io.read(tmp_path / "a.fits")
+    assert_array_equal(read.data, RAMP, strict=True)
+    assert (read.meta["TELESCOP"], read.meta["OBJECT"]) == ("SST", "spot")

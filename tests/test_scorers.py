@@ -8,7 +8,14 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
-from solarrestore import FrameSelector, LuckyStacker, SoftMorphFilter, metrics, simulate
+from solarrestore import (
+    CausalARRestorer,
+    FrameSelector,
+    LuckyStacker,
+    SoftMorphFilter,
+    metrics,
+    simulate,
+)
 from solarrestore.model_selection import NoSplit
 
 from .helpers import OPTICS, deconvolver, error, left_over, moved
@@ -157,3 +164,12 @@ def test_injected_hits_counts_what_is_left_and_what_is_harmed():
         metrics.get_scorer("injected_hits")(LuckyStacker(), [[SKY] * 3])
     with pytest.raises(ValueError, match="constant or missing"):
         SoftMorphFilter().score(np.full((20, 20), np.nan))
+
+
+def test_a_reference_keeps_its_meaning_among_the_frames_shown(frames):
+    shown = np.delete(frames, [1, 5, 9], axis=0)
+    expected = held_out(CausalARRestorer(6).transform(shown), frames)
+    scorer = metrics.get_scorer("held_out_frames", **OPTICS)
+    assert scorer(CausalARRestorer(8), frames) == expected
+    with pytest.raises(ValueError, match="cannot judge reference=5"):
+        scorer(CausalARRestorer(5), frames)

@@ -9,7 +9,7 @@ import numpy as np
 
 from solarrestore._base import Restorer
 from solarrestore._causal import engine, neighborhood
-from solarrestore._causal.frames import Ensemble
+from solarrestore._causal.frames import Ensemble, strangers
 from solarrestore._causal.neighborhood import REACH, Offsets
 from solarrestore._containers import Burst, is_lazy
 from solarrestore._kernels.frames import Array, grown, spread_sample
@@ -49,9 +49,17 @@ class CausalARResult:
     probabilities : `~numpy.ndarray`
         Each pixel's predictive density, up to 0.4, in its best direction. It is NaN where the
         reference is missing.
-    changed : `~numpy.ndarray` of bool
-        Where that exceeds ``kappa``, or other frames stand in for a missing pixel. Elsewhere
-        the image is the reference, bit for bit.
+    mask : `~numpy.ndarray` of bool
+        The changed pixels: where that exceeds ``kappa``, or other frames stand in for a missing
+        one. Elsewhere the image is the reference, bit for bit.
+
+    Examples
+    --------
+    >>> from solarrestore import CausalARRestorer, simulate
+    >>> frames = simulate.burst(simulate.scene(64, random_state=0), 4, random_state=0)
+    >>> result = CausalARRestorer().restore(frames)
+    >>> bool((result.image == frames[result.reference])[~result.mask].all())
+    True
     """
 
     image: Any
@@ -60,7 +68,7 @@ class CausalARResult:
     shifts: Array
     neighborhood: Offsets
     probabilities: Array
-    changed: Array
+    mask: Array
 
 
 class CausalARRestorer(Restorer):
@@ -94,7 +102,8 @@ class CausalARRestorer(Restorer):
         Whether a pixel becomes the model's estimate given all pixels and the noise, which keeps
         fine structure. Otherwise it becomes the bare prediction, as in the paper.
     align : bool, default True
-        Whether to find the frames' shifts, and leave out spoilt frames.
+        Whether to find the frames' shifts. If not, only blank frames and those unlike the rest are
+        taken for spoilt.
     n_jobs : int or None, default -1
         The number of threads; -1 is all cores. It changes no result.
 
@@ -224,18 +233,20 @@ class CausalARRestorer(Restorer):
             )
         # Each thread holds several copies of a frame, which a short burst cannot afford.
         workers = self._workers if len(burst) > _MOST_FRAMES else Workers()
-        usable, shifts = np.arange(len(burst)), np.zeros((len(burst), 2))
         if self.align:
             found = self._survey(burst, workers)
-            usable, shifts = found.usable, found.shifts
+            spoilt, shifts = found.spoilt, found.shifts
+        else:
+            spoilt, shifts = strangers(burst), np.zeros((len(burst), 2))
+            self._leave_out(burst, spoilt)
+        usable = np.setdiff1d(np.arange(len(burst)), list(spoilt))
         choice = self.reference if given is None else "gradient_sharpness"
         metric = check_metric("reference", choice, SHARPNESS)
         ranked = usable[np.argsort(-frame_scores(burst, usable, metric, workers), kind="stable")]
         reference = ranked[0] if given is None else int(given) % len(burst)
         if reference not in usable:
             raise ValueError(
-                f"The reference, {burst.name(reference)}, {found.spoilt[reference]}. "
-                "Choose another."
+                f"The reference, {burst.name(reference)}, {spoilt[reference]}. Choose another."
             )
         count = int(np.clip(frames_to_keep(self.keep, len(burst)), 2, _MOST_FRAMES))
         indices = np.array([reference, *ranked[ranked != reference][: count - 1]])

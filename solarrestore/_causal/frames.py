@@ -66,3 +66,24 @@ class Ensemble:
             stack[0] = filled(stack[0])
             np.copyto(stack[1:], stack[0], where=gaps[1:])
         return stack, valid, seen
+
+
+def strangers(frames: Frames) -> dict[int, str]:
+    """Return the aligned frames that are missing or unlike the rest, by a quick look."""
+    step = 1 + max(frames.shape) // 100
+    looks = [
+        frames.read(i, whole(frames.shape))[::step, ::step].astype(float)
+        for i in range(len(frames))
+    ]
+    spoilt = {
+        index: "is all missing"
+        for index, look in enumerate(looks)
+        if np.isnan(look).all() and np.isnan(frames.read(index, whole(frames.shape))).all()
+    }
+    detail = np.array([(x := filled(look).ravel()) - x.mean() for look in looks])
+    detail /= np.maximum(np.linalg.norm(detail, axis=1, keepdims=True), 1e-300)
+    likeness = np.sort(detail @ detail.T - np.eye(len(detail)), axis=1)[:, -1]
+    if (typical := np.median(likeness)) > max(0.3, 10 / np.sqrt(detail.shape[1])):
+        for index in np.flatnonzero(likeness < 0.3 * typical).tolist():
+            spoilt.setdefault(index, "does not show the burst's scene")
+    return spoilt

@@ -64,14 +64,20 @@ class Splitter:
         for folder, paths in groups.items():
             entries = _without_results([self._entry(path) for path in paths])
             prefix = f"{folder}_" if folder else ""
-            videos = [entry for entry in entries if entry.length]
-            if not videos:
+            if self.gap is not None:
+                entries = _dated(entries)
+            frames = [entry for entry in entries if not entry.length]
+            if all(entry.is_bad for entry in frames) and len(frames) < len(entries):
+                frames = []  # among videos, a bad file is one too
+            if frames:
                 whole = folder or (files[0].resolve().name if files[0].is_dir() else "")
-                planned += self._of_frames(entries, prefix, whole)
-            elif any(not (entry.length or entry.is_bad) for entry in entries):
-                raise ValueError(f"'{videos[0].path}' holds a whole burst. Restore it on its own.")
-            else:
-                planned += [burst for entry in entries for burst in self._of_video(entry, prefix)]
+                planned += self._of_frames(frames, prefix, whole)
+            videos = [entry for entry in entries if entry.length or not frames]
+            planned += [burst for entry in videos for burst in self._of_video(entry, prefix)]
+        if not planned:
+            raise ValueError(
+                f"--gap needs each frame's time, but '{files[0]}' has none. Use --frames."
+            )
         return planned
 
     def _folders(self, files: tuple[Path, ...]) -> dict[str, list[Path]]:
@@ -116,8 +122,6 @@ class Splitter:
                 times = unpack(images_of([source], lazy=True)[0]).bursts[0].frame_times()
         elif self.gap is not None:
             times = start_time(cards)
-        if self.gap is not None and times is None:
-            raise ValueError(f"--gap needs each frame's time, but '{path}' has none. Use --frames.")
         is_result = any(cards.get(card) is not None for card in _RESULT_CARDS)
         return _Entry(path, source.lead[0] if source.lead else None, times, is_result)
 
@@ -133,10 +137,15 @@ class Splitter:
             yield from (range(*ends) for ends in pairwise([*starts, stop]))
 
     def _of_frames(self, entries: list[_Entry], prefix: str, whole: str) -> list[Planned]:
+        times = np.array([entry.times for entry in entries], "datetime64[us]")
+        if self.gap is not None:  # a bad file stays behind the one before it
+            before = np.maximum.accumulate(np.where(np.isnat(times), 0, np.arange(len(times))))
+            order = np.argsort(times[before], kind="stable")
+            entries, times = [entries[index] for index in order], times[order]
         paths = [entry.path for entry in entries]
         if self.gap is None and self.count is None:
             return [Planned(whole or stem(paths[0]), paths)]
-        runs = self._runs(len(paths), np.array([e.times for e in entries], "datetime64[us]"))
+        runs = self._runs(len(paths), times)
         return [Planned(prefix + stem(paths[r.start]), paths[r.start : r.stop]) for r in runs]
 
     def _of_video(self, entry: _Entry, prefix: str) -> list[Planned]:
@@ -145,6 +154,14 @@ class Splitter:
             return [Planned(name, [entry.path])]
         runs = self._runs(entry.length, entry.times)
         return [Planned(f"{name}_{run.start:05d}", [entry.path], run) for run in runs]
+
+
+def _dated(entries: list[_Entry]) -> list[_Entry]:
+    undated = [entry for entry in entries if entry.times is None and not entry.is_bad]
+    if undated:
+        more = f" and {len(undated) - 1} more" if len(undated) > 1 else ""
+        warn(f"Skipped, for lack of the time that --gap needs: {undated[0].path}{more}.")
+    return [entry for entry in entries if entry.times is not None or entry.is_bad]
 
 
 def _without_results(entries: list[_Entry]) -> list[_Entry]:
@@ -169,6 +186,8 @@ def read_burst(job: Job, report: Report, channel: str, lazy: bool | None) -> Any
             if job.stamp is None or len(job.inputs) == 1:
                 raise
             report.fail(path, error)
+    if odd := [source.path for source in sources if source.path.suffix != sources[0].path.suffix]:
+        warn(f"'{sources[0].path}' and '{odd[0]}' differ in type. Check that both are raw frames.")
     images = images_of(sources, True if job.frames is not None else lazy)
     if len(sources) != 1 or not sources[0].lead:
         return images

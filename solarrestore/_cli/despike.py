@@ -72,7 +72,8 @@ def despike(
     with plain_messages():
         from solarrestore import SoftMorphFilter
         from solarrestore._cli import targets
-        from solarrestore._cli.jobs import Job, run_all
+        from solarrestore._cli.batch import run_all
+        from solarrestore._cli.jobs import Job
         from solarrestore.io._folders import image_files
         from solarrestore.io._write import format_for
 
@@ -85,7 +86,10 @@ def despike(
             despiker.set_params(design=despiker._untrained_design())
         if save_design and not despiker.self_tune:
             raise ValueError("--save-design has nothing to save without --self-tune. Add that.")
-        places = targets.places([targets.fits_name(path) for path in paths], paths, output, False)
+        if any(path.is_dir() and path.resolve() == Path(output).resolve() for path in files):
+            raise ValueError(f"The folder '{output}' is one of the inputs. Choose another.")
+        as_folder = files[0].is_dir() and not Path(output).suffix
+        places = targets.places([targets.fits_name(p) for p in paths], paths, output, as_folder)
         if mask and format_for(places[0]) != "FITS":
             raise ValueError(
                 f"Only FITS holds a mask, but the name is '{output}'. End it in .fits."
@@ -138,7 +142,7 @@ def _despike(
     outcomes = ([result.image], [result.mask]) if is_one else (result.image, result.mask)
     for index, (target, image, hits) in enumerate(zip(opened, *outcomes, strict=True)):
         draw = partial(lambda at, into: plotting.hits(result, at, figure=into), index)
-        writer.write(job, target, image, draw, extensions={"HITS": hits} if mask else None)
+        writer.write(job, report, target, image, draw, extensions={"HITS": hits} if mask else None)
         report.lines.append(f"Wrote {target}: {hits.mean():.2%} of the pixels replaced.")
 
 

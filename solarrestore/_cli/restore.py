@@ -102,8 +102,9 @@ def restore(
     """
     with plain_messages():
         from solarrestore._cli import targets
+        from solarrestore._cli.batch import run_all
         from solarrestore._cli.bursts import Splitter
-        from solarrestore._cli.jobs import Job, run_all
+        from solarrestore._cli.jobs import Job
         from solarrestore.io._write import format_for
 
         for name in "keep", "reference":
@@ -147,7 +148,11 @@ def _restore(
     result = steps[-1].restore(kept) if save_psfs else steps[-1].transform(kept)
     image = result.image if save_psfs else result
     writer.write(
-        job, job.targets[0], result, lambda into: plotting.before_after(kept, image, figure=into)
+        job,
+        report,
+        job.targets[0],
+        result,
+        lambda into: plotting.before_after(kept, image, figure=into),
     )
     total = len(unpack(burst).bursts[0])
     report.lines.append(f"Wrote {job.targets[0]} from {image.meta['NCOMBINE']} of {total} frames.")

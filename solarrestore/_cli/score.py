@@ -1,6 +1,7 @@
 """``solarrestore score``."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 
 _METRICS = ("mfgs", "rms_contrast", "gradient_sharpness", "helmli_scherer", "hdmha")
 _metric = click.Choice(_METRICS)
+_LEAST_BURST = 4
 _CHUNK = 16  # frames for one thread's turn
 
 
@@ -26,7 +28,9 @@ _CHUNK = 16  # frames for one thread's turn
     multiple=True,
     help="What to measure. May be repeated; hdmha needs colour.  [default: mfgs]",
 )
-@click.option("--sort", type=_metric, help="Put the best frames by this metric first.")
+@click.option(
+    "--sort", type=_metric, help="Put the best frames by this metric first, and spoilt ones last."
+)
 @click.option(
     "--operator",
     type=click.Choice(["difference", "roberts", "prewitt", "sobel"]),
@@ -71,7 +75,8 @@ def score(
     """
     with plain_messages():
         from solarrestore._cli import tables
-        from solarrestore._cli.jobs import Job, run
+        from solarrestore._cli.batch import run
+        from solarrestore._cli.jobs import Job
         from solarrestore._cli.targets import Guard
         from solarrestore._parameters import check_jobs
         from solarrestore.io._folders import image_files
@@ -97,7 +102,12 @@ def score(
             table = tables.ScoreTable.of(found, names)
             if plot is not None:
                 table.plot(plot)
-            table = table.sorted_by(sort) if sort else table
+            if sort is not None:
+                bursts = [] if sort == "hdmha" else _bursts([path for path, *_ in found])
+                screens = [Job(partial(_screen, channel, threads), burst) for burst in bursts]
+                flagged = zip(bursts, run(screens, scheduler), strict=True)
+                spoilt = {(str(own[at]), i) for own, r in flagged for at, i in r.value or ()}
+                table = table.sorted_by(sort, spoilt)
             if output is None:
                 say(table.text())
             else:
@@ -156,3 +166,40 @@ class _Scoring:
             report.fail(path, error)
         if not np.isnan(scores).all():
             report.value = burst.frame_times(), scores
+
+
+def _bursts(paths: list[Path]) -> list[list[Path]]:
+    """Return each video, and each folder's frames of one shape, if they are enough to compare."""
+    from solarrestore.io._formats import open_source
+
+    groups: dict[Any, list[Path]] = {}
+    for path in paths:
+        source = open_source(path)
+        if (
+            min(source.stored_shape[:2]) >= 16
+            and (source.lead or [_LEAST_BURST])[0] >= _LEAST_BURST
+        ):
+            key = path if source.lead else (path.parent, source.stored_shape)
+            groups.setdefault(key, []).append(path)
+    return [own for key, own in groups.items() if key in own or len(own) >= _LEAST_BURST]
+
+
+def _screen(channel: str, threads: int, job: "Job", report: "Report") -> None:
+    """Give the spoilt frames of a burst, each as the number of its file and its own in that."""
+    from astropy.nddata import NDData
+
+    from solarrestore._containers import unpack
+    from solarrestore._kernels.registration import survey
+    from solarrestore._kernels.threads import Workers
+    from solarrestore.io._cache import FrameCache
+    from solarrestore.io._formats import open_source
+
+    cache, is_video = FrameCache(), len(job.inputs) == 1
+    contents = (open_source(path, channel, cache).stored() for path in job.inputs)
+    frames = [NDData(own.data, mask=own.mask) for own in contents]
+    burst = unpack(frames[0] if is_video else frames).bursts[0]
+    spoilt = sorted(survey(burst, Workers(threads, progress=True)).spoilt.items())
+    report.value = [(0, index) if is_video else (index, 0) for index, _ in spoilt]
+    names = (f"frame {i} of {job.inputs[0]}" if is_video else job.inputs[i] for i, _ in spoilt)
+    reasons = [f"{name} {why}" for name, (_, why) in zip(names, spoilt, strict=True)]
+    report.warnings += [f"Sorted last: {'; '.join(reasons)}."] if spoilt else []

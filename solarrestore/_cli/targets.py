@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from solarrestore import io
-from solarrestore._cli.jobs import Job
+from solarrestore._cli.jobs import Job, Report
 from solarrestore._cli.messages import say
 from solarrestore._containers.cards import Cards
 from solarrestore._files import check_writable, remove_drafts, replacing
@@ -20,6 +20,7 @@ from solarrestore.io._formats import SUFFIXES
 from solarrestore.io._write import check_target
 
 _STAMP = "SR_JOB"
+_FLAWED = "!"  # follows the stamp of a job that met a bad file, so that a rerun tries again
 
 
 def names_folder(output: str) -> bool:
@@ -94,11 +95,13 @@ def stamp(recipe: Any, inputs: Iterable[Path]) -> str:
     return hashlib.sha256(ascii((__version__, recipe, marks)).encode()).hexdigest()[:32]
 
 
-def _is_done(job: Job, target: Path) -> bool:
+def _mark(job: Job, target: Path) -> str | None:
+    """Return None unless this very job wrote the target, and else what follows its stamp."""
     try:
-        return job.stamp is not None and next(walk(target)).header.get(_STAMP) == job.stamp
+        found = next(walk(target)).header[_STAMP]
+        return found.removeprefix(job.stamp) if found.startswith(job.stamp) else None
     except Exception:  # whatever cannot be read is not ours
-        return False
+        return None
 
 
 @dataclass(frozen=True)
@@ -126,22 +129,28 @@ class Writer:
         left, written = [], []
         for job in jobs:
             may_skip = self.resume or not self.overwrite
-            done = [may_skip and _is_done(job, target) for target in job.targets]
-            for target, is_done in zip(job.targets, done, strict=True):
+            marks = [_mark(job, target) if may_skip else None for target in job.targets]
+            for target, is_done in zip(job.targets, [m is not None for m in marks], strict=True):
                 guard.check(target, is_image=True, may_exist=is_done)
                 written.append(target)
                 if self.preview:
                     # A preview comes first, so one without its result is from a run cut short.
                     guard.check(preview_of(target), may_exist=is_done or _is_ours(job, target))
                     written.append(preview_of(target))
-            left += [] if all(done) else [job]
+            left += [] if set(marks) == {""} else [job]
         remove_drafts(written)
         if len(left) < len(jobs):
             say(f"Resuming: {len(jobs) - len(left)} of {len(jobs)} are already done.")
         return left
 
     def write(
-        self, job: Job, target: Path, result: Any, draw: Callable[[Any], Any], **options: Any
+        self,
+        job: Job,
+        report: Report,
+        target: Path,
+        result: Any,
+        draw: Callable[[Any], Any],
+        **options: Any,
     ) -> None:
         """Write an image or a whole result, after the preview that ``draw`` puts in a figure."""
         if self.preview:
@@ -153,9 +162,11 @@ class Writer:
                 figure.savefig(draft, format="png", dpi=110, metadata={_STAMP: job.stamp or "-"})
         if job.stamp is not None:
             meta = getattr(result, "image", result).meta
-            Cards(meta).set(_STAMP, job.stamp, "digest of inputs and settings")
+            Cards(meta).set(
+                _STAMP, job.stamp + _FLAWED * bool(report.errors), "digest of inputs and settings"
+            )
         # A worker may die between writing and saying so, and another then does the job again.
-        is_repeat = self.on_cluster or (target.exists() and _is_done(job, target))
+        is_repeat = self.on_cluster or _mark(job, target) is not None
         io.write(result, target, overwrite=self.overwrite or is_repeat, **options)
 
 

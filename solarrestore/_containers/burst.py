@@ -126,6 +126,10 @@ class Burst(ABC):
         """Return what a message calls a frame."""
         return f"frame {index}"
 
+    def listed(self, reasons: dict[int, str]) -> str:
+        """Return some frames' names, each with what is said of it."""
+        return "; ".join(f"{self.name(index)} {why}" for index, why in sorted(reasons.items()))
+
     def unit_factor(self, index: int) -> float:
         """Return the factor from a frame's own unit to the burst's."""
         return 1.0

@@ -64,6 +64,7 @@ def defer(
 
     samples = unpack_colors(stand_in(value), channel_axis)
     is_list, is_bursts = isinstance(value, list | tuple), samples.nesting is Nesting.BURSTS
+    by_frame = by_frame and all(hasattr(truth, "__len__") for truth in first)
     if is_bursts or (is_list and by_frame):
         # A truth is one for each item, unless it is one image.
         shared = [unpack_colors(stand_in(x), channel_axis).nesting is Nesting.IMAGE for x in first]

@@ -135,22 +135,23 @@ class Container:
     def copy_meta(self, frames: Array | None, ndim: int) -> Any:
         """Return metadata for a new container that draws on these frames."""
         meta = deepcopy(self.meta)
-        if frames is not None and self._listed_times is not None:
+        if frames is not None and self.listed_times is not None:
             Cards(meta).drop(re.compile(FRAME_TIMES))
             if ndim == self.data.ndim:
-                Cards(meta).set(FRAME_TIMES, self._listed_times[frames])
+                Cards(meta).set(FRAME_TIMES, self.listed_times[frames])
         return meta
 
     @property
-    def _listed_times(self) -> Array | None:
+    def listed_times(self) -> Array | None:
+        """The times of a cube's frames, if its metadata list one for each."""
         times = self.cards.get(FRAME_TIMES)
         fits = isinstance(times, np.ndarray) and times.shape == self.data.shape[:1]
         return times if fits and times.dtype.kind == "M" else None
 
     def frame_times(self, indices: Array) -> Array | None:
         """Return the times of a cube's frames, if they are known."""
-        if self._listed_times is not None:
-            return self._listed_times[indices]
+        if self.listed_times is not None:
+            return self.listed_times[indices]
         return coordinates.frame_times(self.wcs, indices, start_time(self.cards))
 
     def rebuild(self, parts: Parts) -> Any:

@@ -41,8 +41,7 @@ def without_spoilt(burst: Burst, used: Array, only_blank: bool, workers: Workers
         if index in used and not (only_blank and found.contrasts[index])
     }
     if spoilt:
-        reasons = "; ".join(f"{burst.name(index)} {why}" for index, why in spoilt.items())
-        warn(f"Left out of the channel: {reasons}.", SpoiltFrameWarning)
+        warn(f"Left out of the channel: {burst.listed(spoilt)}.", SpoiltFrameWarning)
     return _WithGaps(burst, frozenset(spoilt))
 
 

@@ -96,7 +96,8 @@ class PatchSolver:
         plan = patches.plan
         self._model: FreeModel | WavefrontModel
         if plan.psf_model == "free":
-            support = plan.support or 1 / plan.nodes.step
+            # A PSF wider than half its patch has more unknowns than the pixels can fix.
+            support = plan.support or min(1 / plan.nodes.step, min(plan.tiling.patch_shape) / 2)
             self._model = FreeModel(settings, support, plan.spectra, plan.span)
         else:
             self._model = WavefrontModel(plan.seeing, plan.nodes, settings.n_modes)

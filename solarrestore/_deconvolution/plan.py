@@ -10,9 +10,9 @@ from solarrestore._deconvolution.grid import Grid, Nodes
 from solarrestore._deconvolution.patch import Patch, wide_shape
 from solarrestore._deconvolution.probe import LARGEST_PATCH, blur_fluctuation, isoplanatic_size
 from solarrestore._deconvolution.settings import Settings
+from solarrestore._deconvolution.wavefront.fluctuation import first_estimate
 from solarrestore._deconvolution.wavefront.model import Seeing, WavefrontModel
 from solarrestore._deconvolution.wavefront.pilot import measure_seeing
-from solarrestore._deconvolution.wavefront.seeing import first_estimate
 from solarrestore._deconvolution.wavefront.solver import mode_squares
 from solarrestore._kernels.frames import Array, Window, spread_sample
 from solarrestore._kernels.noise import Spectra, measure_spectra, probe_stacks, probe_windows

@@ -68,6 +68,15 @@ class DeconvolutionResult:
         Whether that is within ``tol``.
     n_iter : `~numpy.ndarray` of int, shape (patch rows, patch columns)
         The iterations that each patch took.
+
+    Examples
+    --------
+    >>> from solarrestore import MultiFrameBlindDeconvolver, simulate
+    >>> frames = simulate.burst(simulate.scene(96, random_state=0), 6, random_state=0)
+    >>> optics = {"diameter": "1 m", "wavelength": "858 nm", "pixel_scale": "0.059 arcsec"}
+    >>> result = MultiFrameBlindDeconvolver(**optics).restore(frames)
+    >>> result.psfs(size=33).shape, result.calibrated
+    ((6, 33, 33), True)
     """
 
     def __init__(self, solved: Solved, settings: Settings, diameter: float | None) -> None:

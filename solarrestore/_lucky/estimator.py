@@ -28,6 +28,13 @@ class StackingResult:
         The (row, column) by which the scene in each lies from its place in ``image``.
     n_stacked : int
         How many frames were averaged in each region.
+
+    Examples
+    --------
+    >>> from solarrestore import LuckyStacker, simulate
+    >>> frames = simulate.burst(simulate.scene(64, random_state=0), 8, random_state=0)
+    >>> LuckyStacker(keep=0.5).restore(frames).n_stacked
+    4
     """
 
     image: Any

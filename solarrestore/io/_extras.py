@@ -14,12 +14,13 @@ from astropy.table import Table
 from solarrestore._containers import Container
 from solarrestore._containers.cards import FRAME_TIMES
 from solarrestore._kernels.frames import Array
+from solarrestore._warn import warn
 from solarrestore.io._limits import BadFileError, decoding
 from solarrestore.io._source import Contents
 
 VERSION = 1
 MASK, UNCERTAINTY, TIMES = "SR_MASK", "SR_UNCERT", "SR_TIMES"
-_UNCERTAINTIES = {
+UNCERTAINTIES = {
     "std": nddata.StdDevUncertainty,
     "var": nddata.VarianceUncertainty,
     "ivar": nddata.InverseVariance,
@@ -59,11 +60,11 @@ def tables_of(container: Container) -> list[fits.BinTableHDU]:
     if (uncertainty := container.uncertainty) is not None:
         values = np.broadcast_to(uncertainty.array, shape).ravel()
         kind = uncertainty.uncertainty_type
-        cards = {"UTYPE": kind if kind in _UNCERTAINTIES else "unknown"}
+        cards = {"UTYPE": kind if kind in UNCERTAINTIES else "unknown"}
         cards |= {} if uncertainty.unit is None else {"UUNIT": uncertainty.unit.to_string()}
         values = values.astype(np.result_type(np.float32, values.dtype))
         tables.append(table(UNCERTAINTY, {"value": values}, **cards))
-    if (times := container.cards.get(FRAME_TIMES)) is not None:
+    if (times := container.listed_times) is not None:
         tables.append(table(TIMES, {"time": np.datetime_as_string(times, "us")}))
     return tables
 
@@ -78,17 +79,21 @@ def with_times(header: fits.Header, rows: Any) -> dict[str, Any]:
 def restore(contents: Contents, path: Path, header: fits.Header, rows: Any) -> None:
     """Put a mask or an uncertainty back."""
     with decoding(path):
-        values = np.array(rows["VALUE"])
-        if header["EXTNAME"] == UNCERTAINTY:
-            kind = _UNCERTAINTIES[header["UTYPE"]]
-            contents.uncertainty = kind(
-                values.reshape(contents.data.shape), unit=header.get("UUNIT")
-            )
-            return
-        contents.mask = np.zeros(contents.data.shape, bool)
-        contents.mask.flat[rows["INDEX"]] = True
-        contents.data.flat[rows["INDEX"]] = values
-        contents.data = _as_before(contents.data, np.dtype(header["DTYPE"]))
+        values, data = np.array(rows["VALUE"]), contents.data
+        if header["EXTNAME"] == UNCERTAINTY and len(values) == data.size:
+            kind = UNCERTAINTIES[header["UTYPE"]]
+            contents.uncertainty = kind(values.reshape(data.shape), unit=header.get("UUNIT"))
+        elif header["EXTNAME"] == MASK and _are_gaps(data, rows["INDEX"]):
+            contents.mask = np.zeros(data.shape, bool)
+            contents.mask.flat[rows["INDEX"]] = True
+            data.flat[rows["INDEX"]] = values
+            contents.data = _as_before(data, np.dtype(header["DTYPE"]))
+        else:
+            warn(f"The image in '{path}' was edited, so its {header['EXTNAME']} is left out.")
+
+
+def _are_gaps(data: Array, indices: Array) -> bool:
+    return bool((indices < data.size).all() and np.isnan(data.flat[indices]).all())
 
 
 def _as_before(data: Array, dtype: np.dtype[Any]) -> Array:

@@ -23,6 +23,7 @@ from solarrestore.io._limits import (
     check_holds,
     check_size,
     damaged,
+    decoding,
 )
 from solarrestore.io._source import Contents, Source
 
@@ -124,23 +125,26 @@ def read_table(path: Path, part: Part) -> Any:
 class FitsSource(Source):
     """The first image or cube of a file, without its other axes of length 1."""
 
-    def __init__(self, path: Path, channel: str, cache: FrameCache) -> None:
+    def __init__(self, path: Path, channel: str, cache: FrameCache, first: int = 0) -> None:
         super().__init__(path, channel, cache)
         self._zipped, self._stream = _is_gzipped(path), _Stream(self._place)
-        parts = walk(path)
-        images = ((n, part) for n, part in enumerate(parts) if sum(k > 1 for k in part.shape) > 1)
-        self._number, part = next(images, (0, None))
-        if part is None:
+        parts, primary = walk(path), None
+        for self._number, part in enumerate(parts):
+            primary = primary or part.header
+            if self._number >= first and sum(length > 1 for length in part.shape) > 1:
+                break
+        else:
             raise BadFileError(f"The FITS file '{path}' holds no image. Leave it out.")
-        self._full_shape, self.stored_shape = part.shape, part.shape[-2:]
-        self.lead = tuple(length for length in part.shape[:-2] if length != 1)
+        self._full_shape = part.shape
+        lengths = tuple(length for length in part.shape if length != 1)
+        self.lead, self.stored_shape = lengths[:-2], lengths[-2:]
         self._offset, self._tiled = part.offset, part.is_tiled
         self._bitpix = int(part.header["ZBITPIX" if self._tiled else "BITPIX"])
         self.may_hide_damage = self._zipped or self._tiled
         packed = abs(self._bitpix) // 8 * self.may_hide_damage
         check_size(path, self.stored_shape, math.prod(self.lead), packed)
         self._look_beyond(part, parts)
-        self._describe(part)
+        self._describe(part, primary if part.header.get("INHERIT") is True else fits.Header())
 
     def _look_beyond(self, image: Part, parts: Iterator[Part]) -> None:
         later: list[Part] = []
@@ -157,9 +161,23 @@ class FitsSource(Source):
                 "save them as one cube.",
             )
         self.tables = {p.header["EXTNAME"]: p for p in later if _extras.is_ours(p.header)}
-        self.has_more = sum(bool(part.size) for part in later) > len(self.tables)
+        # These are how astropy's CCDData writes a mask and an uncertainty.
+        self._planes = {
+            name: number
+            for number, p in enumerate(later, self._number + 1)
+            if p.shape == image.shape
+            and (name := p.header.get("EXTNAME")) in ("MASK", "UNCERT")
+            and (
+                p.header["BITPIX"] == 8 and len(p.header) < 12
+                if name == "MASK"
+                else "UTYPE" in p.header
+            )
+        }
+        self.has_more = sum(bool(part.size) for part in later) > len(self.tables) + len(
+            self._planes
+        )
 
-    def _describe(self, part: Part) -> None:
+    def _describe(self, part: Part, inherited: fits.Header) -> None:
         header = part.header
         if self._tiled:
             tiles = math.prod(
@@ -173,6 +191,13 @@ class FitsSource(Source):
                 self.stored_type = hdus[self._number].section[(slice(1),) * len(part.shape)].dtype
         with quietly():
             self.meta = mended(header)
+            self.meta.remove("INHERIT", ignore_missing=True)
+            shared = mended(inherited)
+            for key in "CHECKSUM", "DATASUM", *_SCALING:
+                shared.remove(key, ignore_missing=True)
+            self.meta.extend(shared, unique=True)
+        if self.lead and str(self.meta.get("CTYPE3")).upper() == "RGB":
+            self.notes += (f"The planes of '{self.path}' are colours, but are read as frames.",)
         self._scaling = {key: self.meta[key] for key in _SCALING if key in self.meta}
         if not self._tiled:
             self.stored_type = self._scaled(np.zeros((1, 1), _TYPES[self._bitpix])).dtype
@@ -187,7 +212,7 @@ class FitsSource(Source):
     @property
     def axes(self) -> list[int]:
         """The FITS numbers of the axes that remain."""
-        return [n for n, length in enumerate(self._full_shape[::-1], 1) if n < 3 or length > 1]
+        return [n for n, length in enumerate(self._full_shape[::-1], 1) if length > 1]
 
     def table(self, name: str) -> Any:
         """Return the rows of one of our own tables."""
@@ -224,9 +249,13 @@ class FitsSource(Source):
         """Return a whole frame."""
         if self._tiled:
             with quietly(), self._place.open("rb") as file, fits.open(file) as hdus:
-                where = map(int, np.unravel_index(index, self._full_shape[:-2] or (1,)))
-                lead = tuple(where) if self._full_shape[:-2] else ()
-                return hdus[self._number].section[(*lead, slice(None), slice(None))]
+                within = iter(
+                    [*map(int, np.unravel_index(index, self.lead or (1,)))][: len(self.lead)]
+                )
+                where = [
+                    0 if length == 1 else next(within, slice(None)) for length in self._full_shape
+                ]
+                return hdus[self._number].section[tuple(where)]
         if not self._zipped:
             return self.band(index, slice(0, self.stored_shape[0]))
         start, stop = self._position(index, 0), self._position(index + 1, 0)
@@ -238,13 +267,23 @@ class FitsSource(Source):
     def stored(self) -> Contents:
         """Return the contents, to be read on demand unless they have a mask or an uncertainty."""
         has_extras = {_extras.MASK, _extras.UNCERTAINTY} & set(self.tables)
-        return self.loaded() if has_extras else super().stored()
+        return self.loaded() if has_extras or self._planes else super().stored()
 
     def loaded(self) -> Contents:
-        """Return the contents in memory, with any mask and uncertainty that we wrote."""
+        """Return the contents in memory, with any mask and uncertainty that it has."""
         contents = super().loaded()
         for name in {_extras.MASK, _extras.UNCERTAINTY} & set(self.tables):
             _extras.restore(contents, self.path, self.tables[name].header, self.table(name))
+        for name, number in self._planes.items():
+            with decoding(self.path):
+                plane = FitsSource(self._place, self.channel, self._cache, number)
+                values = Source.loaded(plane).data
+                if name == "MASK":
+                    contents.mask = values.astype(bool)
+                else:
+                    kinds = {kind.__name__: kind for kind in _extras.UNCERTAINTIES.values()}
+                    kind = kinds.get(plane.meta["UTYPE"], _extras.UNCERTAINTIES["unknown"])
+                    contents.uncertainty = kind(values, unit=plane.meta.get("BUNIT"))
         return contents
 
 

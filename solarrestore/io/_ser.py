@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from solarrestore._containers.cards import FRAME_TIMES, Cards, to_ascii
+from solarrestore._containers.times import start_time
 from solarrestore._kernels.frames import Array, Window, spread_sample
 from solarrestore.io import _color
 from solarrestore.io._cache import FrameCache
@@ -27,6 +28,10 @@ _PLAUSIBLE = np.datetime64("1970", "us"), np.datetime64("2200", "us")
 def _times(ticks: Any) -> Array | None:
     times = _YEAR_ONE + ((np.asarray(ticks) & (2**62 - 1)) // 10).astype("timedelta64[us]")
     return times if ((times > _PLAUSIBLE[0]) & (times < _PLAUSIBLE[1])).all() else None
+
+
+def _ticks(times: Any) -> Array:
+    return np.asarray((times - _YEAR_ONE).astype("timedelta64[us]").astype(int) * 10, "<i8")
 
 
 class SerSource(Source):
@@ -60,7 +65,12 @@ class SerSource(Source):
             )
         texts = (to_ascii(name.partition(b"\0")[0].decode("latin-1")).strip() for name in names)
         self.meta = {card: text for card, text in zip(_NAMES, texts, strict=True) if text}
-        times = _times(self._raw(self._position(count, 0), (count,), "<i8")) if stamped else None
+        if channel == "mosaic" and self._color in _MOSAICS:
+            self.meta["SR_BAYER"] = _MOSAICS[self._color]
+        ticks = self._raw(self._position(count, 0), (count * stamped,), "<i8")
+        times = _times(ticks) if stamped else None
+        if times is None and ticks.any():
+            self.notes += (f"Some timestamps of '{path}' are no dates, so all are left out.",)
         if times is not None:
             self.meta[FRAME_TIMES] = times
         if (began := _times([start]) if times is None else times) is not None:
@@ -152,20 +162,21 @@ class SerSource(Source):
         return super().reduction()
 
 
-def write_ser(path: Path, frames: Iterable[Array], meta: Any) -> None:
+def write_ser(path: Path, frames: Iterable[Array], cards: Cards, times: Array | None) -> None:
     """Write frames of 8 or 16 bits, top row first, as most writers do: little-endian, flag 0."""
-    cards, count = Cards(meta), 0
+    count = 0
     with path.open("wb") as file:
         file.seek(_HEADER.size)
         for frame in frames:
             file.write(frame.astype(frame.dtype.newbyteorder("<")).tobytes())
             count += 1
-        start = 0
-        if (times := cards.get(FRAME_TIMES)) is not None:
-            ticks = (times - _YEAR_ONE).astype("timedelta64[us]").astype("<i8") * 10
-            start = int(ticks[0])
-            file.write(ticks.astype("<i8").tobytes())
+        if times is not None:
+            file.write(_ticks(times).tobytes())
+        began = start_time(cards) if times is None else times[0]
+        start = 0 if began is None else int(_ticks(began))
+        mosaics = {pattern: code for code, pattern in _MOSAICS.items()}
+        color = _RGB if frame.ndim == 3 else mosaics.get(cards.get("SR_BAYER"), _MONO)
         names = (to_ascii(cards.get(name) or "").encode() for name in _NAMES)
-        layout = (_RGB if frame.ndim == 3 else _MONO), 0, *frame.shape[1::-1], 8 * frame.itemsize
+        layout = color, 0, *frame.shape[1::-1], 8 * frame.itemsize
         file.seek(0)
         file.write(_HEADER.pack(MAGIC, 0, *layout, count, *names, start, start))

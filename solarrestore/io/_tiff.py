@@ -29,7 +29,9 @@ class TiffSource(Source):
     def __init__(self, path: Path, channel: str, cache: FrameCache) -> None:
         super().__init__(path, channel, cache)
         with quietly(logging.ERROR), tifffile.TiffFile(self._place) as file:
-            first = file.pages.first
+            first = next((page for page in file.pages if not page.is_reduced), file.pages.first)
+            if (file.imagej_metadata or {}).get("channels", 1) > 1 and first.samplesperpixel == 1:
+                raise BadFileError(f"The pages of '{path}' interleave channels. Save each apart.")
             self._describe(first)
             self._pages: list[int] = []
             self._starts: list[int | None] = []
@@ -40,7 +42,7 @@ class TiffSource(Source):
             if struct.unpack(file.tiff.offsetformat, file.filehandle.read(file.tiff.offsetsize))[0]:
                 raise damaged(path, "it ends before its last page")
             if others := len(file.pages) - len(self._pages):
-                self.notes = (f"Left out of '{path}': {others} page(s) unlike the first.",)
+                self.notes = (f"Left out of '{path}': {others} page(s) unlike the first full one.",)
             self._file_type = self.stored_type.newbyteorder(file.byteorder)
             if len(file.pages) == 1 and self._starts[0] is not None:
                 self._add_unlisted(file.series[0].size // first.size, self._starts[0], first.nbytes)

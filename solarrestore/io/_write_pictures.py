@@ -58,13 +58,15 @@ class Picture:
             else:
                 frames = self._quantized(losses)
             if kind == "SER":
-                write_ser(path, frames, container.meta)
+                write_ser(path, frames, container.cards, container.listed_times)
             elif kind == "JPEG 2000":
                 write_jp2(path, next(frames), header_of(container))
             else:
                 (write_png if kind == "PNG" else write_jpeg)(path, next(frames))
         if kind != "JPEG 2000" and (container.wcs_in_header or container.wcs is not None):
             losses.append("the coordinates are left out")
+        if kind != "SER" and container.listed_times is not None:
+            losses.append("the frames' times are left out")
         if container.uncertainty is not None:
             losses.append("the uncertainty is left out")
         if losses:

@@ -1,6 +1,8 @@
 """Scorers for observers, who have no truth."""
 
+import copy
 import hashlib
+import numbers
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,6 +15,7 @@ from solarrestore._deconvolution.held_out import Judge, held_out
 from solarrestore._deconvolution.optics import Optics
 from solarrestore._deconvolution.settings import PSF_MODELS, Settings
 from solarrestore._despiking.injection import injected
+from solarrestore._kernels.frames import Array
 from solarrestore._kernels.registration import Survey, survey
 from solarrestore._kernels.threads import Workers, serial_blas
 from solarrestore._parameters import check_choice, check_integer, check_jobs, check_number
@@ -29,6 +32,19 @@ def _setting(estimator: Any, name: str) -> Any:
     parameters = estimator.get_params() if hasattr(estimator, "get_params") else {}
     values = [value for key, value in parameters.items() if key.rpartition("__")[2] == name]
     return values[-1] if values else None
+
+
+def _for_part(estimator: Any, shown: Array, total: int) -> Any:
+    """Return an estimator whose reference, if it is an index, counts only the frames shown."""
+    reference = getattr(estimator, "reference", None)
+    if not isinstance(reference, numbers.Integral) or not -total <= int(reference) < total:
+        return estimator
+    if (index := int(reference) % total) not in shown:
+        raise ValueError(
+            f"held_out_frames holds out frames 1, 5, 9 and so on, so it cannot judge "
+            f"reference={reference}. Choose another, or a metric."
+        )
+    return copy.copy(estimator).set_params(reference=int(np.searchsorted(shown, index)))
 
 
 def _workers(estimator: Any) -> Workers:
@@ -89,6 +105,7 @@ class HeldOutFrames:
                 "despiker, use injected_hits."
             )
         shown = np.setdiff1d(np.arange(len(burst)), held_out(found.usable))
+        estimator = _for_part(estimator, shown, len(burst))
         result = unpack(estimator.transform(burst.selection(shown, Step("held_out_frames", {}))))
         image = result.bursts[0]
         if result.nesting is not Nesting.IMAGE or image.shape != burst.shape:

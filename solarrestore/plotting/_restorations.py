@@ -206,7 +206,7 @@ def prediction(result: "CausalARResult", *, figure: "Figure | None" = None) -> "
     panels = {
         "Restored": (image, *np.nanpercentile(image, [0.1, 99.9])),
         "Prediction probability": (result.probabilities, 0, 0.4),
-        f"Changed: {result.changed.mean():.1%} of the pixels": (result.changed, 0, 1),
+        f"Changed: {result.mask.mean():.1%} of the pixels": (result.mask, 0, 1),
     }
     figure = new_figure(figure, 15, 5.3)
     for axes, (title, (values, low, high)) in zip(

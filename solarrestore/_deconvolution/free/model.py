@@ -16,6 +16,7 @@ from solarrestore._kernels.noise import Spectra
 _FIRST_PULL, _EASING, _LEAST_PULL = 1.5, 0.7, 0.035  # for each frame
 _RUNAWAY = 1.65  # detail that grows faster than the pull eases comes from collapsing PSFs
 _FAR, _PATIENCE = 2.5, 6  # times the noise, and iterations
+_FLOOR, _OVERTIME = 1.05, 1.5  # times the noise, and times the iterations that reach it
 _GAIN_UNIT, _LEAST_GAIN, _SURE_GAIN = 0.05, 0.3, 3.0
 
 
@@ -48,7 +49,7 @@ class FreeModel:
         """
         grid, free, most = patch.grid, self._free, self._settings.max_iter
         step = ConstrainedStep(patch, self._limits, self._spectra.noise_variance)
-        otfs, pull, gain = step.start, _FIRST_PULL, np.inf
+        otfs, pull, gain, deadline = step.start, _FIRST_PULL, np.inf, np.inf
         fit, sun = patch.fit(grid.from_nodes(otfs)), None
         for count in range(1, most + 1):
             sun = self._image_step(patch, otfs, fit, sun)
@@ -73,8 +74,13 @@ class FreeModel:
             ):
                 return Solution(otfs, 0.0, count)
             otfs, fit = new, later
+            excess = np.exp(self._misfit(patch, fit)) / (self._spectra.noise_variance + 1e-8)
+            # In a small patch, fitting the noise yields steady gains, which must not keep it going.
+            deadline = min(deadline, _OVERTIME * count) if excess < _FLOOR else deadline
+            if may_stop and count >= deadline and gain < 1:
+                return Solution(otfs, min(gain, self._settings.tol), count)
             # Under strong blur the gains start small, and grow.
-            far = self._misfit(patch, fit) > np.log(_FAR * self._spectra.noise_variance + 1e-8)
+            far = excess > _FAR
             rising = far and (gain > earlier or count < _PATIENCE)
             if may_stop and gain <= max(self._settings.tol, _LEAST_GAIN) and not rising:
                 break

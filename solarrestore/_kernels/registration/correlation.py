@@ -17,7 +17,7 @@ class Correlator:
 
     def __init__(self, shape: tuple[int, int]) -> None:
         self.binning = max(1, min(max(-(-max(shape) // _LARGEST_SIDE), 2), min(shape) // 64))
-        self._small = small = tuple(-(-n // self.binning) for n in shape)
+        small = tuple(-(-n // self.binning) for n in shape)
         self._padded = tuple(fft.next_fast_len(n + n // 3, real=True) for n in small)
         self._lags = [np.arange(-(n // 3), n // 3 + 1) for n in small]
         self._taper = taper_2d(small, min(small) / 16)
