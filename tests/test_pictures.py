@@ -73,6 +73,16 @@ def test_tiff_pages_are_frames(tmp_path, options, lazy):
     assert_array_equal(tifffile.imread(tmp_path / "b.tif"), cube)
 
 
+@pytest.mark.parametrize(
+    ("lead", "metadata"), [((3, 2), {"axes": "TCYX"}), ((3,), {"axes": "CYX", "mode": "composite"})]
+)
+def test_tiff_channels_are_not_taken_for_frames(tmp_path, lead, metadata):
+    pages = np.broadcast_to(DEEP, (*lead, *DEEP.shape))
+    tifffile.imwrite(tmp_path / "a.tif", pages, imagej=True, metadata=metadata)
+    with pytest.raises(ValueError, match="interleave channels"):
+        io.read(tmp_path / "a.tif")
+
+
 def test_tiff_that_is_inverted_planar_or_has_a_thumbnail(tmp_path):
     path = tmp_path / "a.tif"
     tifffile.imwrite(path, SHALLOW, photometric="miniswhite")

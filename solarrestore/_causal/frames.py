@@ -80,7 +80,10 @@ def strangers(frames: Frames) -> dict[int, str]:
         for index, look in enumerate(looks)
         if np.isnan(look).all() and np.isnan(frames.read(index, whole(frames.shape))).all()
     }
-    detail = np.array([(x := filled(look).ravel()) - x.mean() for look in looks])
+    detail = np.array([filled(look).ravel() for look in looks])
+    # Unclipped, a few particle hits would outweigh the scene.
+    detail = np.clip(detail, *np.percentile(detail, [2, 98], axis=1, keepdims=True))
+    detail -= detail.mean(axis=1, keepdims=True)
     detail /= np.maximum(np.linalg.norm(detail, axis=1, keepdims=True), 1e-300)
     likeness = np.sort(detail @ detail.T - np.eye(len(detail)), axis=1)[:, -1]
     if (typical := np.median(likeness)) > max(0.3, 10 / np.sqrt(detail.shape[1])):

@@ -21,6 +21,14 @@ _KINDS = tifffile.PHOTOMETRIC
 _READABLE = (_KINDS.MINISBLACK, _KINDS.MINISWHITE, _KINDS.RGB, _KINDS.PALETTE, _KINDS.CFA)
 
 
+def _mixes_channels(imagej: dict[str, Any]) -> bool:
+    # tifffile labels the frames of a plain cube as channels, so those alone prove nothing.
+    channels = imagej.get("channels", 1)
+    return channels > 1 and (
+        imagej.get("images", 1) > channels or imagej.get("mode") == "composite"
+    )
+
+
 class TiffSource(Source):
     """The pages that are like the first."""
 
@@ -30,7 +38,7 @@ class TiffSource(Source):
         super().__init__(path, channel, cache)
         with quietly(logging.ERROR), tifffile.TiffFile(self._place) as file:
             first = next((page for page in file.pages if not page.is_reduced), file.pages.first)
-            if (file.imagej_metadata or {}).get("channels", 1) > 1 and first.samplesperpixel == 1:
+            if _mixes_channels(file.imagej_metadata or {}) and first.samplesperpixel == 1:
                 raise BadFileError(f"The pages of '{path}' interleave channels. Save each apart.")
             self._describe(first)
             self._pages: list[int] = []
