@@ -17,6 +17,7 @@ from sklearn.base import clone
 
 from solarrestore import SoftMorphDesign, SoftMorphFilter, morphology, plotting, simulate
 from solarrestore._despiking.genetics import Breeding, Genome
+from solarrestore._despiking.training import screened
 from solarrestore._kernels.similarity import Similarity
 
 from .helpers import left_over
@@ -53,6 +54,20 @@ def test_the_fitness_is_the_papers():
     error = np.abs(trained.transform(NOISY) - CLEAN) / np.ptp(CLEAN)
     loss = 0.6 * error.mean() + 0.4 * (error**2).mean()
     assert 1 - trained.fitness_history_[-1] == pytest.approx(loss, rel=0.03)
+
+
+def test_a_screened_search_reports_the_fitness_on_all_pairs():
+    noisy, clean = np.swapaxes([pair(seed) for seed in range(5)], 0, 1)
+    trained = SoftMorphFilter(n_generations=8).fit(noisy, clean)
+    history = trained.fitness_history_
+    error = np.abs(trained.transform(noisy) - clean) / np.ptp(clean)
+    assert history[0] < history[-1]
+    assert 1 - history[-1] == pytest.approx(0.6 * error.mean() + 0.4 * (error**2).mean(), rel=0.1)
+
+
+def test_screening_passes_the_best_quarter():
+    scores = screened(lambda xs: [-abs(x - 5) for x in xs], list, [1, 9, 5, 2, 6, 0, 8, 3])
+    assert scores == [-np.inf, -np.inf, 5, -np.inf, 6, -np.inf, -np.inf, -np.inf]
 
 
 def test_our_similarity_is_scikit_images():

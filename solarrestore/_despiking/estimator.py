@@ -3,6 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 from typing import Any, Self
 
@@ -16,7 +17,7 @@ from solarrestore._despiking.genetics import Breeding, Genome, evolve
 from solarrestore._despiking.pairs import given_pairs, injected_pairs
 from solarrestore._despiking.replacement import replacements
 from solarrestore._despiking.result import DespikingResult, nested
-from solarrestore._despiking.training import FITNESSES, Pairs, confirmed
+from solarrestore._despiking.training import FITNESSES, Pairs, TrainingSet, confirmed, screened
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.threads import keep_freed_memory
 from solarrestore._parameters import (
@@ -309,16 +310,16 @@ class SoftMorphFilter(ImageEstimator):
 
     def _train(self, pairs: Pairs, start: SoftMorphDesign, rng: np.random.Generator) -> None:
         workers, mode = self._workers, self.replace or start.replace
-
         examples = pairs.for_training(rng)
-
         spill = examples.spill if mode == "hits" else 0.0  # measured, so no gene need find it
 
-        def judge(design: SoftMorphDesign) -> float:
-            return examples.fitness(
-                dataclasses.replace(design, spill=spill), self.fitness, self.mae_weight
-            )
+        def judged(on: TrainingSet, batch: list[SoftMorphDesign]) -> list[float]:
+            batch = [dataclasses.replace(design, spill=spill) for design in batch]
+            return list(workers.map(lambda d: on.fitness(d, self.fitness, self.mae_weight), batch))
 
+        judge = partial(judged, examples)
+        if mode == "hits" and (sample := examples.sample()):
+            judge = partial(screened, partial(judged, sample), judge)
         keep_freed_memory()
         generations = evolve(
             Genome(self.element_size, self.max_operations, mode),
@@ -329,7 +330,7 @@ class SoftMorphFilter(ImageEstimator):
             None
             if mode == "all" and self.design is None
             else dataclasses.replace(start, replace=mode),
-            lambda batch: list(workers.map(judge, batch)),
+            judge,
             rng,
         )
         best = list(

@@ -17,9 +17,11 @@ from solarrestore._kernels.similarity import Similarity
 from solarrestore._kernels.tiling import blocks
 from solarrestore._kernels.tracks import scattered
 
+Judge = Callable[[list[SoftMorphDesign]], list[float]]
 FITNESSES = ("mae_mse", "ssim")
 _SIDE, _CHECKED_SIDE, _MARGIN = 152, 512, 7
 _MOST_PIXELS = 10 * 150**2  # the paper's training set
+_SAMPLED, _PASSED = 5, 4  # one window in so many screens designs, and one design in so many passes
 _NOTHING = (
     "There is nothing to train on: the clean images are constant or missing. "
     "Pass images that show a scene."
@@ -33,6 +35,7 @@ class TrainingSet:
     """
 
     def __init__(self, windows: list[tuple[Array, Array]]) -> None:
+        self._windows = windows
         shape = np.max([noisy.shape for noisy, _ in windows], axis=0)
         noisy, clean = [], []
         for pixels, truth in windows:
@@ -51,6 +54,12 @@ class TrainingSet:
         self._low, self._gain = np.float32(low / unit), np.float32(unit / (high - low))
         self._truth = (truth / unit).astype(np.float32).ravel()[self._scored]
         self._similarity = Similarity(self._framed(self._truth))
+
+    def sample(self) -> "TrainingSet | None":
+        """Return a few of the windows, if there are enough for that to save time."""
+        few = self._windows[: len(self._windows) // _SAMPLED]
+        scored = [truth[~np.isnan(noisy + truth)] for noisy, truth in few]
+        return TrainingSet(few) if any(map(np.ptp, scored)) else None
 
     def _framed(self, values: Array) -> Array:
         """Return the scored pixels in their places, on a scale from 0 to 1."""
@@ -127,6 +136,15 @@ class Pairs:
         if not windows:
             raise ValueError(_NOTHING)
         return TrainingSet(windows)
+
+
+def screened(quick: Judge, thorough: Judge, designs: list[SoftMorphDesign]) -> list[float]:
+    """Judge thoroughly only the designs that do best at a quick look. The rest lose."""
+    order = np.argsort(-np.array(quick(designs)), kind="stable")
+    passed = order[: -(-len(designs) // _PASSED)]
+    scores = np.full(len(designs), -np.inf)
+    scores[passed] = thorough([designs[index] for index in passed])
+    return scores.tolist()
 
 
 def confirmed(

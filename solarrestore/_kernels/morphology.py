@@ -8,7 +8,7 @@ import numpy as np
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.jit import kernel, larger, smaller
 
-_CACHE = 6000  # numbers that the first-level cache holds with room to spare
+_STRIP = 288  # pixels whose slots fit in the first-level cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,24 +65,53 @@ def _cap_by_rank(
 ) -> None:
     """Lower ``result`` to the rank-th smallest of the weighted neighbours.
 
-    Each neighbour is inserted into sorted slots without a branch, a strip of pixels at once.
+    They are merged into sorted slots without a branch, four at a time, for a strip of pixels at
+    once. Each slot is a run of ``_STRIP`` numbers, and the lowest four stay at minus infinity.
     """
-    count, strip = len(weights), max(_CACHE // (rank + 3) // 32, 4) * 32
-    slots, value = np.empty((rank + 1, strip), result.dtype), np.empty(strip, result.dtype)
-    for start in range(0, len(result), strip):
-        length = min(strip, len(result) - start)
+    count = len(weights)
+    slots = np.full((rank + 4) * _STRIP, -np.inf, result.dtype)
+    four = np.empty(4 * _STRIP, result.dtype)
+    for start in range(0, len(result), _STRIP):
+        length = min(_STRIP, len(result) - start)
         factor, target = scale[start:], result[start:]
-        for slot in range(rank + 1):
-            for x in range(length):
-                slots[slot, x] = np.inf if slot else -np.inf
-        for member in range(count):
-            source, weight = padded[start + offsets[member] :], weights[member]
-            for x in range(length):
-                value[x] = source[x] - weight * factor[x]
+        _fill(slots[4 * _STRIP :], np.inf)
+        for first in range(0, count, 4):
+            for member in range(first, first + 4):
+                value = four[(member - first) * _STRIP :]
+                if member >= count or length < _STRIP:
+                    _fill(value[:_STRIP], np.inf)
+                if member < count:
+                    source, weight = padded[start + offsets[member] :], weights[member]
+                    for x in range(length):
+                        value[x] = source[x] - weight * factor[x]
             # Lower slots can no longer reach the rank with the members that are left.
-            for slot in range(min(member + 1, rank), max(rank - count + member, 0), -1):
-                here, below = slots[slot], slots[slot - 1]
-                for x in range(length):
-                    here[x] = smaller(here[x], larger(below[x], value[x]))
+            merged = min(first + 4, count)
+            _merge(slots, four, max(rank - count + merged, 1), min(merged, rank))
+        ranked = slots[(rank + 3) * _STRIP :]
         for x in range(length):
-            target[x] = smaller(target[x], slots[rank, x])
+            target[x] = smaller(target[x], ranked[x])
+
+
+@kernel
+def _fill(values: Array, value: float) -> None:
+    for x in range(len(values)):  # numba does not vectorise an assignment to a slice
+        values[x] = value
+
+
+@kernel
+def _merge(slots: Array, four: Array, lowest: int, highest: int) -> None:
+    """Sort four runs, and merge them into the slots from ``lowest`` to ``highest``."""
+    for x in range(_STRIP):
+        a, b, c, d = four[x], four[x + _STRIP], four[x + 2 * _STRIP], four[x + 3 * _STRIP]
+        a, b, c, d = smaller(a, b), larger(a, b), smaller(c, d), larger(c, d)
+        four[x], four[x + 3 * _STRIP] = smaller(a, c), larger(b, d)
+        b, c = larger(a, c), smaller(b, d)
+        four[x + _STRIP], four[x + 2 * _STRIP] = smaller(b, c), larger(b, c)
+    for slot in range(highest, lowest - 1, -1):
+        five = slots[(slot - 1) * _STRIP :]
+        for x in range(_STRIP):
+            least = five[x + 4 * _STRIP]
+            for step in range(4):
+                old, new = five[x + step * _STRIP], four[x + (3 - step) * _STRIP]
+                least = smaller(least, larger(old, new))
+            five[x + 4 * _STRIP] = least

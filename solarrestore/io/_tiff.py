@@ -23,10 +23,8 @@ _READABLE = (_KINDS.MINISBLACK, _KINDS.MINISWHITE, _KINDS.RGB, _KINDS.PALETTE, _
 
 def _mixes_channels(imagej: dict[str, Any]) -> bool:
     # tifffile labels the frames of a plain cube as channels, so those alone prove nothing.
-    channels = imagej.get("channels", 1)
-    return channels > 1 and (
-        imagej.get("images", 1) > channels or imagej.get("mode") == "composite"
-    )
+    channels, is_composite = imagej.get("channels", 1), imagej.get("mode") == "composite"
+    return channels > 1 and (is_composite or imagej.get("images", 1) > channels)
 
 
 class TiffSource(Source):
