@@ -48,8 +48,9 @@ def models():
         runs = [timed(deconvolver(**way).restore, frames) for way in ways]
         choice = runs[3].value.psf_model
         ratios = (f"{error(run.value.image, truth) / best:5.2f}" for run in runs[:3])
-        cost = runs[3].cpu / runs[choice == "free"].cpu
-        print(f"  {name:12}", *ratios, f" {choice} at {np.round(cost, 2)} times its CPU time")
+        both = deconvolver().transform, deconvolver(psf_model=choice).transform
+        auto, told = np.min([[timed(way, frames).cpu for way in both] for _ in range(5)], axis=0)
+        print(f"  {name:12}", *ratios, f" {choice} at {auto / told:.2f} times its CPU time")
 
 
 if __name__ == "__main__":
