@@ -61,7 +61,7 @@ def test_deep_colour(tmp_path, name, lazy):
         {"compression": "lzw"},
         {"byteorder": ">"},
         {"tile": (16, 16), "bigtiff": True},
-        {"imagej": True, "truncate": True},
+        {"imagej": True, "truncate": True, "metadata": {"axes": "TYX"}},
     ],
 )
 def test_tiff_pages_are_frames(tmp_path, options, lazy):
@@ -73,14 +73,14 @@ def test_tiff_pages_are_frames(tmp_path, options, lazy):
     assert_array_equal(tifffile.imread(tmp_path / "b.tif"), cube)
 
 
-@pytest.mark.parametrize(
-    ("lead", "metadata"), [((3, 2), {"axes": "TCYX"}), ((3,), {"axes": "CYX", "mode": "composite"})]
-)
-def test_tiff_channels_are_not_taken_for_frames(tmp_path, lead, metadata):
-    pages = np.broadcast_to(DEEP, (*lead, *DEEP.shape))
-    tifffile.imwrite(tmp_path / "a.tif", pages, imagej=True, metadata=metadata)
+def test_tiff_channels_are_not_silently_taken_for_frames(tmp_path):
+    path, pages = tmp_path / "a.tif", np.broadcast_to(DEEP, (3, 2, *DEEP.shape))
+    tifffile.imwrite(path, pages, imagej=True, metadata={"axes": "TCYX"})
     with pytest.raises(ValueError, match="interleave channels"):
-        io.read(tmp_path / "a.tif")
+        io.read(path)
+    tifffile.imwrite(path, pages[0], imagej=True, metadata={"axes": "CYX"})
+    with pytest.warns(UserWarning, match="read as frames"):
+        assert_array_equal(io.read(path).data, pages[0, :, ::-1])
 
 
 def test_tiff_that_is_inverted_planar_or_has_a_thumbnail(tmp_path):

@@ -21,12 +21,6 @@ _KINDS = tifffile.PHOTOMETRIC
 _READABLE = (_KINDS.MINISBLACK, _KINDS.MINISWHITE, _KINDS.RGB, _KINDS.PALETTE, _KINDS.CFA)
 
 
-def _mixes_channels(imagej: dict[str, Any]) -> bool:
-    # tifffile labels the frames of a plain cube as channels, so those alone prove nothing.
-    channels, is_composite = imagej.get("channels", 1), imagej.get("mode") == "composite"
-    return channels > 1 and (is_composite or imagej.get("images", 1) > channels)
-
-
 class TiffSource(Source):
     """The pages that are like the first."""
 
@@ -36,8 +30,8 @@ class TiffSource(Source):
         super().__init__(path, channel, cache)
         with quietly(logging.ERROR), tifffile.TiffFile(self._place) as file:
             first = next((page for page in file.pages if not page.is_reduced), file.pages.first)
-            if _mixes_channels(file.imagej_metadata or {}) and first.samplesperpixel == 1:
-                raise BadFileError(f"The pages of '{path}' interleave channels. Save each apart.")
+            if first.samplesperpixel == 1:
+                self._check_channels(file.imagej_metadata or {})
             self._describe(first)
             self._pages: list[int] = []
             self._starts: list[int | None] = []
@@ -48,7 +42,7 @@ class TiffSource(Source):
             if struct.unpack(file.tiff.offsetformat, file.filehandle.read(file.tiff.offsetsize))[0]:
                 raise damaged(path, "it ends before its last page")
             if others := len(file.pages) - len(self._pages):
-                self.notes = (f"Left out of '{path}': {others} page(s) unlike the first full one.",)
+                self.notes += (f"Left out of '{path}': {others} page(s) unlike the first one.",)
             self._file_type = self.stored_type.newbyteorder(file.byteorder)
             if len(file.pages) == 1 and self._starts[0] is not None:
                 self._add_unlisted(file.series[0].size // first.size, self._starts[0], first.nbytes)
@@ -57,6 +51,14 @@ class TiffSource(Source):
         check_size(
             path, self.stored_shape, count, (None in self._starts) * self.stored_type.itemsize
         )
+
+    def _check_channels(self, imagej: dict[str, Any]) -> None:
+        if (channels := imagej.get("channels", 1)) == 1:
+            return
+        if imagej.get("images", 1) > channels:
+            raise BadFileError(f"The pages of '{self.path}' interleave channels. Save each apart.")
+        # tifffile labels the frames of a plain cube as channels, so they may well be frames.
+        self.notes += (f"'{self.path}' calls its pages channels, but they are read as frames.",)
 
     def _describe(self, page: Any) -> None:
         is_jpeg = page.photometric == _KINDS.YCBCR and page.compression == 7
