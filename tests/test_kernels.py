@@ -1,5 +1,6 @@
 """The array routines, against naive versions and their own invariants."""
 
+import tempfile
 import threading
 
 import numpy as np
@@ -7,6 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
+from solarrestore import LuckyStacker
+from solarrestore._kernels import scratch
 from solarrestore._kernels.gaps import filled, median_image
 from solarrestore._kernels.resample import resample
 from solarrestore._kernels.smoothing import box_mean
@@ -82,3 +85,12 @@ def test_progress_shows_only_on_a_terminal(capsys, monkeypatch, terminal):
     monkeypatch.setattr("solarrestore._kernels.threads._PATIENCE", 0)
     list(Workers(progress=True).map(abs, range(3), "Counting"))
     assert ("Counting" in capsys.readouterr().err) is terminal
+
+
+def test_tables_on_disk_give_the_same_stack(frames, monkeypatch, tmp_path):
+    in_memory = LuckyStacker().transform(frames)
+    monkeypatch.setattr(scratch, "_MOST_IN_MEMORY", 0)
+    assert_array_equal(LuckyStacker().transform(frames), in_memory)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "absent"))
+    with pytest.raises(OSError, match="Set TMPDIR"):
+        LuckyStacker().transform(frames)

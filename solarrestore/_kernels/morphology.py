@@ -74,12 +74,12 @@ def _cap_by_rank(
     for start in range(0, len(result), _STRIP):
         length = min(_STRIP, len(result) - start)
         factor, target = scale[start:], result[start:]
-        _fill(slots[4 * _STRIP :], np.inf)
+        slots[4 * _STRIP :] = np.inf
         for first in range(0, count, 4):
             for member in range(first, first + 4):
                 value = four[(member - first) * _STRIP :]
                 if member >= count or length < _STRIP:
-                    _fill(value[:_STRIP], np.inf)
+                    value[:_STRIP] = np.inf
                 if member < count:
                     source, weight = padded[start + offsets[member] :], weights[member]
                     for x in range(length):
@@ -90,12 +90,6 @@ def _cap_by_rank(
         ranked = slots[(rank + 3) * _STRIP :]
         for x in range(length):
             target[x] = smaller(target[x], ranked[x])
-
-
-@kernel
-def _fill(values: Array, value: float) -> None:
-    for x in range(len(values)):  # numba does not vectorise an assignment to a slice
-        values[x] = value
 
 
 @kernel
