@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 from solarrestore import LuckyStacker
-from solarrestore._kernels import scratch
+from solarrestore._kernels import memory
 from solarrestore._kernels.gaps import block_means, block_sums, filled, median_image
 from solarrestore._kernels.smoothing import box_mean
 from solarrestore._kernels.threads import Workers
@@ -125,7 +125,7 @@ def test_progress_shows_only_on_a_terminal(capsys, monkeypatch, terminal):
 
 def test_tables_on_disk_give_the_same_stack(frames, monkeypatch, tmp_path):
     in_memory = LuckyStacker().transform(frames)
-    monkeypatch.setattr(scratch, "_MOST_IN_MEMORY", 0)
+    monkeypatch.setattr(memory, "_MOST_IN_MEMORY", 0)
     assert_array_equal(LuckyStacker().transform(frames), in_memory)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "absent"))
     with pytest.raises(OSError, match="Set TMPDIR"):

@@ -7,8 +7,8 @@ import numpy as np
 from solarrestore._calibration.masters import Clipping
 from solarrestore._containers import Burst
 from solarrestore._kernels.frames import Array, Window
-from solarrestore._kernels.heap import keep_freed_memory
 from solarrestore._kernels.jit import kernel
+from solarrestore._kernels.memory import keep_freed_memory
 from solarrestore._kernels.threads import Workers
 
 _STRIP = 1 << 20  # pixels: fewer are not worth a thread

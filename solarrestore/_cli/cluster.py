@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+from solarrestore._cli.allocator import reusing_memory
 from solarrestore._cli.jobs import Job, Report
-from solarrestore._kernels.heap import reusing_memory
 from solarrestore._kernels.threads import serial_blas, spreading
 from solarrestore._version import __version__
 

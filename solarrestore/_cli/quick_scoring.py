@@ -15,7 +15,7 @@ from solarrestore._containers.dates import start_time
 from solarrestore._containers.stored import StoredArray
 from solarrestore._image_metrics import median_gradient_numpy
 from solarrestore._kernels.frames import Array
-from solarrestore._kernels.heap import keep_freed_memory
+from solarrestore._kernels.memory import keep_freed_memory
 from solarrestore._kernels.threads import Workers
 from solarrestore._parameters import check_jobs
 from solarrestore._warn import warn

@@ -12,7 +12,7 @@ from solarrestore._cli.jobs import Job, Report
 from solarrestore._containers import Nesting, unpack, unpack_colors
 from solarrestore._containers.cache import FrameCache
 from solarrestore._image_metrics.ranking import METRICS, frame_score
-from solarrestore._kernels.heap import keep_freed_memory
+from solarrestore._kernels.memory import keep_freed_memory
 from solarrestore._kernels.threads import Workers
 from solarrestore._parameters import check_jobs
 from solarrestore._warn import collected

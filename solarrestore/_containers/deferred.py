@@ -11,7 +11,6 @@ import numpy as np
 from solarrestore._containers.classes import is_a
 from solarrestore._containers.color import unpack_colors
 from solarrestore._containers.nesting import Nesting
-from solarrestore._kernels.heap import reusing_memory
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _UNKNOWN_LENGTH = 2  # stands in for the length of a selection that is yet to be made
@@ -111,8 +110,7 @@ _FRAMEWISE = (Yield.MAPS, Yield.FRAMES)
 
 
 def _array(function: Callable[..., Any], *arguments: Any) -> Any:
-    with reusing_memory():
-        result = function(*arguments)
+    result = function(*arguments)
     if isinstance(result, list | tuple):
         return (np.ma.stack if np.ma.isMA(result[0]) else np.stack)(result)
     return np.asanyarray(result)

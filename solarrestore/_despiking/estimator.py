@@ -32,7 +32,7 @@ from solarrestore._despiking.result import DespikingResult, masks
 from solarrestore._despiking.sharpness import Optics
 from solarrestore._despiking.training import FITNESSES, Pairs, TrainingSet, confirmed, screened
 from solarrestore._kernels.frames import Array
-from solarrestore._kernels.heap import keep_freed_memory
+from solarrestore._kernels.memory import keep_freed_memory
 from solarrestore._parameters import (
     check_choice,
     check_flag,

@@ -16,8 +16,8 @@ from solarrestore._despiking.sharpness import Optics
 from solarrestore._despiking.tile import Tile, prepared
 from solarrestore._kernels.frames import Array, Window, clipped, grown, relative, whole
 from solarrestore._kernels.gaps import filled
-from solarrestore._kernels.heap import keep_freed_memory
 from solarrestore._kernels.jit import kernel, smaller
+from solarrestore._kernels.memory import keep_freed_memory
 from solarrestore._kernels.threads import Workers
 from solarrestore._kernels.tiling import blocks
 

@@ -16,7 +16,7 @@ from solarrestore._image_metrics.frames import (
     per_frame,
 )
 from solarrestore._kernels.frames import Array, clipped, grown, relative
-from solarrestore._kernels.heap import keep_freed_memory
+from solarrestore._kernels.memory import keep_freed_memory
 from solarrestore._kernels.tiling import blocks
 from solarrestore._parameters import (
     check_choice,

@@ -1,6 +1,9 @@
 """The one way this package compiles a loop."""
 
+import hashlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -17,9 +20,26 @@ def kernel(function: Function) -> Function:
     """
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # neither the package nor the home directory is writable
-        return cast(Function, numba.njit(**options)(function))
+        compiled = numba.njit(cache=True, **options)(function)
+        # numba stamps a kernel's cache with its own file alone, so after an upgrade it would run
+        # stale copies of the kernels that it calls in other files.
+        index = compiled._cache._cache_file
+        index._source_stamp = index._source_stamp, _sources_digest()
+    except (RuntimeError, AttributeError):
+        # No folder is writable, or this numba has no such stamp. Compiling anew is always right.
+        compiled = numba.njit(**options)(function)
+    return cast(Function, compiled)
+
+
+def kernel_sources() -> list[Path]:
+    """Return the files from which compiled code is made, the constants in it included."""
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return [file for file in files if b"@kernel" in file.read_bytes()]
+
+
+@cache
+def _sources_digest() -> str:
+    return hashlib.sha256(b"".join(file.read_bytes() for file in kernel_sources())).hexdigest()
 
 
 @kernel

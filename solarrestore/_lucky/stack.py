@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from solarrestore._kernels.frames import Array, whole
 from solarrestore._kernels.gaps import block_means, block_sums, filled, ratio
-from solarrestore._kernels.scratch import gathered
+from solarrestore._kernels.memory import gathered
 from solarrestore._kernels.smoothing import box_mean
 from solarrestore._kernels.threads import Workers
 from solarrestore._kernels.tiling import interpolation_weights

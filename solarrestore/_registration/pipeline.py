@@ -9,7 +9,7 @@ import numpy as np
 
 from solarrestore._kernels.frames import Array, Frames, spread_sample, whole
 from solarrestore._kernels.gaps import ratio, sum_and_count
-from solarrestore._kernels.scratch import gathered, scratch
+from solarrestore._kernels.memory import gathered, scratch
 from solarrestore._kernels.threads import Workers
 from solarrestore._registration.aligned import AlignedFrames, Registration, normalised
 from solarrestore._registration.correlation import Correlator

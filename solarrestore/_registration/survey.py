@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from solarrestore._kernels.frames import Array, Frames, moved, read_beyond, spread_sample, whole
 from solarrestore._kernels.gaps import block_means, filled, median_image, robust_spread
-from solarrestore._kernels.scratch import scratch
+from solarrestore._kernels.memory import scratch
 from solarrestore._kernels.threads import Workers
 from solarrestore._registration.correlation import Correlator
 from solarrestore._registration.tracking import track

@@ -9,7 +9,7 @@ from scipy import fft
 
 from solarrestore._kernels.frames import Array, Window, clipped, relative, window_shape
 from solarrestore._kernels.gaps import filled, ratio
-from solarrestore._kernels.heap import keep_freed_memory
+from solarrestore._kernels.memory import keep_freed_memory
 from solarrestore._kernels.threads import Workers
 from solarrestore._optics.speckle import high_pass
 from solarrestore._registration import AlignedFrames

@@ -1,4 +1,4 @@
-"""Lets glibc reuse freed memory, instead of taking fresh pages for each array."""
+"""Tunes glibc's allocator on a cluster's workers, while they run the command line's jobs."""
 
 import ctypes
 import os
@@ -7,20 +7,9 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import numpy as np
-
 _TRIM, _MMAP = -1, -3  # mallopt's M_TRIM_THRESHOLD and M_MMAP_THRESHOLD
 _FIRST_MMAP, _MOST_MMAP = 128 << 10, 32 << 20  # the range over which glibc itself adapts the latter
 _lock, _users = threading.Lock(), list[None]()
-
-
-def keep_freed_memory() -> None:
-    """Prepare for work on many short-lived arrays.
-
-    Once glibc has seen so large a block freed, it keeps smaller ones for reuse instead of
-    returning each to the system, which can double the time. The block is never touched.
-    """
-    np.empty(30 << 20, np.uint8)
 
 
 @contextmanager
