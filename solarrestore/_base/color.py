@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from solarrestore._containers import Step, unpack
 from solarrestore._containers.parts import in_place_of, new_parts
-from solarrestore._registration.pair import shift_between, unshifted
+from solarrestore._registration import shift_between, unshifted
 
 
 def joined(images: list[Any], axis: int) -> Any:

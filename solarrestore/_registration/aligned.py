@@ -1,10 +1,23 @@
-"""A burst's registration, and its frames as seen through it."""
+"""A burst's registration, and its frames as seen through it.
+
+Frame j is brought onto the burst's mean geometry and intensity by
+
+    aligned_j(p) = (frame_j(p + shift_j + flow_j(p)) - level_j) / gain_j
+
+where p is a (row, column). The shift is the frame's rigid image motion. The flow is the
+displacement that varies across the field: the seeing's distortion and any rotation. It is stored on
+a coarse grid of nodes, and interpolated between them.
+
+No aligned copy of the burst is kept. `AlignedFrames` applies the equation to each window as it is
+read, and `coverage` tells which points p any frame saw.
+"""
 
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Self
 
 import numpy as np
+from scipy import ndimage
 
 from solarrestore._kernels.frames import (
     Array,
@@ -123,7 +136,10 @@ class AlignedFrames:
 
     @classmethod
     def least_altered(cls, frames: Frames, registration: Registration) -> Self:
-        """Return frames that are interpolated only if they are distorted. A PSF takes any shift."""
+        """Return frames that are interpolated only if they are distorted.
+
+        Otherwise they move by whole pixels, and each frame's PSF can take up the rest of its shift.
+        """
         return cls(frames, registration, interpolate=registration.flows is not None)
 
     @property
@@ -167,3 +183,39 @@ class AlignedFrames:
         for pixels, index in zip(stack, chosen, strict=True):
             pixels[...] = self.read(index, window)
         return stack
+
+
+def coverage(frames: AlignedFrames, blur_radius: float) -> Array:
+    """Return the mask of the points of the mean geometry at which the Sun was seen.
+
+    A point on a hot pixel or on dust counts as seen, because it is interpolated. Image motion can
+    leave a corner outside every frame. Such a corner also counts if all of it lies within
+    ``blur_radius`` of what was seen, since the blur then carried its light into the frames.
+    """
+    intact = replace(
+        frames, registration=replace(frames.registration, defects=None, cosmic_rays=None)
+    )
+    unseen = _unseen(intact, np.ones(frames.shape, bool))
+    if unseen.any() and not unseen.all():
+        # Frames without gaps tell what lay outside the detector from what was masked on it.
+        detector = FrameView(frames.shape, 0, lambda _, at: np.zeros(window_shape(at), np.float32))
+        outside = _unseen(replace(intact, frames=detector), unseen.copy())
+        corners, _ = ndimage.label(outside)
+        for label, box in enumerate(ndimage.find_objects(corners), 1):
+            around = tuple(slice(max(part.start - 1, 0), part.stop + 1) for part in box)
+            corner = corners[around] == label
+            if not unseen[around].all():
+                depth = ndimage.distance_transform_edt(unseen[around])[corner].max()
+                unseen[around] &= ~(corner & (depth <= blur_radius))
+    return ~unseen
+
+
+def _unseen(frames: AlignedFrames, unseen: Array) -> Array:
+    """Clear from the mask ``unseen``, in place, the pixels that any frame holds."""
+    for index in range(len(frames)):
+        rows, columns = (np.flatnonzero(unseen.any(axis=axis)) for axis in (1, 0))
+        if not rows.size:
+            break
+        window = slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
+        unseen[window] &= np.isnan(frames.read(index, window))
+    return unseen

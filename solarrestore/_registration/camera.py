@@ -1,8 +1,18 @@
 """A camera's faint faults: stripes along its rows and columns, and a pattern fixed on it.
 
-Both reach the finest scales, where the Sun has faded, so their power is measured there. At each
-frequency a Wiener filter then takes out their share. What it leaves lies below the Sun's own power
-in the frames, so no restorer amplifies it beyond that.
+Frame j is modelled as
+
+    frame_j(y, x) = sun_j(y, x) + rows_j(y) + columns_j(x) + pattern(y, x) + noise
+
+Each fault is taken to be white. Its power N is measured at the finest scales, where the Sun's power
+S(k) has faded. A Wiener filter in the cosine basis then estimates it:
+
+    fault(k) = data(k) N / (S(k) + N)
+
+For stripes, the data are each frame's means along its rows or columns; where S < N, they get the
+slightly smaller share 1 - S / (2 N). For the pattern, the data are the mean frame. What the filter
+leaves of a fault lies below the Sun's own power in the frames, so no restorer amplifies it beyond
+that.
 """
 
 from dataclasses import dataclass, field
@@ -28,10 +38,12 @@ from solarrestore._registration.survey import Survey
 
 _PROBE_SIDE, _PROBED_FRAMES, _MEAN_FRAMES = 512, 16, 256
 _LEAST_SIDE, _LEAST_FRAMES = 48, 4  # with fewer rows or frames, chance hides any fault
-_SIGMAS = 4
-_LOG_VARIANCE = 14  # over the number of rows: that of the log of a ratio of two robust variances
+_SIGMAS = 4  # by which a fault must stand out from chance
+# The log of the ratio of two robust variances, of n values each, has this variance over n.
+_LOG_VARIANCE = 14
 _LEAST_PATTERN = 0.3  # of the noise's variance in the mean frame; less changes no restoration
-_ON_DETECTOR = 1.5  # a pattern's power in the frames' mean, over that once they are aligned
+# A pattern is the detector's if aligning the frames lowers its power by this factor.
+_ON_DETECTOR = 1.5
 _ORDER = 4  # of the differences that leave only the finest scales of a profile
 _MOST_SIGMAS = 5  # no correction is larger, so that a sharp edge leaves no mark
 
@@ -40,8 +52,10 @@ _MOST_SIGMAS = 5  # no correction is larger, so that a sharp edge leaves no mark
 class Camera:
     """What to subtract: a fixed ``pattern``, and each frame's ``stripes`` along either axis.
 
-    ``stripes`` maps the axis across which they alternate to a profile for each frame. The other
-    fields are standard deviations, in the frames' unit.
+    ``stripes`` maps the axis across which they alternate to a profile for each frame. ``fixed``,
+    ``changing`` and ``noise`` are standard deviations in the frames' unit: of the faults that all
+    frames share, of the stripes that differ between frames, and of the noise. ``needs_calibration``
+    says that the fixed faults exceed the noise of the mean frame.
     """
 
     pattern: Array | None = None
@@ -67,10 +81,10 @@ class Camera:
 
 
 def measure_camera(
-    frames: Frames, found: Survey, workers: Workers, cutoff: float | None = None
+    frames: Frames, surveyed: Survey, workers: Workers, cutoff: float | None = None
 ) -> Camera:
     """Find a camera's faults. ``cutoff`` is the diffraction limit in cycles a pixel, if known."""
-    usable = found.usable
+    usable = surveyed.usable
     if min(frames.shape) < _LEAST_SIDE or len(usable) < 2:
         return Camera()
     sides = np.minimum(frames.shape, _PROBE_SIDE)
@@ -83,7 +97,9 @@ def measure_camera(
         stripes[axis], steady, varying = _stripes(frames, usable, axis, workers)
         fixed, changing = np.hypot(fixed, steady), np.hypot(changing, varying)
     pattern = None
-    shifts = np.rint(found.shifts[sample] - np.median(found.shifts[sample], axis=0)).astype(int)
+    shifts = np.rint(surveyed.shifts[sample] - np.median(surveyed.shifts[sample], axis=0)).astype(
+        int
+    )
     if len(usable) >= _LEAST_FRAMES and (power := _pattern_power(probes, len(usable))):
         pairs = zip(sample, shifts.tolist(), strict=True)
         aligned = [read_beyond(frames, index, moved(window, *shift)) for index, shift in pairs]
@@ -98,17 +114,20 @@ def measure_camera(
 
 
 def stripe_excess(images: list[Array], axis: int, order: int = _ORDER) -> float:
-    """Return how far the means along rows (axis 0) or columns vary; above 1 it is beyond chance.
+    """Return how strong the stripes along rows (axis 0) or columns are; above 1 they are real.
 
-    The measure is the same mean with the sign changed part of the way, which stripes cancel in.
+    Each row is summed plainly, and also with the weights of the first three cosines along it. A
+    stripe cancels in the weighted sums, whereas noise and the Sun's fine detail do not. The result
+    is the ratio of the two kinds of sums' variances from row to row, over the most that chance
+    gives.
     """
     length, along = images[0].shape[axis], np.arange(images[0].shape[1 - axis]) + 0.5
     waves = np.cos(np.pi * np.outer(along, np.arange(4)) / len(along)) * np.sqrt([1, 2, 2, 2])
     profiles = [np.diff(np.moveaxis(filled(x), axis, 0) @ waves, order, axis=0) for x in images]
-    even, *odd = (robust_spread(values) ** 2 for values in np.concatenate(profiles).T)
+    plain, *weighted = (robust_spread(values) ** 2 for values in np.concatenate(profiles).T)
     floor = (np.finfo(np.float32).eps * len(along) * np.nanmax(np.abs(filled(images[0])))) ** 2
     chance = max(np.exp(_SIGMAS * np.sqrt(_LOG_VARIANCE / length)), 2)
-    return float(even / (chance * (np.mean(odd) + floor) + 1e-300))
+    return float(plain / (chance * (np.mean(weighted) + floor) + 1e-300))
 
 
 def _stripes(
@@ -121,10 +140,14 @@ def _stripes(
 
     profiles = np.array(list(workers.map(profile, usable.tolist())))
     mean = profiles.mean(axis=0, keepdims=True)
-    (steady, common), (varying, own) = (_stripes_in(part) for part in (mean, profiles - mean))
+    (steady, mean_variance), (varying, varying_variance) = (
+        _stripes_in(part) for part in (mean, profiles - mean)
+    )
     stripes = np.zeros((len(frames), profiles.shape[1]), np.float32)
     stripes[usable] = steady + varying
-    return stripes, float(np.sqrt(max(common - own / (len(usable) - 1), 0))), float(np.sqrt(own))
+    # The changing stripes do not average out of the mean profile entirely.
+    steady_variance = max(mean_variance - varying_variance / (len(usable) - 1), 0)
+    return stripes, float(np.sqrt(steady_variance)), float(np.sqrt(varying_variance))
 
 
 def _stripes_in(profiles: Array) -> tuple[Array, float]:
@@ -134,7 +157,8 @@ def _stripes_in(profiles: Array) -> tuple[Array, float]:
     modes = fft.dct(profiles, norm="ortho")
     power = np.mean(modes**2, axis=0)
     power[0] = power[1:].max()
-    # The geometric mean follows a steep spectrum, and a periodic stripe hardly lifts it.
+    # The power is smoothed in its logarithm, which follows a steep spectrum and is hardly lifted by
+    # a periodic stripe. The digamma term undoes the bias of a mean of logarithms.
     smooth = np.exp(ndimage.gaussian_filter1d(np.log(power + 1e-300), 2 + 4 / len(profiles)))
     smooth *= np.exp(np.log(len(profiles) / 2) - special.digamma(len(profiles) / 2))
     scene = np.maximum(np.minimum.accumulate(smooth) - variance, 0)
@@ -149,7 +173,11 @@ def _stripes_in(profiles: Array) -> tuple[Array, float]:
 
 
 def _pattern_power(images: list[Array], total: int) -> float:
-    """Return the variance that the images share at the finest scale, or 0 if it does not matter."""
+    """Return the variance that some images share at the finest scale, or 0 if it does not matter.
+
+    The sum of the even and the odd images holds the pattern and the noise, and their difference the
+    noise alone. ``total`` is the number of frames over which a restorer averages the noise.
+    """
     count = len(images) // 2 * 2
     even, odd = (finest_scale(np.mean(images[start:count:2], axis=0)) for start in (0, 1))
     seen = ~np.isnan(even + odd)

@@ -1,4 +1,16 @@
-"""Finds which channels share a camera, and where each camera lies against the first."""
+"""Finds which channels share a camera, and where each camera lies against the first.
+
+A camera is first placed to a few pixels, by its scene if that resembles the first camera's
+(`by_scene`), and otherwise by the seeing (`by_seeing`). Gauss-Newton steps then refine the
+placement. Each solves
+
+    (sum of the informations) @ change = sum of the scores
+
+for the four terms of a small change. The sums run over the `PlacementLikelihood` of each of the
+camera's channels, and a weak prior. The inverse of the summed information is the covariance of the
+placement. A rotation or a magnification that lies within its error of the expected one is set to
+that.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -17,26 +29,33 @@ from solarrestore._kernels.frames import (
 from solarrestore._kernels.gaps import filled
 from solarrestore._kernels.threads import Workers
 from solarrestore._registration.aligned import AlignedFrames, Registration, normalised
-from solarrestore._registration.by_scene import best_match, scene_evidence, turns_and_scales
-from solarrestore._registration.by_seeing import by_distortion, fit_motion, seeing_evidence
-from solarrestore._registration.placement import ORIENTATIONS, Evidence, Placement
+from solarrestore._registration.by_scene import best_match, scene_likelihood, turns_and_scales
+from solarrestore._registration.by_seeing import by_distortion, fit_motion, seeing_likelihood
+from solarrestore._registration.placement import ORIENTATIONS, Placement, PlacementLikelihood
 
-_MEAN_FRAMES, _MOST_JUDGED = 24, 8  # of a channel, and the channels of a camera that place it
-_ROUNDS, _SETTLED = 6, 0.5  # at most so many, until one moves by less than this share of the error
+_MEAN_FRAMES = 24  # the most frames in a channel's mean image
+_MOST_JUDGED = 8  # the most channels of a camera that are used to place it
+# There are at most so many steps. One that is under this share of the error is the last.
+_ROUNDS, _SETTLED = 6, 0.5
 _PLAIN = 2  # standard deviations within which a turn or a scale is taken to be the plain one
 _APART = 60  # the chi-squared, far beyond chance, at which a channel has a camera of its own
-# Shifts differ by a few pixels between a PSF's core and its centroid, and else follow each other.
+# Two cameras' shifts may differ by a few pixels, as one follows the PSF's core and the other its
+# centroid. They contradict each other if they differ by more than so many pixels rms, and also by
+# more than this share of the image motion.
 _LEAST_ASTRAY, _ASTRAY = 2.0, 0.5
 _LEAST_MOVES = 5  # fewer frames are too poor a reference for each other
-_DEFECT_MARGIN = 8
+_DEFECT_MARGIN = 8  # pixels around a window, from which its defects are filled in
 
 
 @dataclass(frozen=True, eq=False)
 class Simultaneous:
-    """A channel's frames, their ``own`` registration, and their ``exposures`` among the first's.
+    """A further channel, whose frames were exposed together with some of the first channel's.
 
-    ``scale`` is what the headers expect of `Placement.scale`. ``reference`` is a mean frame on
-    the first camera, whose scene the channel must have if it ``shows_reference``, and else may.
+    ``own`` is the registration of its ``frames`` among themselves, and ``exposures`` gives the
+    position of each among the first channel's frames in use. ``scale`` is the `Placement.scale`
+    that the headers imply. ``reference`` is a mean frame on the first camera. If
+    ``shows_reference`` is set, the channel must show that scene, as a camera for phase diversity
+    does. Otherwise it may show any scene.
     """
 
     frames: Frames
@@ -50,23 +69,23 @@ class Simultaneous:
     def mended(self) -> Frames:
         """The frames in use, in their own unit, with hot pixels and cosmic rays filled in."""
         plain = replace(self.own, defects=None, cosmic_rays=None)
-        own, intact = (normalised(self.frames, one) for one in (self.own, plain))
+        masked, intact = normalised(self.frames, self.own), normalised(self.frames, plain)
 
         def read(index: int, window: Window) -> Array:
-            pixels = own.read(index, window)
+            pixels = masked.read(index, window)
             if np.isnan(pixels).any():
                 wide = grown(window, _DEFECT_MARGIN)
-                pixels = filled(read_beyond(own, index, wide))[relative(window, wide)]
+                pixels = filled(read_beyond(masked, index, wide))[relative(window, wide)]
                 pixels[np.isnan(intact.read(index, window))] = np.nan
             return pixels * np.float64(self.own.gains[index]) + self.own.levels[index]
 
         return FrameView(self.frames.shape, len(self.exposures), read)
 
     def aligned(self, placement: Placement, first: AlignedFrames) -> AlignedFrames:
-        """Return the frames under the first channel's registration, on their own scale."""
-        own = {key: getattr(self.own, key) for key in ("levels", "gains", "ceilings")}
+        """Return the frames on the first channel's geometry, with their own levels and gains."""
+        photometry = {key: getattr(self.own, key) for key in ("levels", "gains", "ceilings")}
         shared = replace(first.registration.subset(self.exposures), defects=None, cosmic_rays=None)
-        shared = replace(shared, indices=np.arange(len(self.exposures)), **own)
+        shared = replace(shared, indices=np.arange(len(self.exposures)), **photometry)
         return AlignedFrames(placement.view(self.mended), shared)
 
 
@@ -92,36 +111,47 @@ def place_cameras(
         if (camera := next(fitting, None)) is None:
             cameras.append(camera := [])
         camera.append(channel)
-    found: dict[Simultaneous, Placed | None] = {}
+    placements: dict[Simultaneous, Placed | None] = {}
     for camera in cameras:
         placed = _placed(camera, first, workers)
         if placed is not None and _is_astray(camera, placed.placement, first):
             placed = None
         if len(camera) == 1:
-            found[camera[0]] = placed
+            placements[camera[0]] = placed
             continue
-        for one in camera:
-            is_apart = placed is None or _is_apart(one, placed.placement, first, workers)
-            found[one] = place_cameras([one], first, workers)[0] if is_apart else placed
-    return [found[channel] for channel in channels]
+        for channel in camera:
+            is_apart = placed is None or _is_apart(channel, placed.placement, first, workers)
+            placements[channel] = (
+                place_cameras([channel], first, workers)[0] if is_apart else placed
+            )
+    return [placements[channel] for channel in channels]
 
 
-def _may_share(one: Simultaneous, other: Simultaneous) -> bool:
-    is_alike = (one.frames.shape, one.shows_reference) == (
+def _may_share(channel: Simultaneous, other: Simultaneous) -> bool:
+    """Tell whether two channels could come from one camera."""
+    is_alike = (channel.frames.shape, channel.shows_reference) == (
         other.frames.shape,
         other.shows_reference,
     )
-    return is_alike and not np.isin(one.exposures, other.exposures).any()
+    return is_alike and not np.isin(channel.exposures, other.exposures).any()
 
 
 def _is_astray(channels: list[Simultaneous], placement: Placement, first: AlignedFrames) -> bool:
     """Tell whether the channels' own image motion contradicts the first channel's."""
-    shifts = (first.registration.shifts[one.exposures] for one in channels)
-    wanted = np.concatenate([own - own.mean(axis=0) for own in shifts])
-    own = np.concatenate([one.own.shifts for one in channels]) @ np.linalg.inv(placement.matrix).T
-    # Frames out of focus move in their own way, and the faintest ones show no motion.
-    has_moved = not channels[0].shows_reference and own.std() > 0 and len(own) >= _LEAST_MOVES
-    return bool(has_moved and (own - wanted).std() > max(_LEAST_ASTRAY, _ASTRAY * wanted.std()))
+    shifts = (first.registration.shifts[channel.exposures] for channel in channels)
+    expected = np.concatenate([part - part.mean(axis=0) for part in shifts])
+    measured = (
+        np.concatenate([channel.own.shifts for channel in channels])
+        @ np.linalg.inv(placement.matrix).T
+    )
+    # The test is skipped for frames out of focus, which move in their own way, and for frames that
+    # are too faint or too few to show their motion.
+    has_moved = (
+        not channels[0].shows_reference and measured.std() > 0 and len(measured) >= _LEAST_MOVES
+    )
+    return bool(
+        has_moved and (measured - expected).std() > max(_LEAST_ASTRAY, _ASTRAY * expected.std())
+    )
 
 
 def _is_apart(
@@ -130,46 +160,56 @@ def _is_apart(
     """Tell whether a channel cannot be from the camera that others have placed."""
     if _is_astray([channel], placement, first):
         return True
-    evidence = _evidence(channel, placement, first, workers, channel.shows_reference)
-    return evidence.chi_squared >= _APART
+    likelihood = _likelihood(channel, placement, first, workers, channel.shows_reference)
+    return likelihood.chi_squared >= _APART
 
 
-def _evidence(
+def _likelihood(
     channel: Simultaneous,
     placement: Placement,
     first: AlignedFrames,
     workers: Workers,
     by_scene: bool,
-) -> Evidence:
-    frames, evidence = channel.aligned(placement, first), Evidence.none()
+) -> PlacementLikelihood:
+    """Return what one channel's scene and seeing say of a change of its camera's placement."""
+    frames, likelihood = channel.aligned(placement, first), PlacementLikelihood.none()
     if by_scene:
-        evidence = scene_evidence(frames.mean(_MEAN_FRAMES, workers), channel.reference, placement)
+        likelihood = scene_likelihood(
+            frames.mean(_MEAN_FRAMES, workers), channel.reference, placement
+        )
     if len(frames) > 1 and not channel.shows_reference:
         simultaneous = AlignedFrames(first.frames, first.registration.subset(channel.exposures))
-        evidence += seeing_evidence(frames, simultaneous, placement)
-    return evidence
+        likelihood += seeing_likelihood(frames, simultaneous, placement)
+    return likelihood
 
 
 def _placed(camera: list[Simultaneous], first: AlignedFrames, workers: Workers) -> Placed | None:
+    """Return the placement that fits a camera's channels together, or None if none is found."""
     judged = sorted(camera, key=lambda channel: -len(channel.exposures))[:_MOST_JUDGED]
     placement, alike = _roughly_placed(camera, judged, first, workers)
     if placement is None:
         return None
-    # Without evidence the cameras' centres stay together, but are not known to be.
-    vague = Evidence(np.eye(4) * (4 / placement.radius) ** 2, np.zeros(4))
+    # This prior keeps the placement where the data say nothing. Its standard deviation is a quarter
+    # of the field's radius, so the error then shows that the placement is unknown.
+    prior = PlacementLikelihood(np.eye(4) * (4 / placement.radius) ** 2, np.zeros(4))
     for _ in range(_ROUNDS):
-        each = (_evidence(one, placement, first, workers, one is alike) for one in judged)
-        evidence = sum(each, vague)
-        change = np.linalg.solve(evidence.information, evidence.score)
+        each = (
+            _likelihood(channel, placement, first, workers, channel is alike) for channel in judged
+        )
+        likelihood = sum(each, prior)
+        change = np.linalg.solve(likelihood.information, likelihood.score)
         placement = placement.changed(change)
-        errors = np.sqrt(np.diag(np.linalg.inv(evidence.information)))
+        errors = np.sqrt(np.diag(np.linalg.inv(likelihood.information)))
         if (np.abs(change) < _SETTLED * errors).all():
             break
     return Placed(_plainest(placement, camera[0].scale, errors), float(np.linalg.norm(errors)))
 
 
 def _plainest(placement: Placement, scale: float, errors: Array) -> Placement:
-    """Leave out a turn or a change of scale that the data do not show."""
+    """Return a placement without any rotation or magnification that is within its error.
+
+    The plain placement is turned by a multiple of 90 degrees, and has the expected ``scale``.
+    """
     turn = (placement.angle + np.pi / 4) % (np.pi / 2) - np.pi / 4
     undone = np.array([turn * (1 if placement.mirrored else -1), scale / placement.scale - 1])
     undone *= placement.radius
@@ -188,18 +228,20 @@ def _roughly_placed(
         matrices += turns_and_scales(mean, channel.reference)
         if motion is not None:
             matrices = [*filter(motion.admits, matrices), motion.matrix]
-        if found := best_match(mean, channel.reference, matrices):
-            # Its mean frame lies where its exposures did on average.
+        if placement := best_match(mean, channel.reference, matrices):
+            # The channel's mean frame is displaced by the mean shift of its own exposures.
             offset = first.registration.shifts[channel.exposures].mean(axis=0)
-            return found.changed(np.r_[-offset, 0, 0]), channel
+            return placement.changed(np.r_[-offset, 0, 0]), channel
     if motion is None or camera[0].shows_reference:
         return None, None
     warped = [
-        one for one in judged if one.own.flows is not None and first.registration.flows is not None
+        channel
+        for channel in judged
+        if channel.own.flows is not None and first.registration.flows is not None
     ]
     return by_distortion(
-        [np.asarray(one.own.flows) for one in warped],
-        [np.asarray(first.registration.flows)[one.exposures] for one in warped],
+        [np.asarray(channel.own.flows) for channel in warped],
+        [np.asarray(first.registration.flows)[channel.exposures] for channel in warped],
         motion.matrix,
         (camera[0].frames.shape, camera[0].reference.shape),
     ), None

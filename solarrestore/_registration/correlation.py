@@ -1,4 +1,15 @@
-"""Whole-pixel shifts of any size, by cross-correlation."""
+"""A frame's shift to about a pixel, by cross-correlation.
+
+The frame and the reference are binned, band-pass filtered, evened out in contrast and scaled to
+unit norm, which gives f and r. The shift is the s that maximises
+
+    c(s) = sum_p f(p + s) r(p)
+
+It may be up to a third of the frame along each axis, and a parabola through the peak places it
+between the binned pixels. The peak's height, at most 1, is called the likeness. Between unrelated
+frames with n independent samples, c scatters by 1 / sqrt(n). A likeness under six times that, or
+under 0.6 if that is less, counts as chance and gives no shift.
+"""
 
 import numpy as np
 from scipy import fft
@@ -8,7 +19,8 @@ from solarrestore._kernels.gaps import block_means, filled
 from solarrestore._kernels.smoothing import box_mean
 from solarrestore._kernels.tiling import taper_2d
 
-_SAMPLES_IN_BLUR = 17  # the area over which the filtered noise is correlated
+# The filtered noise is correlated over so many binned pixels, which count as one sample.
+_SAMPLES_IN_BLUR = 17
 _LARGEST_SIDE = 384  # pixels; a larger frame is binned, which still gives its shift to a pixel
 
 

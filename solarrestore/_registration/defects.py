@@ -1,4 +1,14 @@
-"""Hot pixels and dust: what stays on the detector while the Sun moves and flickers."""
+"""Hot pixels, dust and cosmic rays: what is on the detector and not on the Sun.
+
+The Sun moves and flickers with the seeing, and its finest detail is blurred by the optics. So a
+pixel is a defect if it passes any of three tests:
+
+- In the median frame it is a spike, sharper along both axes than optics could make it.
+- It belongs to a sharp speck that stays steady while the rest of the image flickers.
+- The frames agree there far better as they lie on the detector than once they are aligned.
+
+A cosmic ray is a spike in a single frame. `AlignedFrames` reads both kinds as missing.
+"""
 
 import numpy as np
 from scipy import ndimage, spatial
@@ -20,12 +30,16 @@ from solarrestore._kernels.jit import kernel, smaller
 from solarrestore._kernels.smoothing import box_mean
 from solarrestore._kernels.threads import Workers
 
-_SAMPLE, _LEAST_SAMPLE, _LEAST_POSITIONS = 11, 5, 4  # frames, and different shifts among them
-_STRIP, _CONTEXT, _BLOCK = 256, 24, 8  # pixels: rows searched at once, around them, and for a level
+_SAMPLE, _LEAST_SAMPLE = 11, 5  # the frames that are searched, and the fewest that can show specks
+_LEAST_POSITIONS = 4  # different shifts among them, for the Sun to count as having moved
+_STRIP, _CONTEXT = 256, 24  # the rows that are searched at once, and the margin around them
+_BLOCK = 8  # pixels a side of the blocks on which a typical magnitude is measured
 _SPIKE = 4  # times the usual step between pixels, which neither noise nor optics reach
-# A speck's core, then its outline, exceed these multiples of their flicker and of the usual detail.
+# A steady speck exceeds these multiples of its own flicker and of the usual fine detail. The first
+# pair is for its core, and the second for its outline.
 _STEADY = (12, 10), (3, 5)
-# Likewise: how much better they fit the detector than the scene, and how badly the scene.
+# A speck that the Sun leaves behind misfits the scene by more than these multiples of its misfit on
+# the detector and of the usual misfit. The pairs are again for the core and the outline.
 _LEFT_BEHIND = (2, 4), (1, 2)
 
 
@@ -59,20 +73,21 @@ def find_defects(frames: Frames, shifts: Array, workers: Workers) -> Array | Non
 def find_cosmic_rays(frames: Frames, shifts: Array, workers: Workers) -> list[Array]:
     """Return the (row, column) of each frame's lone outliers, such as particle hits.
 
-    One that most frames have at the same place on the Sun is the Sun's own.
+    An outlier that most frames have at the same place on the Sun is a real feature, and is not
+    returned.
     """
     field = whole(frames.shape)
 
     def outliers(index: int) -> Array:
         return np.column_stack(places_of(_spikes(filled(frames.read(index, field)))))
 
-    found = list(workers.map(outliers, range(len(frames))))
-    in_scene = [points - shift for points, shift in zip(found, shifts, strict=True)]
+    candidates = list(workers.map(outliers, range(len(frames))))
+    in_scene = [points - shift for points, shift in zip(candidates, shifts, strict=True)]
     tree = spatial.KDTree(np.concatenate(in_scene))
     most = max(len(frames) / 2, 1)
     return [
         points[tree.query_ball_point(places, 1.5, return_length=True) <= most]
-        for points, places in zip(found, in_scene, strict=True)
+        for points, places in zip(candidates, in_scene, strict=True)
     ]
 
 
@@ -111,7 +126,11 @@ def _spikes(image: Array) -> Array:
 
 @kernel
 def _steps(padded: Array) -> tuple[Array, Array]:
-    """Return the sum of each pixel's steps along both axes, and the lesser if both are sharp."""
+    """Return how far each pixel departs from the mean of its neighbours along the two axes.
+
+    The first array is the sum of the two departures. The second is the lesser of them where the
+    pixel is a spike along both axes, and zero elsewhere.
+    """
     shape, half = (len(padded) - 4, padded.shape[1] - 4), padded.dtype.type(0.5)
     steps, excess = np.empty(shape, padded.dtype), np.empty(shape, padded.dtype)
     for y in range(shape[0]):
@@ -140,7 +159,8 @@ def _steady_specks(stack: Array) -> Array:
     usual_fine, usual_broad, detail = (
         np.median(a[::3, ::3]) for a in (fine_flicker, broad_flicker, broad**2)
     )
-    # White noise flickers about a tenth as much at the broad scale as at the fine.
+    # Without seeing nothing flickers, and a steady feature may be the Sun's. The noise's part is
+    # taken off first: it flickers about a tenth as much at the broad scale as at the fine.
     if usual_broad - 0.12 * usual_fine < max(0.15**2 * detail, 0.06 * usual_fine):
         return np.zeros(fine.shape, bool)
     flicker, usual = np.sqrt(box_mean(fine_flicker, 5)), _local_level(fine) + 1e-4

@@ -1,4 +1,19 @@
-"""Smooth distortion fields from noisy local evidence, as a Gaussian process."""
+"""A frame's smooth field of distortion, from the noisy likelihood in each cell.
+
+`motion` gives each cell a score g and an information H for its displacement u. The prior on each
+component of u is a Gaussian process with the covariance
+
+    C(r) = sum_i v_i exp(-r**2 / (2 L_i**2)),    L = 12, 24, 48 and 96 pixels
+
+The most probable field then solves
+
+    (H + C^-1) u = g
+
+The variances v_i come from the burst itself. The score is g = H u + noise, and the noise is
+independent between cells. So for cells that lie r apart
+
+    mean of g(p) g(p + r) = H(p) H(p + r) C(r)
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,21 +25,23 @@ from solarrestore._kernels.frames import Array
 from solarrestore._kernels.gaps import lagged_sum
 from solarrestore._registration.aligned import CELL
 
-_SCALES = np.array([12.0, 24.0, 48.0, 96.0]) / CELL
-_LAGS = np.array([2, 3, 4, 6, 8, 12, 16, 24])
+_SCALES = np.array([12.0, 24.0, 48.0, 96.0]) / CELL  # the L_i, in cells
+_LAGS = np.array([2, 3, 4, 6, 8, 12, 16, 24])  # the r at which C is measured, in cells
 _MOST_BY_MATRIX = 128  # cells; on fewer, a matrix product is faster than a fast transform
+# Distortion is undone if it has so many pixels rms, and its variance so many standard errors.
+_NEGLIGIBLE, _SIGMAS = 0.1, 6
+
 Transform = Callable[[Array], Array]
-_NEGLIGIBLE, _SIGMAS = 0.1, 6  # distortion counts from so many pixels, and so far beyond chance
 
 
 def distortion_variances(scores: Array, informations: Array) -> Array | None:
-    """Return the distortion's variance at each of a few scales, or None if there is none.
+    """Return the variances v_i in square pixels, or None if the frames show no distortion.
 
-    Noise is independent between cells and distortion is not, so the covariance of
-    cells apart measures the distortion alone.
+    The arguments hold the scores and the informations of some frames, along their first axis.
     """
     diagonal = np.stack([informations[:, 0, 0], informations[:, 1, 1]], axis=1)
-    # No single strong edge may decide for the whole field.
+    # Cells with much information are weighted down, so that one strong edge cannot decide for the
+    # whole field.
     weight = 1 / (1 + diagonal / (np.quantile(diagonal, 0.75) + 1e-9))
     scores, diagonal = scores * weight, diagonal * weight
     lags = _LAGS[max(scores.shape[2:]) > 2 * _LAGS]
@@ -36,13 +53,18 @@ def distortion_variances(scores: Array, informations: Array) -> Array | None:
     if covariance[0] < max(_NEGLIGIBLE**2, _SIGMAS * error):
         return None
     shapes = np.exp(-0.5 * (lags[:, None] / _SCALES) ** 2)
-    # Each frame's mean shift is already out, which lowers the covariance at every lag.
+    # Each frame's mean shift is already undone, which lowers the covariance at every lag. The fit
+    # has a negative constant for that.
     variances = optimize.nnls(np.c_[shapes, -np.ones(len(lags))], covariance)[0][:-1]
     return np.minimum(variances, 10 * covariance[0]) + 0.01 * covariance[0]
 
 
 def smooth_field(score: Array, information: Array, variances: Array) -> Array:
-    """Return the most probable distortion, by conjugate gradients in the cosine basis."""
+    """Return the most probable distortion u, with the shape (2, rows, columns) of the cells.
+
+    The equation is solved by conjugate gradients in the cosine basis, where C is taken to be
+    diagonal.
+    """
     squared = sum(k**2 for k in np.ix_(*(np.pi * np.arange(n) / n for n in score.shape[1:])))
     spectrum = sum(
         variance * 2 * np.pi * scale**2 * np.exp(-0.5 * scale**2 * squared)

@@ -1,4 +1,21 @@
-"""Each frame's level and gain against the rest of its burst."""
+"""Each frame's level and gain against the rest of its burst.
+
+Each frame's thumbnail is smoothed, and fitted by least squares to the smoothed mean thumbnail m:
+
+    thumbnail_j = level_j + contrast_j (m - mean(m)) + the first and second derivatives of m
+
+The derivatives take up a small shift and a change of blur.
+
+A change of transparency scales the level and the contrast alike. The level shows it far more
+exactly, because seeing alters the contrast too. But a varying offset moves only the level. So, with
+each logarithm taken about its mean over the frames,
+
+    log gain_j = expected_j + trust (log contrast_j - expected_j)
+
+The expected value is log level_j, or zero if the data are no intensities or their contrast clearly
+does not follow their level. The trust is V / (V + E), where E is the fits' error variance of log
+contrast, and V is how far the variance of the bracket exceeds 2 E.
+"""
 
 from collections.abc import Callable, Iterator
 
@@ -9,25 +26,21 @@ from solarrestore._kernels.frames import Array
 from solarrestore._kernels.gaps import filled, mean_image
 from solarrestore._registration.survey import Survey
 
-_SIGMAS, _BLUR = 3, 1.5  # what counts as clear; and the smoothing, in pixels, that hides the seeing
+_SIGMAS = 3  # standard deviations that count as a clear departure
+_BLUR = 1.5  # a thumbnail's pixels: the sigma of the smoothing that hides the seeing
 
 
-def levels_and_gains(found: Survey) -> tuple[Array, Array]:
-    """Return the level and gain that bring each usable frame to zero mean and unit contrast.
-
-    A change of transparency scales the level and the contrast alike, and the level shows
-    it far more exactly, because seeing alters the contrast too. So the contrast is believed
-    only as far as it clearly departs from the level, as it does when offsets vary.
-    """
-    usable = found.usable
-    scale = float(np.median(found.contrasts[usable])) or 1.0
-    center = float(found.means[usable].mean())
+def levels_and_gains(surveyed: Survey) -> tuple[Array, Array]:
+    """Return the level and gain that bring each usable frame to zero mean and unit contrast."""
+    usable = surveyed.usable
+    scale = float(np.median(surveyed.contrasts[usable])) or 1.0
+    center = float(surveyed.means[usable].mean())
     offsets, contrasts, errors = _regress(
-        lambda: ((found.thumbnail(index) - center) / scale for index in usable), len(usable)
+        lambda: ((surveyed.thumbnail(index) - center) / scale for index in usable), len(usable)
     )
     levels = center + scale * offsets
     by_level = np.zeros(len(usable))
-    if found.is_intensity and (levels > 0).all():
+    if surveyed.is_intensity and (levels > 0).all():
         by_level = np.log(levels) - np.log(levels).mean()
     by_contrast = np.log(contrasts) - np.log(contrasts).mean()
     error = float(np.mean(errors**2))
@@ -35,7 +48,7 @@ def levels_and_gains(found: Survey) -> tuple[Array, Array]:
     if np.sum((by_contrast - by_level) ** 2) > np.sum(by_contrast**2) + _SIGMAS**2 * error:
         expected = np.zeros(len(usable))  # the level moves and the contrast does not
     excess = max(float(np.var(by_contrast - expected)) - 2 * error, 0.0)
-    if found.is_intensity:  # a gain cannot vary much under a steady level
+    if surveyed.is_intensity:  # a gain cannot vary much under a steady level
         excess = min(excess, _SIGMAS**2 * float(np.var(by_level)))
     trust = excess / (excess + error) if excess else 0.0
     return levels, scale * np.exp(expected + trust * (by_contrast - expected))

@@ -1,4 +1,17 @@
-"""The steps of registration, in order."""
+"""Registers a burst: finds the shifts, flows, levels and gains of a `Registration`.
+
+The survey gives the levels, the gains and rough shifts. `refine` then masks the detector's defects
+and undoes any rotation of the field. After that it repeats one pass until the frames stop moving:
+
+1. Each frame is read through the present registration, and compared with the mean of the other
+   frames (`motion`).
+2. The measured shift is added to the frame's shift. If the burst is distorted, the frame's flow is
+   solved for anew (`distortion`).
+3. The mean over the frames is taken off the shifts and the flows.
+
+The last step defines the geometry. Seeing displaces each point at random about its true place, so
+the frames' mean geometry is the best estimate of the Sun's.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -22,13 +35,15 @@ from solarrestore._registration.tracking import rotation, turned
 
 _REFERENCE_FRAMES, _PROBED_FRAMES = 32, 8  # enough for a mean, and for the distortion's statistics
 _MOST_KEPT = 1 << 26  # pixels of the reference's frames, which then need no second reading
-PASSES, _SETTLED = 4, 0.04  # at most so many, until one moves the frames by less, in pixels
-_DESTRETCHED = 0.2  # the same for distortion; the next pass would move a third as far
+# There are at most so many passes. One that moves the frames by fewer pixels rms is the last.
+PASSES, _SETTLED = 4, 0.04
+# Distorted frames stop at this many pixels, as the next pass would move them a third as far.
+_DESTRETCHED = 0.2
 
 
 def register(
     frames: Frames,
-    found: Survey,
+    surveyed: Survey,
     workers: Workers,
     destretch: bool,
     passes: int = PASSES,
@@ -38,17 +53,17 @@ def register(
 
     A pass that shifts rigid frames by less than ``tolerance`` pixels is the last.
     """
-    rough = rough_registration(frames, found)
-    if len(found.usable) == 1:
+    rough = rough_registration(frames, surveyed)
+    if len(surveyed.usable) == 1:
         return rough
     return refine(frames, rough, workers, destretch, passes=passes, tolerance=tolerance)
 
 
-def rough_registration(frames: Frames, found: Survey) -> Registration:
+def rough_registration(frames: Frames, surveyed: Survey) -> Registration:
     """Return the gains and levels, and the shifts to about a pixel."""
-    usable = found.usable
-    shifts = found.shifts[usable] - found.shifts[usable].mean(axis=0)
-    return Registration(usable, shifts, *levels_and_gains(found), found.ceilings[usable])
+    usable = surveyed.usable
+    shifts = surveyed.shifts[usable] - surveyed.shifts[usable].mean(axis=0)
+    return Registration(usable, shifts, *levels_and_gains(surveyed), surveyed.ceilings[usable])
 
 
 def refine(
@@ -60,14 +75,18 @@ def refine(
     passes: int = PASSES,
     tolerance: float = _SETTLED,
 ) -> Registration:
-    """Find the detector's defects, the exact shifts and the distortion."""
+    """Find the detector's defects, the exact shifts and the distortion.
+
+    ``quick`` is for stacking. It skips the search for cosmic rays, and makes a single pass unless
+    the field rotates.
+    """
     workers = workers.for_frames(frames.shape)
     shifts = registration.shifts - registration.shifts.mean(axis=0)
     defects = find_defects(normalised(frames, registration), shifts, workers)
     registration = replace(registration, shifts=shifts, defects=defects)
     if not quick:  # a stack only dilutes a cosmic ray, but a deconvolution would amplify it
-        found = find_cosmic_rays(normalised(frames, registration), shifts, workers)
-        registration = replace(registration, cosmic_rays=found)
+        cosmic_rays = find_cosmic_rays(normalised(frames, registration), shifts, workers)
+        registration = replace(registration, cosmic_rays=cosmic_rays)
     registration = _with_rotation(frames, registration, workers)
     is_turning = registration.turning is not None
     tolerance = _SETTLED if is_turning else tolerance
@@ -84,7 +103,7 @@ def refine(
 
 
 def _with_rotation(frames: Frames, registration: Registration, workers: Workers) -> Registration:
-    """Undo any rotation of the field, and find the shifts anew, which it had misled."""
+    """Undo any rotation of the field. It misleads the rough shifts, so find those anew."""
     angles = rotation(normalised(frames, registration), registration.shifts, workers)
     if angles is None:
         return registration
@@ -102,6 +121,7 @@ def _with_rotation(frames: Frames, registration: Registration, workers: Workers)
 
 
 def _rms_change(old: Registration, new: Registration) -> float:
+    """Return how far a pass has moved the frames, in pixels rms along one axis."""
     variance = np.mean((new.shifts - old.shifts) ** 2)
     if new.flows is not None:
         before = repeat(0) if old.flows is None else old.flows
@@ -114,7 +134,10 @@ def _rms_change(old: Registration, new: Registration) -> float:
 def _improve(
     frames: Frames, registration: Registration, workers: Workers, destretch: bool, first: bool
 ) -> Registration:
-    """Measure every frame against the mean of the others, and move it."""
+    """Make one pass: measure every frame against the mean of the others, and move it.
+
+    The ``first`` pass reads the frames at whole pixels, without interpolation.
+    """
     aligned = AlignedFrames(frames, registration, interpolate=not first)
     field, meter = whole(frames.shape), MotionMeter(frames.shape)
     sample = spread_sample(len(aligned), _REFERENCE_FRAMES)
@@ -127,15 +150,17 @@ def _improve(
 
     def measure(index: int) -> Motion:
         frame = kept[index] if index in kept else read(index)
-        if index in sample:  # its own noise would hold it in place
+        # A frame is left out of its reference, where its own noise would hold it in place.
+        if index in sample:
             others = ratio(total - np.nan_to_num(frame), count - ~np.isnan(frame))
         else:
             others = ratio(total, count)
         motion = meter.measure(frame, others, destretch)
-        # The others move too, which closes the rest of the gap.
+        # A frame lies farther from the mean of the others than from the mean of all, by 1 / share.
         share = 1 - (index in sample) / len(sample)
         score = motion.score * np.float32(share)
         if destretch and registration.flows is not None:
+            # The score is for the distortion that is left, but the prior is on the whole flow.
             score += (motion.information * registration.flows[index]).sum(axis=1)
         return Motion(share * motion.shift, score, motion.information)
 

@@ -1,4 +1,17 @@
-"""Where a first camera's pixels lie on another's detector, and its frames on those pixels."""
+"""Where the first camera's pixels lie on another camera's detector.
+
+The first camera's pixel p lies at
+
+    q = matrix @ (p - center) + origin
+
+where the matrix is a rotation and a magnification, perhaps after a mirror. A small change c of the
+placement has four terms. It reads pixel p at
+
+    p + (c[0], c[1]) + (c[2] QUARTER_TURN + c[3]) @ (p - center) / radius
+
+where the radius reaches the first camera's corners. So the shifts along the two axes, the rotation
+and the magnification are all in pixels at those corners.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -30,11 +43,7 @@ def center_of(shape: tuple[int, ...]) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """Pixel ``p`` of a first camera of some ``shape`` is at ``matrix @ (p - center) + origin``.
-
-    A small change has four terms, each in pixels at the first camera's corners: along its rows and
-    columns, a turn and a magnification.
-    """
+    """The ``matrix`` and ``origin`` of a camera, against a first camera of some ``shape``."""
 
     shape: tuple[int, int]
     matrix: Array
@@ -61,13 +70,16 @@ class Placement:
         return float(np.arctan2(-self.matrix[1, 0], self.matrix[0, 0]))
 
     def terms(self, points: Array) -> Array:
-        """Return the displacement by each term of a change, at (row and column, ...) points."""
+        """Return the displacement that each of the four terms of a change gives some points.
+
+        ``points`` has the shape (2, ...), rows first, and the result (4, 2, ...).
+        """
         lever = (points.T - center_of(self.shape)).T / self.radius
         one, zero = np.ones_like(lever[0]), np.zeros_like(lever[0])
         return np.array([[one, zero], [zero, one], [lever[1], -lever[0]], lever])
 
     def changed(self, change: Array) -> Self:
-        """Return the placement that reads each pixel where a change displaces it to."""
+        """Return the placement after a small change, given by its four terms."""
         linear = np.eye(2) + (change[2] * QUARTER_TURN + change[3] * np.eye(2)) / self.radius
         origin = self.origin + self.matrix @ change[:2]
         return replace(self, matrix=self.matrix @ linear, origin=origin)
@@ -75,7 +87,8 @@ class Placement:
     def view(self, frames: Frames) -> Frames:
         """Return a camera's frames on the first one's pixels, NaN where it does not reach."""
         matrix, origin, binning = self.matrix, self.origin, int(self.scale)
-        if binning > 1:  # or the pixels between the samples would be wasted
+        # A finer camera is binned first, or the pixels between the samples would be wasted.
+        if binning > 1:
             frames = _binned(frames, binning)
             matrix, origin = matrix / binning, (origin + 0.5) / binning - 0.5
 
@@ -104,21 +117,25 @@ def _binned(frames: Frames, factor: int) -> Frames:
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """What some data say of a placement: the best change is the score over the information."""
+class PlacementLikelihood:
+    """The Gaussian likelihood that some data give a small change ``c`` of a placement.
+
+    Its logarithm is ``score @ c - c @ information @ c / 2``, so the best change solves
+    ``information @ c = score``. Those of independent data add.
+    """
 
     information: Array
     score: Array
 
     @classmethod
     def none(cls) -> Self:
-        """Return the evidence of no data."""
+        """Return the flat likelihood of no data."""
         return cls(np.zeros((4, 4)), np.zeros(4))
 
-    def __add__(self, other: "Evidence") -> "Evidence":
-        return Evidence(self.information + other.information, self.score + other.score)
+    def __add__(self, other: "PlacementLikelihood") -> "PlacementLikelihood":
+        return PlacementLikelihood(self.information + other.information, self.score + other.score)
 
     @property
     def chi_squared(self) -> float:
-        """How strongly the data ask for any change."""
+        """How much the best change lowers the chi-squared, against no change."""
         return float(self.score @ np.linalg.pinv(self.information) @ self.score)

@@ -1,4 +1,17 @@
-"""A first look at every frame: where it points, how bright it is and whether it is bad."""
+"""A first look at every frame: where it points, how bright it is and whether it is bad.
+
+Each frame is correlated with the aligned mean of a few frames, which gives its shift to about a
+pixel and its likeness (`correlation`). If that loses frames, as it does when the Sun drifts far,
+following the Sun from frame to frame is tried instead (`tracking`).
+
+A frame is left out if any of these holds:
+
+- All of it is missing, or it is blank while others are not.
+- Its likeness is far below the typical frame's.
+- It has drifted so far that it shares little of the field.
+- Its large-scale light differs from the typical frame's by more than a gain and a level.
+- It is much dimmer than the rest, as under a cloud.
+"""
 
 from dataclasses import dataclass
 from hashlib import blake2b
@@ -17,12 +30,18 @@ from solarrestore._registration.tracking import track
 THUMBNAIL_SIDE = 48
 _CELL = 4  # a thumbnail's pixels a side, over which the large-scale light is averaged
 _SAMPLE = 10  # frames that stand for the burst
-_LEAST_LIKENESS, _SURE = 0.3, 1.5  # of the typical frame's, if that is so far above chance
+# A frame needs this share of the typical likeness, provided that the typical likeness is so many
+# times that of chance.
+_LEAST_LIKENESS, _SURE = 0.3, 1.5
 _LEAST_SHARED = 0.2  # of the field; less is too little to align a frame by
 _LEAST_MEAN = 0.3  # of the contrast: a mean that is nearer to zero is no brightness
-_DIM, _DIM_SIGMAS = 0.55, 4  # a cloud leaves less of the typical level, and stands out by so much
-_UNEVEN, _UNEVEN_LEVEL = 6, 0.02  # times the typical misfit, and a share of the level that matters
-_LEAST_PILE, _PILE_RATIO = 8, 4  # clipped pixels, and their excess over the next value's
+# A dim frame is under this share of the typical level, and so many standard deviations below it.
+_DIM, _DIM_SIGMAS = 0.55, 4
+# An uneven frame has so many times the typical misfit. A misfit under this share of the level does
+# not matter, unless it exceeds half the contrast.
+_UNEVEN, _UNEVEN_LEVEL = 6, 0.02
+# A frame is clipped if so many pixels hold its top value, and so many times more than the next.
+_LEAST_PILE, _PILE_RATIO = 8, 4
 
 
 @dataclass(frozen=True)
@@ -41,7 +60,10 @@ class Survey:
     bad_frames: dict[int, str]
 
     def thumbnail(self, index: int) -> Array:
-        """Return a frame's aligned block means, which are kept in units of its contrast."""
+        """Return a frame's aligned block means, in its own unit.
+
+        They are stored less the frame's mean and over its contrast.
+        """
         return self.means[index] + (self.contrasts[index] or 1) * self._thumbnails[index].astype(
             float
         )
@@ -82,33 +104,37 @@ def survey(frames: Frames, workers: Workers) -> Survey:
         if (_is_lost(alike, correlator) & (contrasts > 0)).sum() < lost.sum():
             shifts, likeness, members = path, alike, []
             list(workers.map(lambda i: inspect(i, (path[i], alike[i])), range(len(frames))))
-    found = Survey(shifts, np.nan_to_num(means), contrasts, thumbnails, ceilings, {})
-    found.bad_frames.update(
+    surveyed = Survey(shifts, np.nan_to_num(means), contrasts, thumbnails, ceilings, {})
+    surveyed.bad_frames.update(
         dict.fromkeys(np.flatnonzero(np.isnan(means)).tolist(), "is all missing")
     )
     if (contrasts > 0).any():
-        _leave_out(found, contrasts == 0, "is blank")
-        if np.median(likeness[found.usable]) > _SURE * correlator.chance:
-            # A frame's match with its own part of the reference would set the bar too high.
+        _leave_out(surveyed, contrasts == 0, "is blank")
+        if np.median(likeness[surveyed.usable]) > _SURE * correlator.chance:
+            # A frame that is part of the reference matches itself there. That part of its likeness
+            # is taken off, or it would raise the typical likeness.
             likeness[members] = (len(members) * likeness[members] - 1) / (len(members) - 1)
-            least = _LEAST_LIKENESS * np.median(likeness[found.usable])
-            _leave_out(found, likeness < least, "does not show the burst's scene")
+            least = _LEAST_LIKENESS * np.median(likeness[surveyed.usable])
+            _leave_out(surveyed, likeness < least, "does not show the burst's scene")
         shared = np.prod(np.clip(1 - np.abs(shifts) / frames.shape, 0, 1), axis=1)
-        _leave_out(found, shared < _LEAST_SHARED, "has drifted out of the field")
-        _leave_out(found, _is_uneven(found), "is partly dark or cut off")
-        _leave_out(found, _is_dim(found), "is much dimmer than the rest")
-    return found
+        _leave_out(surveyed, shared < _LEAST_SHARED, "has drifted out of the field")
+        _leave_out(surveyed, _is_uneven(surveyed), "is partly dark or cut off")
+        _leave_out(surveyed, _is_dim(surveyed), "is much dimmer than the rest")
+    return surveyed
 
 
 def _is_lost(likeness: Array, correlator: Correlator) -> Array:
     return likeness < max(correlator.chance, _LEAST_LIKENESS * np.median(likeness))
 
 
-def repeats(frames: Frames, found: Survey) -> dict[int, int]:
-    """Return the frames that equal an earlier one, as from a stalled camera, each with that one."""
+def repeats(frames: Frames, surveyed: Survey) -> dict[int, int]:
+    """Map the index of each frame that equals an earlier one to the index of that one.
+
+    A stalled camera gives such frames.
+    """
     alike: dict[tuple[float, float], list[int]] = {}
-    for index in found.usable.tolist():
-        alike.setdefault((found.means[index], found.contrasts[index]), []).append(index)
+    for index in surveyed.usable.tolist():
+        alike.setdefault((surveyed.means[index], surveyed.contrasts[index]), []).append(index)
     firsts: dict[bytes, int] = {}
     same = {
         index: firsts.setdefault(
@@ -121,13 +147,16 @@ def repeats(frames: Frames, found: Survey) -> dict[int, int]:
     return {index: first for index, first in same.items() if index != first}
 
 
-def _leave_out(found: Survey, flags: Array, reason: str) -> None:
+def _leave_out(surveyed: Survey, flags: Array, reason: str) -> None:
     for index in np.flatnonzero(flags).tolist():
-        found.bad_frames.setdefault(index, reason)
+        surveyed.bad_frames.setdefault(index, reason)
 
 
 def _reference(frames: Frames, correlator: Correlator, workers: Workers) -> tuple[Array, list[int]]:
-    """Average some frames on the one that is most like the others, and tell which they are."""
+    """Return the features of a reference, and the indices of the frames that are averaged in it.
+
+    They are aligned on the one that is most like the others.
+    """
     field = whole(frames.shape)
     chosen = spread_sample(len(frames), _SAMPLE)
     sample = list(workers.map(lambda i: correlator.features(frames.read(i, field)), chosen))
@@ -137,7 +166,8 @@ def _reference(frames: Frames, correlator: Correlator, workers: Workers) -> tupl
     )
     best = max(matches, key=lambda row: sum(likeness for _, likeness in row))
     alike = [at for at, (_, likeness) in enumerate(best) if likeness >= correlator.chance]
-    if len(alike) < 2:  # no common structure: a frame must not match its own noise
+    # If the frames share no structure the reference is blank, so that none matches its own noise.
+    if len(alike) < 2:
         return np.zeros_like(sample[0]), []
     center = np.median([best[at][0] for at in alike], axis=0)
     aligned = [correlator.undo(sample[at], best[at][0] - center) for at in alike]
@@ -162,47 +192,51 @@ def _statistics(frame: Array) -> tuple[float, float, float]:
     return float(values.mean(dtype=np.float64)), contrast, ceiling
 
 
-def _is_uneven(found: Survey) -> Array:
+def _is_uneven(surveyed: Survey) -> Array:
     """Flag frames whose large-scale light differs from the rest by more than a gain and level."""
-    usable = found.usable
+    usable = surveyed.usable
     coarse = np.array(
-        [block_means(found.thumbnail(i), _CELL, 0.9) for i in range(len(found.means))]
+        [block_means(surveyed.thumbnail(i), _CELL, 0.9) for i in range(len(surveyed.means))]
     )
     typical = median_image(coarse[usable])
     misfit = np.zeros(len(coarse))
     misfit[usable] = [_misfit(coarse[index], typical) for index in usable]
-    level, contrast = np.median(found.means[usable]), np.median(found.contrasts[usable])
-    matters = min(_UNEVEN_LEVEL * level, contrast / 2) if found.is_intensity else contrast / 2
+    level, contrast = np.median(surveyed.means[usable]), np.median(surveyed.contrasts[usable])
+    matters = min(_UNEVEN_LEVEL * level, contrast / 2) if surveyed.is_intensity else contrast / 2
     most = max(_UNEVEN * np.median(misfit[usable]), matters)
     if (suspects := np.flatnonzero(misfit > most)).size:
-        # A shift follows the PSF's brightest speckle, but a spot moves with all of its light.
-        scenes = np.where(np.isnan(typical), np.nan, _displaced_scenes(found))
+        # A frame's shift follows its PSF's brightest speckle, but a sunspot moves with the PSF's
+        # centroid. So a suspect is tried again against slightly displaced scenes.
+        scenes = np.where(np.isnan(typical), np.nan, _displaced_scenes(surveyed))
         misfit[suspects] = [min(_misfit(coarse[i], scene) for scene in scenes) for i in suspects]
     return misfit > most
 
 
 def _misfit(image: Array, typical: Array) -> float:
+    """Return the rms difference of two images, once a level and a gain are fitted."""
     seen = ~np.isnan(image + typical)
     if seen.sum() <= 3:
         return 0.0
-    ours, theirs = (a[seen] - a[seen].mean() for a in (image, typical))
-    gain = np.clip(ours @ theirs / (theirs @ theirs or 1), 0.5, 2)
-    return float(np.std(ours - gain * theirs))
+    variation, typical_variation = (a[seen] - a[seen].mean() for a in (image, typical))
+    gain = np.clip(
+        variation @ typical_variation / (typical_variation @ typical_variation or 1), 0.5, 2
+    )
+    return float(np.std(variation - gain * typical_variation))
 
 
-def _displaced_scenes(found: Survey) -> list[Array]:
+def _displaced_scenes(surveyed: Survey) -> list[Array]:
     """Return the typical frame's cells, for each displacement of up to half a cell."""
-    usable = found.usable
+    usable = surveyed.usable
     sample = usable[spread_sample(len(usable), _SAMPLE)]
-    scene = filled(median_image(np.array([found.thumbnail(index) for index in sample])))
+    scene = filled(median_image(np.array([surveyed.thumbnail(index) for index in sample])))
     views = sliding_window_view(np.pad(scene, _CELL // 2, "edge"), scene.shape)
     return [block_means(view, _CELL, 0.9) for row in views for view in row]
 
 
-def _is_dim(found: Survey) -> Array:
+def _is_dim(surveyed: Survey) -> Array:
     """Flag frames far fainter than the rest, unless the whole burst's brightness varies so."""
-    if not found.is_intensity:
-        return np.zeros(len(found.means), bool)
-    means = found.means[found.usable]
+    if not surveyed.is_intensity:
+        return np.zeros(len(surveyed.means), bool)
+    means = surveyed.means[surveyed.usable]
     typical = np.median(means)
-    return found.means < min(_DIM * typical, typical - _DIM_SIGMAS * robust_spread(means))
+    return surveyed.means < min(_DIM * typical, typical - _DIM_SIGMAS * robust_spread(means))

@@ -1,4 +1,17 @@
-"""Follows the Sun from frame to frame, where it drifts or turns too far for one reference."""
+"""Follows the Sun from frame to frame, where it drifts or turns too far for one reference.
+
+`track` adds each frame's shift against a key frame to the key frame's own shift. It keeps a key
+frame for as long as the frames resemble it, so that errors add up slowly.
+
+`rotation` measures the shifts d_q of the four quadrants between two frames. A small rotation by the
+angle a moves quadrant q by a l_q, where l_q is its offset from the quadrants' mean position, turned
+by 90 degrees. Least squares give
+
+    a = sum_q l_q . d_q / sum_q l_q . l_q
+
+The field counts as rotating if the mean rate passes Student's t test, and is large enough to
+matter.
+"""
 
 from itertools import pairwise
 
@@ -9,18 +22,18 @@ from solarrestore._kernels.frames import Array, Frames, moved, read_beyond, spre
 from solarrestore._kernels.threads import Workers
 from solarrestore._registration.correlation import Correlator
 
-_FADED = 0.6  # of its likeness to the next frame: a key frame that falls below this is replaced
-_MOST_LOST = 3  # frames in a row that match nothing, before the track starts afresh
-_TURNING_FRAMES, _LEAST_SIDE = 12, 96
+# A key frame is replaced once the frames' likeness to it falls below this share of the best.
+_FADED = 0.6
+# After more than so many frames in a row that match nothing, the track is lost.
+_MOST_LOST = 3
+_TURNING_FRAMES = 12  # the most frames between which the rotation is measured
+_LEAST_SIDE = 96  # pixels; smaller frames are not searched for rotation
 _LEAST_TURN = 1.5  # pixels at the field's edge over the burst; destretching takes care of less
-_FALSE_ALARMS = 1e-3
+_FALSE_ALARMS = 1e-3  # the level of the t test, on either side
 
 
 def track(frames: Frames, correlator: Correlator, workers: Workers) -> tuple[Array, Array]:
-    """Return each frame's shift from the median place, and its likeness to an earlier frame.
-
-    Frames are matched to a key frame for as long as they resemble it, so errors add up slowly.
-    """
+    """Return each frame's shift from the median place, and its likeness to a frame near it."""
     field, count = whole(frames.shape), len(frames)
     shifts, likeness = np.zeros((count, 2)), np.zeros(count)
     each = workers.map(lambda i: correlator.features(frames.read(i, field)), range(count))
@@ -35,14 +48,16 @@ def track(frames: Frames, correlator: Correlator, workers: Workers) -> tuple[Arr
         if alike >= correlator.chance:
             likeness[key[0]], last = max(likeness[key[0]], alike), (index, features)
         elif likeness[key[0]] < correlator.chance or index - last[0] > _MOST_LOST:
-            if likeness[key[0]] >= correlator.chance:  # it would be unknown where the rest lie
+            # A new track could not be tied to the one so far, so the remaining frames are given up.
+            # Only a track that has matched nothing yet starts afresh.
+            if likeness[key[0]] >= correlator.chance:
                 likeness[index:] = 0
                 break
             key = last = index, features
     seen = likeness >= correlator.chance
-    return np.where(
-        seen[:, None], shifts - np.median(shifts[seen], axis=0), 0
-    ) if seen.any() else 0 * shifts, likeness
+    if not seen.any():
+        return 0 * shifts, likeness
+    return np.where(seen[:, None], shifts - np.median(shifts[seen], axis=0), 0), likeness
 
 
 def rotation(frames: Frames, shifts: Array, workers: Workers) -> Array | None:
@@ -72,7 +87,9 @@ def rotation(frames: Frames, shifts: Array, workers: Workers) -> Array | None:
         return float(np.sum(lever * np.array(steps)[used]) / np.sum(lever**2))
 
     least = _LEAST_TURN / half.max()
-    if abs(turn((sample[0], sample[-1]))) < least / 2:  # NaN if they are too unlike to tell
+    # The first and last frames give a quick answer. If they are too unlike, their angle is NaN and
+    # the search goes on.
+    if abs(turn((sample[0], sample[-1]))) < least / 2:
         return None
     turns = np.array(list(workers.map(turn, list(pairwise(sample)))))
     if np.isnan(turns).mean() > 0.5:
@@ -90,7 +107,7 @@ def rotation(frames: Frames, shifts: Array, workers: Workers) -> Array | None:
 
 
 def turned(angle: float, rows: Array, columns: Array) -> Array:
-    """Return the displacement of some rows and columns, counted from the centre of a turn."""
+    """Return how a rotation displaces a grid, whose rows and columns count from its centre."""
     cosine, sine = np.cos(angle) - 1, np.sin(angle)
     down, across = rows[:, None], columns[None]
     return np.array([cosine * down + sine * across, cosine * across - sine * down], np.float32)
