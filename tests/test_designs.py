@@ -18,8 +18,7 @@ from sklearn.base import clone
 
 from solarrestore import SoftMorphDesign, SoftMorphFilter, morphology, plotting, simulate
 from solarrestore._despiking.genetics import Breeding, Genome
-from solarrestore._despiking.similarity import Similarity
-from solarrestore._despiking.training import screened
+from solarrestore._despiking.training import Similarity, screened
 
 from .helpers import left_over
 

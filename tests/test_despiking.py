@@ -463,5 +463,5 @@ def test_the_sparse_masks_agree_with_scipy(share):
     at, square = np.flatnonzero(mask), np.ones((3, 3))
     assert_array_equal(masks.places(mask), at)
     assert_array_equal(masks.widened(mask, 2), ndimage.binary_dilation(mask, square, 2))
-    ours = np.unique(masks.islands(at, 41), return_inverse=True)[1]
-    assert_array_equal(ours + 1, ndimage.label(mask, square)[0][mask])
+    labels = np.unique(masks.islands(at, 41), return_inverse=True)[1]
+    assert_array_equal(labels + 1, ndimage.label(mask, square)[0][mask])

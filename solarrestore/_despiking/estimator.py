@@ -25,12 +25,18 @@ from solarrestore._despiking.design import DEFAULT_DESIGN, SoftMorphDesign
 from solarrestore._despiking.genetics import Breeding, Genome, evolve
 from solarrestore._despiking.image import Search
 from solarrestore._despiking.injected_hits import injected_hits_error
-from solarrestore._despiking.pairs import given_pairs, injected_pairs
-from solarrestore._despiking.polarity import POLARITIES
-from solarrestore._despiking.replacement import replacements
+from solarrestore._despiking.replacement import POLARITIES, replacements
 from solarrestore._despiking.result import DespikingResult, masks
-from solarrestore._despiking.sharpness import Optics
-from solarrestore._despiking.training import FITNESSES, Pairs, TrainingSet, confirmed, screened
+from solarrestore._despiking.sharpness import PointSource
+from solarrestore._despiking.training import (
+    FITNESSES,
+    Pairs,
+    TrainingSet,
+    confirmed,
+    given_pairs,
+    injected_pairs,
+    screened,
+)
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.memory import keep_freed_memory
 from solarrestore._parameters import (
@@ -392,7 +398,7 @@ class SoftMorphFilter(ImageEstimator):
         self.design_, self.fitness_history_ = design, np.array([score for _, score in best])
 
     def _search(self, design: SoftMorphDesign) -> Search:
-        return Search(design, Optics(self.psf_width), self.polarity, self._workers)
+        return Search(design, PointSource(self.psf_width), self.polarity, self._workers)
 
     def _replacements(self, burst: Burst, design: SoftMorphDesign) -> list[Replacement]:
         return burst.kept(replacements(burst, self._search(design), self.temporal))
@@ -407,8 +413,8 @@ class SoftMorphFilter(ImageEstimator):
         }
         notes: tuple[str, ...] = ()
         if self.design is not None or hasattr(self, "design_"):
-            own = dataclasses.replace(design, threshold=design.threshold / self.threshold)
-            notes = (f"Design: {own.to_json()}",)
+            unscaled = dataclasses.replace(design, threshold=design.threshold / self.threshold)
+            notes = (f"Design: {unscaled.to_json()}",)
         return burst.replaced(
             changes, Step(type(self).__name__, settings, notes), design.replace == "hits"
         )

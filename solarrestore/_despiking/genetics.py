@@ -1,4 +1,9 @@
-"""The genetic algorithm that designs a filter, and the chromosome that encodes one."""
+"""The genetic algorithm that designs a filter, and the chromosome that encodes one.
+
+As in Marshall, Fletcher & Hough (2006), A&A 457, 729, a design is a string of bits. In each
+generation the fittest chromosomes survive, and their children fill the population up again. A child
+is one survivor, or the start of one joined to the end of another, with some bits flipped at random.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -78,8 +83,8 @@ class Genome:
 
     def encode(self, design: SoftMorphDesign) -> Array:
         """Return the chromosome nearest to a design."""
-        half, own = self.side // 2 + 1, len(design.center) // 2 + 1
-        quarters = np.array([design.center, design.surround], float)[:, :own, :own]
+        half, design_half = self.side // 2 + 1, len(design.center) // 2 + 1
+        quarters = np.array([design.center, design.surround], float)[:, :design_half, :design_half]
         padded = np.pad(quarters, [(0, 0), (half, 0), (half, 0)], constant_values=np.nan)
         center, surround = padded[:, -half:, -half:].reshape(2, -1)
         roles = np.where(~np.isnan(center), 3, ~np.isnan(surround))
@@ -137,7 +142,8 @@ def evolve(
     population = rng.integers(2, size=(breeding.size, genome.length), dtype=np.uint8)
     if start is not None:
         population[0] = genome.encode(start)
-        scored([start])  # it may lie between the chromosomes, and must still be beaten
+        # No chromosome may encode the start exactly, so it is scored too and must be beaten.
+        scored([start])
     scores = scored([genome.decode(bits) for bits in population])
     while True:
         yield max(known.items(), key=lambda item: item[1])

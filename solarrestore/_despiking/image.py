@@ -1,4 +1,9 @@
-"""Despikes a whole image, a tile at a time."""
+"""Despikes a whole image, a tile at a time.
+
+Each tile is cut with a margin, and divided by a power of two near its typical value. That is exact,
+and lets the `detector` work in single precision on data in any unit. The tiles' candidates are then
+judged together (`population`).
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -7,13 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from solarrestore._despiking.design import DEFAULT_DESIGN, SoftMorphDesign
-from solarrestore._despiking.detector import filter_everywhere, find_hits
-from solarrestore._despiking.finding import LEAST_PEAK, Finding
-from solarrestore._despiking.masks import places
-from solarrestore._despiking.plateaus import holds_strays, missing_blocks
+from solarrestore._despiking.detector import Finding, filter_everywhere, find_hits
+from solarrestore._despiking.masks import LEAST_PEAK, places
 from solarrestore._despiking.population import vetted
-from solarrestore._despiking.sharpness import Optics
-from solarrestore._despiking.tile import Tile, prepared
+from solarrestore._despiking.sharpness import PointSource
+from solarrestore._despiking.tile import Tile, holds_strays, missing_blocks, prepared
 from solarrestore._kernels.frames import Array, Window, clipped, grown, relative, whole
 from solarrestore._kernels.gaps import filled
 from solarrestore._kernels.jit import kernel, smaller
@@ -22,9 +25,12 @@ from solarrestore._kernels.threads import Workers
 from solarrestore._kernels.tiling import blocks
 
 TILE, _MARGIN = 512, 16
-_HEADROOM = 2.0**60  # its square still fits in single precision
-_SAMPLE = 500  # pixels
-_MOST_LEVEL = 1e4  # over the variation, which single precision then holds to a thousandth
+# Scaled pixels are clipped here, so that their squares still fit in single precision.
+_HEADROOM = 2.0**60
+_SAMPLE = 500  # pixels from which a tile's typical value is taken
+# A level of more than so many times the variation is subtracted first. Up to that, single precision
+# holds the variation to a thousandth.
+_MOST_LEVEL = 1e4
 
 
 @dataclass(frozen=True)
@@ -32,7 +38,7 @@ class Search:
     """How hits are sought."""
 
     design: SoftMorphDesign = DEFAULT_DESIGN
-    optics: Optics = field(default_factory=Optics)
+    point_source: PointSource = field(default_factory=PointSource)
     polarity: str = "bright"
     workers: Workers = field(default_factory=Workers)
 
@@ -105,7 +111,7 @@ def as_tile(
         scaled = pixels / unit
     scaled = np.clip(scaled, -_HEADROOM, _HEADROOM, out=scaled).astype(np.float32, copy=False)
     threshold = search.design.threshold
-    return prepared(filled(scaled), missing, field, search.optics, threshold, *hints[1:])
+    return prepared(filled(scaled), missing, field, search.point_source, threshold, *hints[1:])
 
 
 def despike(image: Array, search: Search, hints: Hints = _NO_HINTS) -> Finding:
@@ -113,16 +119,16 @@ def despike(image: Array, search: Search, hints: Hints = _NO_HINTS) -> Finding:
 
     def work(cutout: Cutout) -> Sequence[Array]:
         pixels = cutout.of(image)
-        own = Hints(*(None if a is None else cutout.of(a) for a in hints))
+        local_hints = Hints(*(None if a is None else cutout.of(a) for a in hints))
         blank = missing_blocks(pixels)
         if blank is None:
-            return _despike_cutout(pixels, cutout.field, search, own)
+            return _despike_cutout(pixels, cutout.field, search, local_hints)
         # The edge of a missing block is no feature of the Sun, and must not be drawn into a fill.
-        live = _despike_cutout(np.where(blank, np.nan, pixels), cutout.field, search, own)
+        live = _despike_cutout(np.where(blank, np.nan, pixels), cutout.field, search, local_hints)
         rest = np.where(blank, pixels, np.nan)
         if not holds_strays(rest, LEAST_PEAK * np.median(live[3][::8, ::8])):
             rest.fill(np.nan)
-        parts = _despike_cutout(rest, cutout.field, search, own), live
+        parts = _despike_cutout(rest, cutout.field, search, local_hints), live
         return [np.where(blank, *pair) for pair in zip(*parts, strict=True)]
 
     kinds = bool, image.dtype, image.dtype, image.dtype
@@ -130,7 +136,7 @@ def despike(image: Array, search: Search, hints: Hints = _NO_HINTS) -> Finding:
     return vetted(
         image,
         Finding(hits, clean, excess, sigma),
-        search.optics,
+        search.point_source,
         search.design.threshold,
         search.polarity == "both",
     )
@@ -161,18 +167,19 @@ def _despike_cutout(pixels: Array, field: Window, search: Search, hints: Hints) 
     if scene is not None:
         scene = (scene / unit).astype(np.float32)
         tile = tile.without(scene)
-    found = find_hits(tile, search.design, search.optics, scene, hints.spared)
-    clean = found.clean if scene is None else found.clean + scene
-    _keep_from_undershooting(clean, places(found.hits & ~tile.blobs), pixels, unit)
+    finding = find_hits(tile, search.design, search.point_source, scene, hints.spared)
+    clean = finding.clean if scene is None else finding.clean + scene
+    _keep_from_undershooting(clean, places(finding.hits & ~tile.blobs), pixels, unit)
     clean, excess, sigma = (
         np.multiply(a, unit, out=a if a.dtype == pixels.dtype else None, dtype=pixels.dtype)
-        for a in (clean, found.excess, found.sigma)
+        for a in (clean, finding.excess, finding.sigma)
     )
-    return found.hits, clean + pedestal if pedestal else clean, excess, sigma
+    return finding.hits, clean + pedestal if pedestal else clean, excess, sigma
 
 
 def _is_all_missing(pixels: Array) -> bool:
-    return bool(np.isnan(pixels[0, 0]) and np.isnan(pixels).all())  # mostly the first settles it
+    # The first pixel nearly always settles it, which spares a pass over the rest.
+    return bool(np.isnan(pixels[0, 0]) and np.isnan(pixels).all())
 
 
 def _pedestal(pixels: Array) -> float:
@@ -185,7 +192,10 @@ def _pedestal(pixels: Array) -> float:
 
 @kernel
 def _keep_from_undershooting(clean: Array, hits: Array, pixels: Array, unit: float) -> None:
-    """Raise a fill to the least value around it. A stiff plate swings low beside a bright edge."""
+    """Raise each fill to at least the lowest pixel around it.
+
+    A stiff plate swings low beside a bright edge.
+    """
     height, width = pixels.shape
     for at in hits:
         y, x = divmod(at, width)

@@ -1,4 +1,12 @@
-"""Measures the error that a despiker leaves of added hits, and the damage that it does."""
+"""Scores a despiker without clean images, by adding hits whose truth is known.
+
+The score is
+
+    sum |despiked - truth| / sum |struck - truth|
+
+over all pixels whose truth is known. So it counts the damage to the scene as well as what is left
+of the hits. It is 0 for a perfect despiker, and 1 for one that does nothing.
+"""
 
 from collections.abc import Callable
 from functools import partial

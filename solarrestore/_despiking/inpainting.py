@@ -1,4 +1,13 @@
-"""Fills holes in an image with a thin plate under tension."""
+"""Fills holes in an image with a thin plate under tension.
+
+With L the five-point Laplacian and s the stiffness, the fill f solves
+
+    s L(L(f)) - (1 - s) L(f) = 0
+
+in the holes, with the pixels around them held fixed. So s = 0 gives a membrane, and s = 1 a thin
+plate. The equation makes each pixel a weighted sum of twelve neighbours, and is solved by
+successive over-relaxation.
+"""
 
 import numpy as np
 
@@ -49,7 +58,7 @@ def bridged(image: Array, guessed: Array, wrong: Array) -> Array:
 def predicted(clean: Array, image: Array, stiffness: float) -> tuple[Array, Array]:
     """Return each pixel as its ``clean`` neighbours predict it, and the image's excess over that.
 
-    The outer two rows stay as they are.
+    The outer two rows and columns stay as they are.
     """
     (height, width), (side, corner, second) = clean.shape, _stencil(stiffness)
     guess, residual = np.empty_like(clean), np.empty_like(clean)
@@ -74,12 +83,14 @@ def predicted(clean: Array, image: Array, stiffness: float) -> tuple[Array, Arra
 def _relax(image: Array, holes: Array, weights: Array, sweeps: int) -> None:
     height, width = image.shape
     inner, count = np.empty(len(holes), np.uint64), 0
-    for parity in range(2):  # neighbours in a row would wait for each other's result
+    # Even pixels come before odd ones, so that no update has to wait for the one before it.
+    for parity in range(2):
         for at in holes:
             if at % 2 == parity and 2 * width <= at < (height - 2) * width:
                 inner[count] = at
                 count += int(2 <= np.uint32(at) % np.uint32(width) < width - 2)
-    one, two, row = np.uint64(1), np.uint64(2), np.uint64(width)  # unsigned: no wrap-around test
+    # Unsigned indices spare numba its test for negative ones.
+    one, two, row = np.uint64(1), np.uint64(2), np.uint64(width)
     flat, (side, corner, second) = image.ravel(), weights
     for _ in range(sweeps):
         for at in inner[:count]:

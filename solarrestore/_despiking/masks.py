@@ -1,9 +1,14 @@
-"""Masks in which few pixels are set, at a cost that suits them."""
+"""Thresholds, widens, lists and labels masks in which few pixels are set.
+
+NumPy and SciPy do the same, but take longer over the empty parts of such masks.
+"""
 
 import numpy as np
 
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.jit import kernel
+
+LEAST_PEAK = 4.0  # sigmas at which a peak is significant; noise makes only a few such in a tile
 
 
 def widened(mask: Array, steps: int = 1) -> Array:
@@ -33,17 +38,18 @@ def places(mask: Array) -> Array:
     """Return what `numpy.flatnonzero` does, but pass over the empty stretches quickly."""
     marks = mask.ravel().view(np.uint8)
     whole = len(marks) // 32 * 32
-    words, found, count = marks[:whole].view(np.uint64), np.empty(len(marks) + 1, np.int64), 0
+    words, indices, count = marks[:whole].view(np.uint64), np.empty(len(marks) + 1, np.int64), 0
     for word in range(0, len(words), 4):
         if words[word] | words[word + 1] | words[word + 2] | words[word + 3]:
-            count = _collect(marks, 8 * word, 8 * word + 32, found, count)
-    return found[: _collect(marks, whole, len(marks), found, count)].copy()
+            count = _collect(marks, 8 * word, 8 * word + 32, indices, count)
+    return indices[: _collect(marks, whole, len(marks), indices, count)].copy()
 
 
 @kernel
-def _collect(marks: Array, start: int, stop: int, found: Array, count: int) -> int:
-    for at in range(start, stop):  # no branch, which in a storm would go either way
-        found[np.uint64(count)] = at
+def _collect(marks: Array, start: int, stop: int, indices: Array, count: int) -> int:
+    # The loop has no branch, which the processor would mispredict in a storm of hits.
+    for at in range(start, stop):
+        indices[np.uint64(count)] = at
         count += marks[np.uint64(at)]
     return count
 
@@ -61,22 +67,26 @@ def beyond(excess: Array, sigma: Array, sigmas: float) -> Array:
 
 @kernel
 def islands(at: Array, width: int) -> Array:
-    """Label ascending flat indices: those that touch, even at a corner, get the same position."""
+    """Label the connected islands among ascending flat indices, by union-find.
+
+    Pixels that touch, even at a corner, are connected. Each gets the position in ``at`` of its
+    island's first pixel.
+    """
     parents, above = np.arange(len(at)), 0
-    for own in range(len(at)):
-        column = at[own] % width
+    for pixel in range(len(at)):
+        column = at[pixel] % width
         left, right = int(column > 0), int(column < width - 1)
-        if own and left and at[own - 1] == at[own] - 1:
-            parents[own] = _root(parents, own - 1)
-        while at[above] < at[own] - width - left:
+        if pixel and left and at[pixel - 1] == at[pixel] - 1:
+            parents[pixel] = _root(parents, pixel - 1)
+        while at[above] < at[pixel] - width - left:
             above += 1
         other = above
-        while at[other] <= at[own] - width + right:
-            ours, theirs = _root(parents, own), _root(parents, other)
-            parents[max(ours, theirs)] = min(ours, theirs)
+        while at[other] <= at[pixel] - width + right:
+            root, other_root = _root(parents, pixel), _root(parents, other)
+            parents[max(root, other_root)] = min(root, other_root)
             other += 1
-    for own in range(len(at)):  # a parent always comes first, so it is settled by now
-        parents[own] = parents[parents[own]]
+    for pixel in range(len(at)):  # a parent always comes first, so it is settled by now
+        parents[pixel] = parents[parents[pixel]]
     return parents
 
 

@@ -1,6 +1,17 @@
 """Tells real narrow features from hits by their return in neighbouring frames.
 
-Each test is a likelihood ratio against chance, so a storm needs more evidence than a quiet day.
+A hit is in one frame only, whereas a star, a planet or a bright point returns along a path. The
+odds that a peak follows a given path, against chance, are its prior times
+
+    product over the other frames of (a + (1 - a) sum over nearby peaks of g / density)
+
+Here a is the chance that a real source does not show in a frame. g is the probability density of
+the nearby peak's offset from the path, and of its differences in log flux and compactness. The
+density is that of like peaks in its frame, so a storm of hits needs a closer match than a quiet
+day. The paths tried are rest, straight lines, and the stars' drift.
+
+The odds that a peak needs are set by matching the frame's mirror image, where every match is
+chance. Thin lines, such as fronts and loops, are followed in pieces instead of as peaks.
 """
 
 from collections.abc import Callable
@@ -8,52 +19,56 @@ from collections.abc import Callable
 import numpy as np
 from scipy import ndimage
 
-from solarrestore._despiking.drift import JITTER, Drift
 from solarrestore._despiking.features import (
     FLUX_SCATTERS,
+    JITTER,
     SHAPE_SCATTER,
+    Drift,
     FrameFeatures,
     highest_nearby,
 )
-from solarrestore._despiking.finding import ALL_EIGHT
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.jit import kernel
 
 _DRIFT, _FARTHEST = 8, 48  # pixels that a common feature may move to the next frame, and any
 _LEAST_ODDS, _CERTAIN_ODDS = 30.0, 3000.0  # the bounds of the odds that are asked for
-_FALSE_SHARE = 0.03  # of the sources spared
-_MIRRORS, _ENOUGH = ([0], [1], [0, 1]), 3000  # mirrored peaks; a storm has these in one mirror
+_FALSE_SHARE = 0.03  # of the sources that are spared, so many may be chance matches
+# The frame is mirrored along these axes in turn, until so many peaks have been tried.
+_MIRRORS, _ENOUGH = ([0], [1], [0, 1]), 3000
 _ABSENT = 0.5  # the chance that a real source does not show in a neighbouring frame
 _STILL = 0.5  # the chance that it stands still, or drifts with the stars
 _LINE, _PIECE = 20, 12  # pixels: the shortest line that is followed, and half a piece of it
 _LINE_ODDS = 10 * _LEAST_ODDS  # a line is tried in many pieces
 _CORRELATED = 3  # pixels of a line that count as one independent sample
+_ALL_EIGHT = np.ones((3, 3), bool)  # a hit's pixels may touch at their corners
 
 
 def persistent(
-    own: FrameFeatures, others: list[FrameFeatures], lags: Array, drifts: list[Drift | None]
+    current: FrameFeatures, others: list[FrameFeatures], lags: Array, drifts: list[Drift | None]
 ) -> Array:
     """Return the pixels of features that return. ``lags`` are in units of the shortest."""
-    sources = _persistent_sources(own, others, lags, drifts)
-    heights = np.maximum(sources, _persistent_lines(own, others[:2], lags[:2]))
+    sources = _persistent_sources(current, others, lags, drifts)
+    heights = np.maximum(sources, _persistent_lines(current, others[:2], lags[:2]))
     if not heights.any():
         return heights > 0
     # A feature keeps its wings as far as they were taken for a hit, but not a hit upon them.
     heights = highest_nearby(heights)
-    spared = (heights > 0) & (own.found.excess <= heights)
+    spared = (heights > 0) & (current.finding.excess <= heights)
     for _ in range(2):
         heights = highest_nearby(heights)
-        spared |= highest_nearby(spared) & own.found.hits & (own.found.excess <= heights)
+        spared |= (
+            highest_nearby(spared) & current.finding.hits & (current.finding.excess <= heights)
+        )
     return spared
 
 
 def _persistent_sources(
-    own: FrameFeatures, others: list[FrameFeatures], lags: Array, drifts: list[Drift | None]
+    current: FrameFeatures, others: list[FrameFeatures], lags: Array, drifts: list[Drift | None]
 ) -> Array:
-    """Return the heights of the points that return, on their tops."""
-    peaks, tops = own.peaks.table, own.peaks.tops
+    """Return an image of the heights of the peaks that return, on their tops, and 0 elsewhere."""
+    peaks, tops = current.peaks.table, current.peaks.tops
     odds_of = _tracker(others, lags, drifts)
-    odds, taken = odds_of(peaks), own.found.hits.take(own.peaks.at)
+    odds, taken = odds_of(peaks), current.finding.hits.take(current.peaks.at)
     # With the frame mirrored, every match is chance. That shows what odds to ask for.
     by_chance = []
     for axes in _MIRRORS[: 1 + _ENOUGH // (1 + int(taken.sum()))]:
@@ -62,22 +77,25 @@ def _persistent_sources(
         by_chance.append(odds_of(mirrored))
     pairs = zip(odds[taken].T, np.concatenate(by_chance).T, strict=True)
     least = [_odds_needed(*pair, len(by_chance)) for pair in pairs]
-    heights = own.maxima * np.append((odds >= least).any(axis=1), False)[tops]
+    heights = current.maxima * np.append((odds >= least).any(axis=1), False)[tops]
     for index in range(2 if len(others) > 1 else 0):
-        _add_hidden_stars(heights, own, others, lags, drifts, index, least[1])
+        _add_hidden_stars(heights, current, others, lags, drifts, index, least[1])
     return heights
 
 
 def _add_hidden_stars(
     heights: Array,
-    own: FrameFeatures,
+    current: FrameFeatures,
     others: list[FrameFeatures],
     lags: Array,
     drifts: list[Drift | None],
     index: int,
     least: float,
 ) -> None:
-    """Mark the stars of one other frame that the rest confirm, where a hit has disguised them."""
+    """Add to ``heights`` the stars that a hit has disguised in the current frame.
+
+    They are the stars of the frame ``others[index]`` that the remaining frames confirm.
+    """
     if (drift := drifts[index]) is None:
         return
     stars = others[index].peaks.table.copy()
@@ -87,7 +105,11 @@ def _add_hidden_stars(
     stars, at = stars[inside], places[inside] @ (heights.shape[1], 1)
     # A star's height varies with its place in the pixel.
     expected = (1 + 2 * FLUX_SCATTERS[0]) * np.exp(stars[:, 2]) * stars[:, 3]
-    lost = own.found.hits.take(at) & (heights.take(at) == 0) & (3 * own.maxima.take(at) > expected)
+    lost = (
+        current.finding.hits.take(at)
+        & (heights.take(at) == 0)
+        & (3 * current.maxima.take(at) > expected)
+    )
     rest = [n for n in range(len(others)) if n != index]
     odds_of = _tracker([others[n] for n in rest], lags[rest], [drifts[n] for n in rest])
     heights.put(at[lost], expected[lost] * (odds_of(stars[lost])[:, 1] >= least))
@@ -193,14 +215,14 @@ def _odds(
     return odds
 
 
-def _persistent_lines(own: FrameFeatures, others: list[FrameFeatures], lags: Array) -> Array:
+def _persistent_lines(current: FrameFeatures, others: list[FrameFeatures], lags: Array) -> Array:
     """Return the heights of thin fronts and loops, which pass for tracks but return nearby."""
-    hits, excess = own.found.hits, own.found.excess
-    labels, _ = ndimage.label(hits, ALL_EIGHT)
+    hits, excess = current.finding.hits, current.finding.excess
+    labels, _ = ndimage.label(hits, _ALL_EIGHT)
     long = [
         max(a.stop - a.start, b.stop - b.start) >= _LINE for a, b in ndimage.find_objects(labels)
     ]
-    ridge = np.array([False, *long])[labels] & (2 * excess > own.maxima) & (own.maxima > 0)
+    ridge = np.array([False, *long])[labels] & (2 * excess > current.maxima) & (current.maxima > 0)
     heights, later = np.zeros_like(excess), np.array([other.maxima for other in others])
     points = np.argwhere(ridge)
     # The pieces overlap by half, so each point lies in four.
@@ -209,7 +231,9 @@ def _persistent_lines(own: FrameFeatures, others: list[FrameFeatures], lags: Arr
         start, (bottom, right) = np.maximum(corner, 0), corner + 2 * _PIECE
         piece = start + np.argwhere(ridge[start[0] : bottom, start[1] : right])
         if len(piece) >= _PIECE:
-            np.maximum.at(heights, tuple(piece.T), _followed(piece, own.maxima, later, lags).max(1))
+            np.maximum.at(
+                heights, tuple(piece.T), _followed(piece, current.maxima, later, lags).max(1)
+            )
     return heights
 
 
@@ -229,7 +253,10 @@ def _returned(points: Array, maxima: Array, others: Array, lags: Array, shift: i
 
 @kernel
 def _followed(points: Array, maxima: Array, others: Array, lags: Array) -> Array:
-    """Return `_returned` at the best displacement of a piece of line; 0 if chance explains it."""
+    """Return `_returned` at the displacement that suits a piece of line best.
+
+    The heights are all 0 if chance explains the match.
+    """
     shares = np.empty((2 * _DRIFT + 1) ** 2)
     for shift in range(len(shares)):
         shares[shift] = np.mean(_returned(points, maxima, others, lags, shift) > 0)

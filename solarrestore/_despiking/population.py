@@ -1,29 +1,43 @@
 """Judges the candidates of a whole image together, and gives back those that are the Sun's.
 
-Particles fall evenly, and their charge has one sign. So the dim parts of an image show how often
-a hit of each height comes, and its dark peaks how often the scene imitates one. The more of the
-peaks of some height the scene accounts for, the farther each must stand above its surroundings.
+Particles fall evenly, and their charge has one sign. So the dim parts of an image show how often a
+hit of each height comes, and its dark peaks show how often the scene imitates one.
+
+A peak's contrast is its height over the scene's scatter around it. Peaks of like height are counted
+in the dim and the bright part of the image. Let E be the log-likelihood ratio by which they crowd
+into the bright part, against an even spread. If that is significant, a peak in the bright part
+stays a hit only if
+
+    contrast >= threshold * min(12 exp(E / 3), 100)
+
+A peak also needs a high contrast if dark peaks of its height are common, or if it has wings and few
+others do. Narrow lines along a row or column, as in a spectrum, are given back whole.
 """
 
 import numpy as np
 from scipy import ndimage, special
 
-from solarrestore._despiking.finding import LEAST_PEAK, Finding
-from solarrestore._despiking.masks import beyond, islands
-from solarrestore._despiking.sharpness import Optics, missing_wings
+from solarrestore._despiking.detector import Finding
+from solarrestore._despiking.masks import LEAST_PEAK, beyond, islands
+from solarrestore._despiking.sharpness import PointSource, missing_wings
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.jit import kernel, larger
 
 _RING = 3  # pixels from a peak to the square that shows the scene's level and scatter
-# A peak's contrast is its height over that scatter. The Sun's sharp features thin out as its cube.
-_LONE, _SURE, _TAIL = 12.0, 100.0, 3  # what a peak with no like needs, and the most that any does
+_LONE, _SURE = 12.0, 100.0  # the contrast that a suspect peak needs at E = 0, and at most
+_TAIL = 3  # the Sun's sharp features grow rarer as this power of their contrast
 _LEAST_EVIDENCE = 4.5  # the log-likelihood ratio of three sigmas
-# Where the area is split into dim and bright. An overscan has no hits, but is under a quarter.
+# The shares of the area at which the image is split into dim and bright. The least is a quarter, so
+# that an overscan, which has no hits, is never all of the dim part.
 _SPLITS = 1 - 0.75 * 0.5 ** (np.arange(10) / 2)
-_SAMPLE = 4000  # places
-_NOTABLE, _TOO_MANY = 5e-4, 0.35  # shares of the pixels
-_WINGLESS = 0.3  # of a peak's height: its missing wings if it is 1.3 pixels wide at half maximum
-_LINE_WINGS = 0.05, 0.9  # of a line's height: more than diffusion gives, and less than a bad column
+_SAMPLE = 4000  # places at which the scene's level is sampled
+# The share of hit pixels that is worth a warning, and the share that is too many to fill.
+_NOTABLE, _TOO_MANY = 5e-4, 0.35
+# A peak that is 1.3 pixels wide at half maximum lacks this share of its height in its wings.
+_WINGLESS = 0.3
+# A real line's wings lie between these shares of its height. Diffusing charge gives less, and a bad
+# column more.
+_LINE_WINGS = 0.05, 0.9
 _LINE = 64  # pixels of one row or column, which hardly any particle follows so far
 
 _CROWDED = (
@@ -46,25 +60,28 @@ _FULL = (
 )
 
 
-def vetted(image: Array, found: Finding, optics: Optics, threshold: float, signed: bool) -> Finding:
+def vetted(
+    image: Array, finding: Finding, point_source: PointSource, threshold: float, signed: bool
+) -> Finding:
     """Return a finding less what the scene explains, with a warning if the rest is in doubt.
 
     In a ``signed`` image hits of either sign are expected, and the Sun is wherever the level
     departs from the usual one.
     """
-    at, hits = np.flatnonzero(found.hits), found.hits.copy()
+    at, hits = np.flatnonzero(finding.hits), finding.hits.copy()
     if len(at) > _TOO_MANY * hits.size:
-        return found._replace(warning=_FULL)
+        return finding._replace(warning=_FULL)
     if not len(at):
-        return found
-    image, ratio = np.ascontiguousarray(image), optics.wing_ratio
-    scene, fills = found.clean, found.clean.take(at)  # only the fills matter, so it can be reused
+        return finding
+    image, ratio = np.ascontiguousarray(image), point_source.wing_ratio
+    # Only the fills of the clean image are needed later, so its memory is reused for the scene.
+    scene, fills = finding.clean, finding.clean.take(at)
     scene[:] = image
     scene.ravel()[at] = fills
     described = _describe(image, scene, at, 1.0, ratio)
     is_peak = described[0] > 0
     peaks, (height, scatter, level, lack) = at[is_peak], described[:, is_peak]
-    pits = np.flatnonzero(beyond(found.excess, found.sigma, -LEAST_PEAK))
+    pits = np.flatnonzero(beyond(finding.excess, finding.sigma, -LEAST_PEAK))
     depth, around, _, dark_lack = _describe(scene, scene, pits, -1.0, ratio)
     depth = depth[(depth > _LONE / 2 * around) & (dark_lack > around) & (not signed)]
     notable, is_crowded = max(_NOTABLE * hits.size, (2 * _RING + 1) ** 2), False
@@ -78,23 +95,26 @@ def vetted(image: Array, found: Finding, optics: Optics, threshold: float, signe
 
     if len(peaks):
         columns = _brightness_classes(scene, level, ratio, signed)
-        # Neither a flat top has wings, nor a hit whose fill leaves the source beneath it.
+        # A flat top does not count as having wings. Nor does a hit on a real source, whose fill
+        # keeps that source.
         charge = np.clip((image.take(peaks) - scene.take(peaks)) / height, 0, 1)
         wings = np.where(np.abs(lack) < _WINGLESS * height, 1 - lack / (_WINGLESS * height), 0)
-        wings = np.minimum(wings, 1) * charge**2 * (optics.psf_width is None)  # else it has decided
+        # With a given psf_width, the detector has already judged the wings.
+        wings = np.minimum(wings, 1) * charge**2 * (point_source.psf_width is None)
         give_back(_contrast_needed(height, wings, columns, depth))
         is_crowded = len(at) - int(np.count_nonzero(hits)) > max(notable, len(at) / 4)
-        # In such a scene the highest peaks are too few to judge by their like, so all are pooled.
+        # In a crowded scene, the highest peaks are too few to be judged among those of like height,
+        # so they are judged together.
         unmatched = height > 2 * height[columns == 0].max(initial=0)
         if is_crowded and -unmatched.sum() * np.log(1 - _SPLITS[0]) > _LEAST_EVIDENCE:
             give_back(unmatched * _SURE * _LONE)
 
     warning = _CROWDED if is_crowded else ""
-    if _give_back_lines(hits, at, found, image):
+    if _give_back_lines(hits, at, finding, image):
         warning = _LINES
     elif len(at) > notable and 2 * len(depth) > max(len(peaks), _LONE):
         warning = _BOTH_SIGNS
-    return found._replace(hits=hits, warning=warning)
+    return finding._replace(hits=hits, warning=warning)
 
 
 def _brightness_classes(scene: Array, level: Array, ratio: float, signed: bool) -> Array:
@@ -132,9 +152,9 @@ def _contrast_needed(height: Array, wings: Array, columns: Array, depth: Array) 
     return np.maximum(suspect * (suspect > _LONE), _SURE * wings / np.sqrt(winged[rows].clip(1)))
 
 
-def _give_back_lines(hits: Array, at: Array, found: Finding, image: Array) -> bool:
+def _give_back_lines(hits: Array, at: Array, finding: Finding, image: Array) -> bool:
     """Unmark the lines that have wings and follow a row or column, and tell if there were any."""
-    any_line, views = False, (found.hits, hits, found.excess, found.sigma, image)
+    any_line, views = False, (finding.hits, hits, finding.excess, finding.sigma, image)
     turns = zip(
         (views, [view.T for view in views]), np.divmod(at, hits.shape[1])[::-1], strict=True
     )
@@ -145,9 +165,9 @@ def _give_back_lines(hits: Array, at: Array, found: Finding, image: Array) -> bo
         lengths = ((sigma > 0) & ~np.isnan(pixels)).sum(axis=0, dtype=np.int32)
         usual = lengths * np.median(counts[lengths > 0] / lengths[lengths > 0])
         for x in 1 + np.flatnonzero((counts > 2 * usual + _LINE)[1:-1]):
-            left, own, right = np.abs(excess[marked[:, x], x - 1 : x + 2].T)
+            left, middle, right = np.abs(excess[marked[:, x], x - 1 : x + 2].T)
             with np.errstate(divide="ignore", invalid="ignore"):
-                wings = np.median([left / own, right / own], axis=1)
+                wings = np.median([left / middle, right / middle], axis=1)
             if ((wings > _LINE_WINGS[0]) & (wings < _LINE_WINGS[1])).any() and wings.max() < 1:
                 mask[:, max(x - _RING, 0) : x + _RING + 1], any_line = False, True
     return any_line
@@ -155,21 +175,22 @@ def _give_back_lines(hits: Array, at: Array, found: Finding, image: Array) -> bo
 
 @kernel
 def _describe(image: Array, scene: Array, at: Array, sign: float, ratio: float) -> Array:
-    """Return for some places the height, the scene's scatter and level, and the missing wings.
+    """Return the height, the scene's scatter and level, and the missing wings at some places.
 
-    The scene is a plane through a square ring. All are NaN where that is missing or mostly flat,
-    as in a filled border, on which no hit could show. The height is NaN unless it is a peak.
+    The scene is a plane that is fitted to a square ring around the place. All four are NaN where
+    the ring is missing or mostly flat, as in a filled border. They are also NaN unless the place is
+    a local maximum of ``sign * image``, so a sign of 0 describes every place.
     """
     (rows, columns), n = image.shape, _RING
     result, count, moment = np.full((4, len(at)), np.nan), 8 * n, (16 * n**3 + 2 * n) / 3
     for index in range(len(at) if min(rows, columns) > 2 * n else 0):
         y, x = at[index] // columns, at[index] % columns
-        own, up, down_row = sign * image[y, x], max(y - 1, 0), min(y + 1, rows - 1)
+        signed_value, up, down_row = sign * image[y, x], max(y - 1, 0), min(y + 1, rows - 1)
         left, right, highest = max(x - 1, 0), min(x + 1, columns - 1), -np.inf
         for row in (up, y, down_row):
             for column in (left, x, right):
                 highest = larger(sign * image[row, column], highest)
-        if highest > own:
+        if highest > signed_value:
             continue
         # At an edge the ring moves inward.
         cy, cx = min(max(y, n), rows - 1 - n), min(max(x, n), columns - 1 - n)

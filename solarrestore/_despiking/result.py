@@ -12,7 +12,10 @@ def masks(samples: Samples, changes: list[list[Replacement]]) -> Any:
     """Return the mask of each frame's replacement, nested as the frames were."""
     pairs = zip(samples.bursts, changes, strict=True)
     return samples.as_arrays(
-        [[change.mask(b.frame_shape(i)) for i, change in enumerate(own)] for b, own in pairs]
+        [
+            [change.mask(burst.frame_shape(i)) for i, change in enumerate(frames)]
+            for burst, frames in pairs
+        ]
     )
 
 
@@ -48,7 +51,9 @@ class DespikingResult:
         values: Any = [
             np.concatenate(parts) if burst.is_cube else parts
             for burst, parts in zip(
-                samples.bursts, ([p.values.copy() for p in own] for own in old), strict=True
+                samples.bursts,
+                ([held.values.copy() for held in frames] for frames in old),
+                strict=True,
             )
         ]
         values = values[0][0] if samples.nesting is Nesting.IMAGE else samples.as_images(values)

@@ -1,7 +1,15 @@
 """Tells what is too narrow to have come through a telescope.
 
-Light is never negative, so behind a Gaussian PSF of variance s**2 any scene has wings: the heights
-a, h, b of three pixels in a row obey a b >= h**2 exp(-1 / s**2). Hits do not pass the optics.
+Light is never negative, so behind a Gaussian PSF of variance s**2 any scene has wings. The heights
+a, h, b of three pixels in a row obey
+
+    a b >= h**2 exp(-1 / s**2)
+
+Hits do not pass through the optics, and can break this rule. A pixel's missing wings are the light
+m that must be added to both a and b to satisfy it.
+
+A second test is the curvature, h - (a + b) / 2. A pixel is sharp if that is a greater share of its
+height than a resolved source has, across one pixel, a pair of pixels or a diagonal.
 """
 
 from dataclasses import dataclass
@@ -21,8 +29,11 @@ _SKEW = 4.0  # the lesser drop must be at least a quarter of the mean drop
 
 
 @dataclass(frozen=True)
-class Optics:
-    """The narrowest source: its FWHM in pixels. Unless it is told, its sigma is one pixel."""
+class PointSource:
+    """The image of a point, which is the narrowest real feature.
+
+    It is a Gaussian whose FWHM in pixels is ``psf_width``. Without one, its sigma is one pixel.
+    """
 
     psf_width: float | None = None
 
@@ -46,7 +57,7 @@ class Optics:
 
 
 def sharpness_maps(
-    image: Array, excess: Array, optics: Optics, sharpness: float, field: Window | None
+    image: Array, excess: Array, point_source: PointSource, sharpness: float, field: Window | None
 ) -> tuple[Array, Array]:
     """Return each pixel's curvature beyond a resolved source's, and its `missing_wings`.
 
@@ -60,16 +71,17 @@ def sharpness_maps(
         for edge, inward in ((part.start, 1), (part.stop - 1, -1))
         if 4 <= edge < image.shape[axis] - 4
     ]
-    # In the mirror, whatever climbs toward the edge would be a sharp ridge. Let it climb on.
+    # Mirrored at the field's edge, a slope that climbs toward it would become a sharp ridge. So the
+    # slope is continued beyond the edge instead.
     for axis, edge, inward in edges:
         lines = image.swapaxes(0, axis)
         last, first, second = (lines[edge + n * inward] for n in range(3))
         rising = np.minimum(first + _SKEW * (first - second), 2 * last - first)
         lines[[edge - inward, edge - 2 * inward]] = np.maximum(first, rising)
-    limits = (sharpness + (1 - sharpness) * optics.curvatures()).astype(np.float32)
+    limits = (sharpness + (1 - sharpness) * point_source.curvatures()).astype(np.float32)
     # A design that was trained on wider hits takes the unknown PSF to be wider too.
-    ratio = optics.wing_ratio ** (
-        1 if optics.psf_width else min(sharpness / SoftMorphDesign.sharpness, 1)
+    ratio = point_source.wing_ratio ** (
+        1 if point_source.psf_width else min(sharpness / SoftMorphDesign.sharpness, 1)
     )
     maps = _sharpness_maps(image, background, image - background, limits, ratio)
     for axis, edge, inward in edges:
@@ -109,7 +121,8 @@ def _sharpness_maps(
     (single, pair, diagonal), ratio = limits, np.float32(wing_ratio)
     heights = np.empty(image.shape[1] - 8, np.float32)
     for y in range(4, len(image) - 4):
-        # Feet on opposite sides cancel a slope; the lowest pair is clear of any ridge.
+        # A height is measured from the background on two opposite sides, which cancels a slope. The
+        # lowest of four such pairs is used, as it is clear of any ridge.
         level, top, bottom = background[y], background[y - 4], background[y + 4]
         high, low, row, target = background[y - 3], background[y + 3], image[y], curvature[y]
         for x in range(len(heights)):
@@ -122,16 +135,19 @@ def _sharpness_maps(
             heights[x] = larger(row[x + 4] - base, np.float32(0))
         top, up, down, bottom = image[y - 2], image[y - 1], image[y + 1], image[y + 2]
         for x in range(len(heights)):
-            left, own, right = row[x + 3], row[x + 4], row[x + 5]
-            one = larger(_curvature(left, own, right), _curvature(up[x + 4], own, down[x + 4]))
-            two = larger(
-                _pair_curvature(row[x + 2], left, own, right, row[x + 6]),
-                _pair_curvature(top[x + 4], up[x + 4], own, down[x + 4], bottom[x + 4]),
+            left, middle, right = row[x + 3], row[x + 4], row[x + 5]
+            of_pixel = larger(
+                _curvature(left, middle, right), _curvature(up[x + 4], middle, down[x + 4])
+            )
+            of_pair = larger(
+                _pair_curvature(row[x + 2], left, middle, right, row[x + 6]),
+                _pair_curvature(top[x + 4], up[x + 4], middle, down[x + 4], bottom[x + 4]),
             )
             slant = larger(
-                _curvature(up[x + 3], own, down[x + 5]), _curvature(up[x + 5], own, down[x + 3])
+                _curvature(up[x + 3], middle, down[x + 5]),
+                _curvature(up[x + 5], middle, down[x + 3]),
             )
-            straight = larger(one - single * heights[x], two - pair * heights[x])
+            straight = larger(of_pixel - single * heights[x], of_pair - pair * heights[x])
             target[x + 4] = larger(straight, slant - diagonal * heights[x])
         up, row, down, target = excess[y - 1], excess[y], excess[y + 1], wings[y]
         for x in range(len(heights)):

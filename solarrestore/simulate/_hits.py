@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from solarrestore._containers import Burst, Replacement, Step, unpack
-from solarrestore._despiking import tracks
 from solarrestore._despiking.image import Search, despike
+from solarrestore._despiking.injection import scattered, track_charge
 from solarrestore._despiking.inpainting import bridged
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.gaps import filled
@@ -72,7 +72,7 @@ def hits(
 
     def struck(frame: Array) -> Array:
         height = amplitude or _typical_height(frame)
-        result = frame + height * tracks.charge(frame.shape, coverage, width, rng)
+        result = frame + height * track_charge(frame.shape, coverage, width, rng)
         if n_blobs:
             top = np.fmax.reduce(frame, None) + 20 * height if saturation is None else saturation
             result[_blobs(frame.shape, n_blobs, rng)] = top
@@ -114,8 +114,8 @@ def transplant_hits(source: Any, target: Any, *, mask: Any = None, random_state:
     """
     donor, pixels = one_image(source)
     if mask is None:
-        found = despike(pixels, Search())
-        mask, scene = found.hits, found.clean
+        finding = despike(pixels, Search())
+        mask, scene = finding.hits, finding.clean
     else:
         mask = np.asarray(mask)
         if mask.dtype != bool or mask.shape != pixels.shape:
@@ -131,7 +131,7 @@ def transplant_hits(source: Any, target: Any, *, mask: Any = None, random_state:
     rng = np.random.default_rng(check_seed(random_state))
 
     def struck(burst: Burst, frame: Array) -> Array:
-        return frame + donor.conversion_to(burst) * tracks.scattered(charge, frame.shape, rng)
+        return frame + donor.conversion_to(burst) * scattered(charge, frame.shape, rng)
 
     return _raised(target, struck, Step("simulate.transplant_hits", {}))
 

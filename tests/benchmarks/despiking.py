@@ -39,10 +39,10 @@ def compare(images):
     print("CPU time as a share of astroscrappy's: ours, and the limit of one soft erosion")
     shares = []
     for name, image in images:
-        ours, limit, theirs = least_cpu(functions, image)
-        shares.append((ours / theirs, limit / theirs))
+        despiker, limit, peer = least_cpu(functions, image)
+        shares.append((despiker / peer, limit / peer))
         label = "{:44} {:4} x {:4}".format(name[-44:], *image.shape)
-        print(f"  {label}  {ours / theirs:.3f}  {limit / theirs:.4f}  ({ours:.3f} s)")
+        print(f"  {label}  {despiker / peer:.3f}  {limit / peer:.4f}  ({despiker:.3f} s)")
     if shares:
         (low, least), (high, most) = np.min(shares, axis=0), np.max(shares, axis=0)
         print(f"From {low:.3f} to {high:.3f}; the limit from {least:.4f} to {most:.4f}")
