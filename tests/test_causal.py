@@ -48,13 +48,13 @@ def test_the_recursion_is_batch_least_squares_with_students_density(forgetting):
 
 def test_equation_19():
     stack = np.random.default_rng(0).normal(size=(2, 20, 20)).astype("f4")
-    evidence = neighborhood.measure([(stack, np.ones((20, 20), bool))], 10**6)
+    moments = neighborhood.measure([(stack, np.ones((20, 20), bool))], 10**6)
     z = np.array([*stack[:, 3:-3, 2:-4].reshape(2, -1), np.ones(196)])
     x = stack[0, 3:-3, 3:-3].ravel().astype(float)
     vzz, beta = z @ z.T + np.eye(3), 3
     remainder, alpha = x @ x + 1 - (z @ x) @ np.linalg.solve(vzz, z @ x), beta + 196 - 2 + 2
     expected = -np.linalg.slogdet(vzz)[1] / 2 - alpha / 2 * np.log(remainder) + np.log(np.pi)
-    assert evidence.log_posterior(((0, -1),)) == pytest.approx(
+    assert moments.log_posterior(((0, -1),)) == pytest.approx(
         expected + gammaln(alpha / 2) - gammaln(beta / 2)
     )
 

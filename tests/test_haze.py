@@ -121,9 +121,9 @@ def test_haze_follows_the_imaging_model():
 def test_a_transmission_is_recovered():
     passed = np.linspace(0, 0.9, 256) * np.ones((256, 1))
     hazy = simulate.haze(simulate.landscape(256, random_state=1), transmission=passed)
-    found = simulate.extract_transmission(hazy)
-    assert stats.pearsonr(found.ravel(), passed.ravel()).statistic > 0.997
-    assert np.abs(found - passed).mean() < 0.067
+    estimate = simulate.extract_transmission(hazy)
+    assert stats.pearsonr(estimate.ravel(), passed.ravel()).statistic > 0.997
+    assert np.abs(estimate - passed).mean() < 0.067
 
 
 def test_the_selector_filters_out_hazy_scenes():

@@ -53,8 +53,8 @@ def test_rank_one_is_ordinary_morphology(seed):
     image, center, surround, _ = random_case(seed)
     weights = np.fmin(center, surround)
     element = {"footprint": ~np.isnan(weights), "structure": np.nan_to_num(weights)}
-    for ours, theirs in (soft_erosion, ndimage.grey_erosion), (soft_closing, ndimage.grey_closing):
-        assert_allclose(ours(image, center, surround), theirs(image, **element))
+    for soft, grey in (soft_erosion, ndimage.grey_erosion), (soft_closing, ndimage.grey_closing):
+        assert_allclose(soft(image, center, surround), grey(image, **element))
 
 
 @pytest.mark.parametrize("shape", [(3, 2), (9, 600)])

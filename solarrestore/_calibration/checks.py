@@ -34,12 +34,15 @@ def check_raw(burst: Burst, kind: str) -> None:
 
 
 def check_match(master: Burst, name: str, burst: Burst, of: str) -> None:
-    """Raise an error unless a master's frames lie on the same pixels as those ``of`` a burst."""
-    ours, theirs = (_binning(source.container(0).cards) for source in (master, burst))
-    if ours and theirs and ours != theirs:
+    """Raise an error unless a master's frames lie on the same pixels as a burst's.
+
+    ``name`` and ``of`` are what the message calls the master and the burst.
+    """
+    master_binning, binning = (_binning(source.container(0).cards) for source in (master, burst))
+    if master_binning and binning and master_binning != binning:
         raise ValueError(
-            f"The {name} is binned {ours[0]:g} x {ours[1]:g}, but {of} {theirs[0]:g} x "
-            f"{theirs[1]:g}. Take it with the same binning."
+            f"The {name} is binned {master_binning[0]:g} x {master_binning[1]:g}, but {of} "
+            f"{binning[0]:g} x {binning[1]:g}. Take it with the same binning."
         )
     if master.shape != burst.shape:
         factors = np.divide(master.shape, burst.shape)
@@ -54,13 +57,13 @@ def check_match(master: Burst, name: str, burst: Burst, of: str) -> None:
 
 def check_exposure(dark: Burst, name: str, burst: Burst, of: str, remedy: str) -> None:
     """Warn if a dark was exposed for another time. It holds the bias, so it cannot be scaled."""
-    ours, second = exposure(dark.container(0).cards), np.timedelta64(1, "s")
+    dark_time, second = exposure(dark.container(0).cards), np.timedelta64(1, "s")
     for index in range(1 if burst.is_cube else len(burst)):
-        theirs = exposure(burst.container(index).cards)
-        if ours and theirs and abs(ours / theirs - 1) > _EXPOSURE_TOLERANCE:
+        frame_time = exposure(burst.container(index).cards)
+        if dark_time and frame_time and abs(dark_time / frame_time - 1) > _EXPOSURE_TOLERANCE:
             warn(
-                f"The {name} was exposed for {ours / second:g} s, but {of} for "
-                f"{theirs / second:g} s, so some dark current stays. {remedy}",
+                f"The {name} was exposed for {dark_time / second:g} s, but {of} for "
+                f"{frame_time / second:g} s, so some dark current stays. {remedy}",
                 CalibrationWarning,
             )
             return

@@ -1,4 +1,9 @@
-"""The arithmetic of dark and flat correction, a window at a time."""
+"""The arithmetic of dark and flat correction, a window at a time.
+
+    corrected = (raw - dark) * gain,    gain = 1 / flat
+
+A raw value that is infinite or saturated becomes NaN.
+"""
 
 from typing import Any
 

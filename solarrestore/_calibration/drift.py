@@ -1,7 +1,15 @@
 """A flat field from the burst itself, where the Sun drifts across the detector.
 
-The log of a frame is that of the flat, plus that of the scene at the frame's shift, plus a level.
-Least squares tell the two apart, because only the scene moves.
+At the detector's pixel p, frame j is modelled as
+
+    log frame_j(p) = log flat(p) + log scene(p - shift_j) + level_j
+
+Least squares tell the flat from the scene, because only the scene moves. For a given flat, the best
+scene is the mean of the aligned, flat-fielded logs. Putting that in leaves linear equations for the
+flat alone, which are solved by conjugate gradients.
+
+The flat's own pattern biases the shifts toward zero. So they are measured again on frames that are
+divided by a rough flat, before the final solve.
 """
 
 from collections.abc import Iterable, Iterator
@@ -18,10 +26,11 @@ from solarrestore._registration import survey
 
 LEAST_FRAMES, _MOST_FRAMES = 6, 32
 LEAST_DRIFT = 4.0  # pixels rms: seeing alone moves a frame by less, and blurs it by as much
-_LEAST_EXPLAINED = 0.2  # of the frames' differences, by their drift
+# The drift must explain this share of the frames' differences.
+_LEAST_EXPLAINED = 0.2
 _DARK = 0.3  # of the bright level: in an umbra or off the limb, the log is mostly stray light
 _DAMPING = 1e-3  # a pattern that the drift changes by less than this is left to the scene
-_SIGMAS = 2
+_SIGMAS = 2  # standard errors by which a slope of the flat must stand out
 _ITERATIONS, _TRIAL_ITERATIONS = 40, 8
 
 
@@ -29,9 +38,9 @@ def flat_from_drift(frames: Frames, workers: Workers) -> Array | None:
     """Return the flat, of mean one, or None if the Sun does not move enough across the detector."""
     if len(frames) < LEAST_FRAMES:
         return None
-    found = survey(frames, workers)
-    chosen = found.usable[spread_sample(len(found.usable), _MOST_FRAMES)].tolist()
-    if len(chosen) < LEAST_FRAMES or not found.is_intensity:
+    surveyed = survey(frames, workers)
+    chosen = surveyed.usable[spread_sample(len(surveyed.usable), _MOST_FRAMES)].tolist()
+    if len(chosen) < LEAST_FRAMES or not surveyed.is_intensity:
         return None
 
     def over(flat: Array) -> Frames:
@@ -43,13 +52,13 @@ def flat_from_drift(frames: Frames, workers: Workers) -> Array | None:
     plain = over(np.ones(frames.shape, np.float32))
     mean = mean_image(plain.read(i, whole(frames.shape)) for i in range(len(chosen)))
     lit = np.where(mean > _DARK * np.nanquantile(mean, 0.9), mean, np.nan)
-    candidates = found.shifts[chosen], survey(over(lit), workers).shifts
+    candidates = surveyed.shifts[chosen], survey(over(lit), workers).shifts
     trials = [_Fit(plain, shifts, chosen) for shifts in candidates if _drifts(shifts)]
     outcomes = [(fit, *fit.solve(_TRIAL_ITERATIONS)) for fit in trials]
-    outcomes = [one for one in outcomes if one[2] > _LEAST_EXPLAINED]
+    outcomes = [outcome for outcome in outcomes if outcome[2] > _LEAST_EXPLAINED]
     if not outcomes:
         return None
-    rough = max(outcomes, key=lambda one: one[2])[1]
+    rough = max(outcomes, key=lambda outcome: outcome[2])[1]
     shifts = survey(over(np.exp(rough)), workers).shifts
     if not _drifts(shifts):
         return None
@@ -97,10 +106,11 @@ class _Fit:
         return total
 
     def _levels(self) -> Array:
-        """Return each frame's change of transparency.
+        """Return the log of each frame's change of transparency.
 
-        A slope in the flat changes the level too, in step with the shift. It is believed as far
-        as it stands out from a steady trend and from the levels' scatter.
+        A slope in the flat changes a frame's level too, in proportion to its shift. That part is
+        left to the flat, as far as it stands out from a steady trend in time and from the levels'
+        scatter.
         """
         logs = range(len(self._seen))
         scene, levels = self._scene(map(self._log, logs)), np.zeros(len(logs))
@@ -129,8 +139,8 @@ class _Fit:
 
         def normal(flat: Array) -> Array:
             flat = flat.reshape(self.shape)
-            own = (self._on_detector + np.float32(_DAMPING * count)) * flat
-            return self._unexplained(own, self._scene(repeat(flat))).ravel()
+            diagonal = (self._on_detector + np.float32(_DAMPING * count)) * flat
+            return self._unexplained(diagonal, self._scene(repeat(flat))).ravel()
 
         # Away from the edges the equations are a convolution, whose inverse speeds them up.
         down, across = (np.pi * np.arange(n) / n for n in self.shape)

@@ -173,11 +173,12 @@ class DarkFlatCorrector(ImageEstimator):
         fitted: dict[tuple[int, ...], DarkFlatCorrector] = {}
 
         def correct(channel: str, burst: Any) -> Any:
-            own = self._for_channel(channel)
-            if own["dark"] is None and own["flat"] is None:
+            parameters = self._for_channel(channel)
+            if parameters["dark"] is None and parameters["flat"] is None:
                 return burst
-            if (key := tuple(map(id, own.values()))) not in fitted:  # a scan's states share theirs
-                fitted[key] = type(self)(**self.get_params(deep=False) | own).fit()
+            # The states of a scan share their darks and flats, which are combined only once.
+            if (key := tuple(map(id, parameters.values()))) not in fitted:
+                fitted[key] = type(self)(**self.get_params(deep=False) | parameters).fit()
             return fitted[key].transform(burst)
 
         return channels._each(correct)

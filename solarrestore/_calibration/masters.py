@@ -1,4 +1,10 @@
-"""Combines darks and flats into master frames, and finds the detector's bad pixels in those."""
+"""Combines darks and flats into master frames, and finds the detector's bad pixels in those.
+
+A master is each pixel's mean over the frames, without the values that lie more than 4 robust
+standard deviations from their median. A pixel is hot if the master dark stands above the median of
+its neighbours by 10 times the dark's roughness. It is dead if the master flat is under half of that
+median, or under 2% of the mean.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -28,9 +34,9 @@ def combined(frames: Frames, workers: Workers) -> Array:
         if len(stack) > 2 and not np.isnan(stack).all():
             departure = np.abs(stack - median_image(stack))
             # A few frames tell a pixel's own spread poorly, so it is never below the usual one.
-            own = 1.4826 * median_image(departure)
-            least = max(float(np.nanmean(own)), _ROUNDING * _is_whole(stack))
-            stack[departure > _OUTLIER * np.maximum(own, least)] = np.nan
+            spread = 1.4826 * median_image(departure)
+            least = max(float(np.nanmean(spread)), _ROUNDING * _is_whole(stack))
+            stack[departure > _OUTLIER * np.maximum(spread, least)] = np.nan
         return mean_image(stack)
 
     return np.concatenate(list(workers.map(strip, range(0, height, step), "Combining")))

@@ -74,7 +74,7 @@ def check_size(burst: Burst, name: str) -> None:
     if min(burst.shape) < _LEAST_SIDE:
         raise ValueError(
             f"DarkFlatCorrector needs {name} of at least {_LEAST_SIDE} pixels a side, not "
-            f"{burst.shape}. Pass one channel, with the frames along the first axis."
+            f"{burst.shape}. Pass one colour, with the frames along the first axis."
         )
 
 

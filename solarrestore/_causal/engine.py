@@ -1,4 +1,15 @@
-"""Scans the reference in several directions, gates the predictions and combines them."""
+"""Scans the reference in several directions, gates the predictions and combines them.
+
+Each scan predicts every pixel from those before it (`recursion`). A prediction passes the gate if
+the density of its error exceeds kappa, as in equations 3 and 4 of Haindl et al. A pixel for which
+none passes is left as it is. Any other becomes the mean of the predictions that pass or, with
+``smooth``,
+
+    x + sigma**2 d(ln p) / dx
+
+Here x is the pixel's value, sigma the noise, and p the model's likelihood of the whole frame, whose
+gradient is averaged over the scans. That is the mean of the noise-free pixel given all pixels.
+"""
 
 from dataclasses import dataclass
 
@@ -15,7 +26,7 @@ from solarrestore._kernels.tiling import blocks
 
 TILE = 256
 _STRIP = 64  # a scan runs down narrow strips, so that what it remembers lies nearby
-_WARM_UP = 1024
+_WARM_UP = 1024  # pixels that a scan learns from before it predicts the first
 
 
 @dataclass(frozen=True)
@@ -43,15 +54,15 @@ def restore(frames: Ensemble, scanning: Scanning, workers: Workers) -> tuple[Arr
 
     def work(window: Window) -> None:
         stack, valid, seen = frames.stack(grown(window, scanning.margin))
-        own, raw = stack[0][inner], frames.raw(0, window)
+        reference, raw = stack[0][inner], frames.raw(0, window)
         value, best, score = _gated(stack, valid, scanning)
         if scanning.smooth:
             # The model's posterior mean given all pixels, not the earlier ones alone.
-            value = own - _noise(stack, valid) ** 2 * score
+            value = reference - _noise(stack, valid) ** 2 * score
         stand_in = seen[inner] & ~valid[inner]
         changed[window] = (valid[inner] & (best > scanning.kappa)) | stand_in
         image[window] = np.where(
-            changed[window], frames.restored(np.where(stand_in, own, value)), raw
+            changed[window], frames.restored(np.where(stand_in, reference, value)), raw
         )
         density[window] = np.where(valid[inner], best, np.nan)
 
@@ -61,14 +72,18 @@ def restore(frames: Ensemble, scanning: Scanning, workers: Workers) -> tuple[Arr
 
 
 def _gated(stack: Array, valid: Array, scanning: Scanning) -> tuple[Array, Array, Array]:
-    """Return the mean prediction that passes the gate, the best density and the mean score."""
+    """Return the mean prediction that passes the gate, the best density and the mean score.
+
+    The score is minus the gradient of the log-likelihood.
+    """
     margin, width = scanning.margin, valid.shape[1]
     numbers = np.arange(valid.size).reshape(valid.shape)[margin:-margin, margin:-margin]
     total, passed, best, scores = np.zeros((4, valid.size), np.float32)
     for direction in range(scanning.directions):
         sideways, sign = direction >= 2, -1 if direction % 2 else 1
         order = (numbers.T if sideways else numbers)[::sign, ::sign]
-        # A neighbour or its opposite, whichever this scan has passed: both tell as much.
+        # A sideways scan has not yet reached some of the neighbours. It takes the opposite ones,
+        # which tell as much.
         causal = [
             (y, x) if not sideways or (x, y) < (0, 0) else (-y, -x) for y, x in scanning.offsets
         ]

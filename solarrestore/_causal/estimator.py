@@ -106,7 +106,7 @@ class CausalARRestorer(Restorer[CausalARResult]):
         Whether to find the frames' shifts. If not, only blank frames and those unlike the rest are
         left out.
     channel_axis : int, optional
-        The axis of the channels, if the frames are in colour. `transform` then restores red, green
+        The axis of the colours, if the frames have several. `transform` then restores red, green
         and blue each on its own, and aligns them.
     n_jobs : int or None, default -1
         The number of threads; -1 is all cores. It changes no result.
@@ -206,9 +206,9 @@ class CausalARRestorer(Restorer[CausalARResult]):
         # Each thread holds several copies of a frame, which a short burst cannot afford.
         workers = self._workers if len(burst) > _MOST_FRAMES else Workers()
         if self.align:
-            found = self._survey(burst, workers)
-            bad, shifts = found.bad_frames, found.shifts
-            clean, notes = self._without_patterns(burst, found)
+            surveyed = self._survey(burst, workers)
+            bad, shifts = surveyed.bad_frames, surveyed.shifts
+            clean, notes = self._without_patterns(burst, surveyed)
         else:
             bad, shifts = bad_frames(burst), np.zeros((len(burst), 2))
             clean, notes = burst, []
@@ -219,7 +219,7 @@ class CausalARRestorer(Restorer[CausalARResult]):
         ranked = usable[np.argsort(-frame_scores(burst, usable, metric, workers), kind="stable")]
         reference = ranked[0] if given is None else int(given) % len(burst)
         if self.align and reference not in usable:
-            reference = repeats(burst, replace(found, bad_frames={})).get(reference, reference)
+            reference = repeats(burst, replace(surveyed, bad_frames={})).get(reference, reference)
         if reference not in usable:
             raise ValueError(
                 f"The reference, {burst.name(reference)}, {bad[reference]}. Choose another."
@@ -233,12 +233,12 @@ class CausalARRestorer(Restorer[CausalARResult]):
         if not isinstance(wanted, int):
             return wanted
 
-        def evidence(frames: Ensemble) -> neighborhood.Evidence:
+        def moments(frames: Ensemble) -> neighborhood.CandidateMoments:
             tiles = blocks(frames.frames.shape, engine.TILE // 2)
             windows = (grown(tiles[i], REACH) for i in spread_sample(len(tiles), _SAMPLED_TILES))
             return neighborhood.measure([frames.stack(w)[:2] for w in windows], _SAMPLED_PIXELS)
 
-        return neighborhood.most_probable([evidence(frames) for frames in ensembles], wanted)
+        return neighborhood.most_probable([moments(frames) for frames in ensembles], wanted)
 
     def _restore(self, burst: Burst, frames: Ensemble | None = None) -> CausalARResult:
         frames = frames or self._ensemble(burst)

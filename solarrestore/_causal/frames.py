@@ -25,7 +25,10 @@ class Ensemble:
 
     @cached_property
     def scales(self) -> Array:
-        """Each frame's level and typical step. The prior weighs as much as one such step."""
+        """Each frame's level, and its typical step from one pixel to the next.
+
+        The reference's step is the unit of the model, so the prior weighs as much as one such step.
+        """
 
         def measure(index: int) -> tuple[float, float]:
             frame = self.frames.read(index, whole(self.frames.shape))

@@ -1,4 +1,22 @@
-"""Recursive Bayesian estimation of a causal autoregression, along one scan."""
+"""Recursive Bayesian estimation of a causal autoregression, along one scan.
+
+A pixel X of the reference is a linear function of Z, which holds a constant and the pixel's earlier
+neighbours in all frames:
+
+    X = gamma Z + noise
+
+Let V be the identity plus the sum of (Z, X)(Z, X)' over the earlier pixels, each weighted by
+forgetting**age. Then
+
+    gamma' = V_zz^-1 V_zx,    lambda = V_xx - V_zx' V_zz^-1 V_zx
+
+The prediction of X is gamma Z. Its error has Student's t distribution, with nu degrees of freedom
+and the squared scale
+
+    lambda (1 + Z' V_zz^-1 Z) / nu,    nu = 3 + the sum of the weights
+
+These are equations 9 to 18 of Haindl et al., the paper that `CausalARRestorer` cites.
+"""
 
 import math
 
@@ -120,8 +138,9 @@ def scan(
     for start in range(0, len(places), update_every):
         block = places[start : start + update_every]
         data, inverse = gather(stack, offsets, block), _whitener(moments)
-        # The last row gives the error over the root of lambda, and the rest give Z' V^-1 Z.
-        # That is about 1%, and costs half the time, so only the exact recursion includes it.
+        # The last row of the inverse gives the error over the root of lambda. The other rows give
+        # Z' V_zz^-1 Z, which is about 1% and takes half of the time, so only the exact recursion
+        # includes it.
         errors = np.dot(inverse[-1], data)
         spread = 1 + np.sum(np.dot(inverse[:-1], data) ** 2) if update_every == 1 else 1.0
         freedom = count + PRIOR_FREEDOM

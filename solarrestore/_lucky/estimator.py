@@ -61,7 +61,7 @@ class LuckyStacker(Restorer[StackingResult]):
     destretch : bool, default True
         Whether to undo local distortion as well as each frame's shift.
     channel_axis : int, optional
-        The axis of the channels, if the frames are in colour. `transform` then restores red, green
+        The axis of the colours, if the frames have several. `transform` then restores red, green
         and blue each on its own, and aligns them.
     n_jobs : int or None, default -1
         The number of threads; -1 is all cores. It changes no result.
@@ -100,9 +100,9 @@ class LuckyStacker(Restorer[StackingResult]):
         check_flag("destretch", self.destretch)
 
     def _restore(self, burst: Burst) -> StackingResult:
-        workers, found = self._workers, self._survey(burst)
-        clean, notes = self._without_patterns(burst, found)
-        registration = rough_registration(clean, found)
+        workers, surveyed = self._workers, self._survey(burst)
+        clean, notes = self._without_patterns(burst, surveyed)
+        registration = rough_registration(clean, surveyed)
         rough = AlignedFrames(clean, registration, interpolate=False)
         quality = local_quality(rough, workers)
         given = self.keep and frames_to_keep(self.keep, len(burst))

@@ -1,4 +1,16 @@
-"""Chooses the sharpest frames of each region, and averages them."""
+"""Chooses the sharpest frames of each region, and averages them.
+
+A frame's quality q in a region is the variance of its fine detail there. Each region takes its n
+best frames, and the choice is interpolated between the regions to give smooth weights w:
+
+    image = sum_j w_j frame_j / sum_j w_j
+
+More frames lower the noise but add blur. Unless n is given, it maximises
+
+    3 * (mean q of the n best frames) - noise variance / n
+
+and is at least 2 and the square root of the number of frames.
+"""
 
 import numpy as np
 from scipy import ndimage
@@ -15,7 +27,8 @@ from solarrestore._registration import AlignedFrames, coverage
 REGION = 32
 """Pixels between the points at which frames are chosen. Each choice looks about twice as far."""
 _BLUR_RADIUS = 8
-_POOLING, _LEAST_FREEDOM = 1.5, 0.01  # pixels, less than a speckle; and of a degree, for a frame
+_POOLING = 1.5  # pixels over which a variance is smoothed, which is less than a speckle
+_LEAST_FREEDOM = 0.01  # degrees of freedom for each frame; with fewer, a scatter says nothing
 _WORTH = 3
 """Raising a transfer function H cuts the squared error by 1/H - 1 times the power gained, and
 H is about a quarter at the frequencies where frames differ."""
@@ -68,7 +81,7 @@ def choose(quality: Array, count: int) -> Array:
 def stack(frames: AlignedFrames, chosen: Array, workers: Workers) -> tuple[Array, Array]:
     """Blend the chosen frames; return the image and its standard error, in their unit.
 
-    Where those miss a pixel the others stand in.
+    Where the chosen frames miss a pixel, the other frames stand in.
     """
     field = whole(frames.shape)
     down, across = (
@@ -84,8 +97,8 @@ def stack(frames: AlignedFrames, chosen: Array, workers: Workers) -> tuple[Array
 
     total, weights, squares, overlap = sums = np.zeros((4, *frames.shape))
     for parts in workers.map(weighted, range(len(frames)), "Stacking"):
-        for own, part in zip(sums, parts, strict=True):
-            own += part
+        for running_sum, part in zip(sums, parts, strict=True):
+            running_sum += part
     image, share = ratio(total, weights), ratio(overlap, weights**2)
     error = _standard_error(ratio(squares, weights) - image**2, share)
     if not weights.all():
@@ -94,7 +107,10 @@ def stack(frames: AlignedFrames, chosen: Array, workers: Workers) -> tuple[Array
 
 
 def _standard_error(scatter: Array, share: Array) -> Array:
-    """Return that of a mean of ``1 / share`` frames; NaN if they are nowhere enough to scatter."""
+    """Return the standard error of a mean of ``1 / share`` frames whose variance is ``scatter``.
+
+    It is all NaN if no pixel has more than one frame.
+    """
     # A few frames tell a variance poorly, so it is pooled with the neighbours'.
     pooled, freedom = (
         ndimage.gaussian_filter(np.nan_to_num(part).astype(np.float32), _POOLING)

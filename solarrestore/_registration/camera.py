@@ -10,7 +10,7 @@ S(k) has faded. A Wiener filter in the cosine basis then estimates it:
     fault(k) = data(k) N / (S(k) + N)
 
 For stripes, the data are each frame's means along its rows or columns; where S < N, they get the
-slightly smaller share 1 - S / (2 N). For the pattern, the data are the mean frame. What the filter
+slightly larger share 1 - S / (2 N). For the pattern, the data are the mean frame. What the filter
 leaves of a fault lies below the Sun's own power in the frames, so no restorer amplifies it beyond
 that.
 """

@@ -8,8 +8,8 @@ placement. Each solves
 
 for the four terms of a small change. The sums run over the `PlacementLikelihood` of each of the
 camera's channels, and a weak prior. The inverse of the summed information is the covariance of the
-placement. A rotation or a magnification that lies within its error of the expected one is set to
-that.
+placement. A rotation or a magnification that lies within twice its error of the expected one is
+set to that.
 """
 
 from dataclasses import dataclass, replace
@@ -140,10 +140,8 @@ def _is_astray(channels: list[Simultaneous], placement: Placement, first: Aligne
     """Tell whether the channels' own image motion contradicts the first channel's."""
     shifts = (first.registration.shifts[channel.exposures] for channel in channels)
     expected = np.concatenate([part - part.mean(axis=0) for part in shifts])
-    measured = (
-        np.concatenate([channel.own.shifts for channel in channels])
-        @ np.linalg.inv(placement.matrix).T
-    )
+    measured = np.concatenate([channel.own.shifts for channel in channels])
+    measured = measured @ np.linalg.inv(placement.matrix).T
     # The test is skipped for frames out of focus, which move in their own way, and for frames that
     # are too faint or too few to show their motion.
     has_moved = (
@@ -206,7 +204,7 @@ def _placed(camera: list[Simultaneous], first: AlignedFrames, workers: Workers) 
 
 
 def _plainest(placement: Placement, scale: float, errors: Array) -> Placement:
-    """Return a placement without any rotation or magnification that is within its error.
+    """Return a placement without any rotation or magnification that is within twice its error.
 
     The plain placement is turned by a multiple of 90 degrees, and has the expected ``scale``.
     """

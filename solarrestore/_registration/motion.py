@@ -49,9 +49,9 @@ _PASSES = 3
 class Motion:
     """The shift that is left to undo in a frame, and the likelihood of its distortion.
 
-    In each cell, the distortion ``u`` has the log-likelihood ``score @ u - u @ information @ u /
-    2``. ``score`` has the shape (2, rows, columns) of the cells, and ``information`` (2, 2, rows,
-    columns).
+    In each cell, the distortion ``u`` beyond ``shift`` has the log-likelihood ``score @ u - u @
+    information @ u / 2``. ``score`` has the shape (2, rows, columns) of the cells, and
+    ``information`` (2, 2, rows, columns).
     """
 
     shift: Array

@@ -14,7 +14,8 @@ each logarithm taken about its mean over the frames,
 
 The expected value is log level_j, or zero if the data are no intensities or their contrast clearly
 does not follow their level. The trust is V / (V + E), where E is the fits' error variance of log
-contrast, and V is how far the variance of the bracket exceeds 2 E.
+contrast, and V is how far the variance of the bracket exceeds 2 E. For intensities V is at most
+nine times the variance of log level, since a gain cannot vary much under a steady level.
 """
 
 from collections.abc import Callable, Iterator

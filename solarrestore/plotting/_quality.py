@@ -54,8 +54,8 @@ def haze_map(
     first.imshow(np.nan_to_num(colors), origin="lower")
     first.set(title=title, xticks=[], yticks=[])
     for axes, (stage, name) in zip(panels, _PANELS.items(), strict=True):
-        found = haze.haze_map(colors, stage=stage)
-        shown = axes.imshow(found, origin="lower", cmap="gray", vmin=0, vmax=1)
+        values = haze.haze_map(colors, stage=stage)
+        shown = axes.imshow(values, origin="lower", cmap="gray", vmin=0, vmax=1)
         axes.set_title(name)
     figure.colorbar(shown, ax=panels, shrink=0.8)
     return figure

@@ -4,10 +4,9 @@ None of this shares code with the deconvolver, so that a mistake cannot hide in 
 """
 
 from solarrestore.simulate._burst import burst, photon_noise
-from solarrestore.simulate._corona import coronagraph
 from solarrestore.simulate._haze import extract_transmission, haze, landscape, transmission
 from solarrestore.simulate._hits import hits, transplant_hits
-from solarrestore.simulate._scene import scene
+from solarrestore.simulate._scene import coronagraph, scene
 from solarrestore.simulate._turbulence import phase_screens, psfs
 
 __all__ = [

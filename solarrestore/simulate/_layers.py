@@ -1,4 +1,14 @@
-"""Two layers of turbulence blown past a telescope, whose mirror corrects the field's centre."""
+"""Two layers of turbulence blown past a telescope, whose mirror corrects the field's centre.
+
+In the direction t, the phase at the point r of the pupil is
+
+    low(r) + high(r + height * t) - mirror(r) + static(r)
+
+The mirror takes nine tenths of the lowest Zernike modes of the turbulence toward the field's
+centre. The PSF is |FT(pupil * exp(i phase))|**2, averaged while the wind moves the two layers at
+right angles to each other. PSFs are worked out on a grid of directions, and the images that they
+give are blended linearly.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,7 +23,7 @@ from solarrestore.simulate._turbulence import centered, phase_screens, static_ph
 _SPACING = 32  # pixels between the directions whose PSFs are worked out
 _FIELD_PER_APERTURE = 100  # lambda/D; a layer 12 km away, seen by 1 m at 850 nm
 _GAIN = 0.9  # of the mirror's loop
-_MOMENTS_PER_R0 = 2
+_MOMENTS_PER_R0 = 2  # instants of an exposure, for each r0 that the wind travels
 
 
 @dataclass(frozen=True)
@@ -39,7 +49,7 @@ class Layers:
         ]
         offsets = np.stack(np.meshgrid(*nodes, indexing="ij"), -1).reshape(-1, 2)
         down, across = (
-            [np.interp(np.arange(n), at, one) for one in np.eye(len(at))]
+            [np.interp(np.arange(n), at, unit_vector) for unit_vector in np.eye(len(at))]
             for n, at in zip(scene.shape, nodes, strict=True)
         )
         frames = np.zeros((n_frames, *scene.shape))

@@ -1,4 +1,4 @@
-"""A generated photosphere."""
+"""Generated solar scenes: the photosphere, and the corona as a coronagraph shows it."""
 
 from typing import Any
 
@@ -7,6 +7,9 @@ from scipy import ndimage, spatial
 
 from solarrestore._kernels.frames import Array
 from solarrestore._parameters import check_flag, check_integer, check_number, check_seed
+
+_BIAS, _BRIGHTEST = 400.0, 30000.0  # counts: the coronagraph's bias, and the corona's scale
+_OCCULTER = 0.17  # the occulter's radius, over the image's shorter side
 
 
 def scene(
@@ -100,3 +103,50 @@ def _with_sunspot(image: Array, width: float, rng: np.random.Generator) -> Array
     in_spot = (1 - np.tanh((distance - 1 + 0.03 * filaments) / 0.04)) / 2
     spot = in_umbra * umbra + (1 - in_umbra) * (0.74 + 0.11 * filaments)
     return in_spot * spot + (1 - in_spot) * image
+
+
+def coronagraph(
+    shape: int | tuple[int, int] = 512, *, front: float | None = None, random_state: Any = None
+) -> Array:
+    """Draw a white-light corona with streamers behind an occulter, with photon noise.
+
+    It is a picture with roughly the counts of a raw frame, not a physical model.
+
+    Parameters
+    ----------
+    shape : int or tuple of int, default 512
+        The side of a square, or the rows and columns.
+    front : float, optional
+        The distance in pixels from the centre of a bright arc, as a mass ejection has.
+    random_state : int, `~numpy.random.Generator` or None
+        The seed.
+
+    Returns
+    -------
+    `~numpy.ndarray` of float32
+        Counts.
+
+    Examples
+    --------
+    >>> from solarrestore import simulate
+    >>> simulate.coronagraph(128, front=50, random_state=0).shape
+    (128, 128)
+    """
+    size = check_shape(shape)
+    rng = np.random.default_rng(check_seed(random_state))
+    rows, columns = (axis - (n - 1) / 2 for axis, n in zip(np.indices(size), size, strict=True))
+    radius, turn = np.hypot(rows, columns), np.arctan2(rows, columns) / (2 * np.pi) % 1
+    edge, steps = _OCCULTER * min(size), 4 * min(size)
+
+    def rays(width: float) -> Array:
+        profile = ndimage.gaussian_filter(rng.normal(size=steps), width, mode="wrap")
+        return np.interp(turn, np.arange(steps) / steps, profile / profile.std(), period=1)
+
+    height = np.maximum(radius / edge, 1)
+    streamers = 0.2 * np.exp(0.7 * rays(steps / 50)) * (1 + 0.12 * rays(8))
+    if front is not None:
+        along = np.exp(-(((turn - 0.12) / 0.09) ** 2))
+        across = (radius - check_number("front", front, 0) * (0.75 + 0.25 * along)) / 3
+        streamers += 0.35 * along * np.exp(-(across**2) / 2)
+    light = (0.6 * height**-1.6 + streamers * height**-2) * (1 + np.tanh((radius - edge) / 1.5)) / 2
+    return rng.poisson(_BIAS + _BRIGHTEST * light).astype(np.float32)

@@ -1,4 +1,11 @@
-"""Kolmogorov phase screens, and the PSFs that they make."""
+"""Kolmogorov phase screens, and the PSFs that they make.
+
+At the spatial frequency f, the phase has the power spectrum
+
+    0.0229 r0**(-5 / 3) f**(-11 / 3)
+
+The PSF of an instantaneous exposure is |FT(pupil * exp(i phase))|**2, scaled to a sum of 1.
+"""
 
 from typing import Any
 

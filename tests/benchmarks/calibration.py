@@ -39,9 +39,9 @@ def main(count=200):
         tracemalloc.stop()
         began = time.perf_counter()
         corrected = corrector.transform(raw)
-        ours = time.perf_counter() - began + min(seconds(corrected) for _ in range(2))
+        corrector_time = time.perf_counter() - began + min(seconds(corrected) for _ in range(2))
         for label, dtype in ("as they are", None), ("as floats", np.float32):
-            ratio = min(seconds(raw, dtype) for _ in range(2)) / ours
+            ratio = min(seconds(raw, dtype) for _ in range(2)) / corrector_time
             print(f"Speed over that of reading the frames {label}: {ratio:.2f}")
 
 

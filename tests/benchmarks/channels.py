@@ -57,10 +57,10 @@ def scan(tunings=12, states=4, repeats=3):
         line = f"restore wide.ser -o out {OPTICS}"
         for index in range(count):
             tuning, state = divmod(index, states)
-            own = [(tuning * repeats + turn) * states + state for turn in range(repeats)]
-            io.write(frames[own] // 4, Path(folder, f"s{index}.ser"))
+            exposures = [(tuning * repeats + turn) * states + state for turn in range(repeats)]
+            io.write(frames[exposures] // 4, Path(folder, f"s{index}.ser"))
             line += f" --with s{index}=s{index}.ser --set s{index}.noise_filter=t{tuning}"
-            line += f" --set s{index}.frames={','.join(map(str, own))}"
+            line += f" --set s{index}.frames={','.join(map(str, exposures))}"
         measure(f"{count} states of {repeats} frames of 384 x 384", folder, command(line))
 
 
