@@ -36,8 +36,9 @@ def in_space(**options):
     return seen(SUN, 1, d_over_r0=0, noise=0.002, static_zernikes=STATIC, **options)
 
 
-def quick(**parameters):
-    return deconvolver(**{"r0": "33 cm", "corrected_modes": 0, "tol": 9} | parameters)
+def told(**parameters):
+    """A deconvolver that knows the seeing. If it fails to converge, its warning fails the test."""
+    return deconvolver(**{"r0": "33 cm", "corrected_modes": 0} | parameters)
 
 
 def stamped(frames, ticks):
@@ -57,6 +58,7 @@ def pair():
 
 def test_one_pair_gives_the_wavefront_the_camera_and_the_scene(pair):
     assert list(pair.image) == ["wide"]
+    assert pair.converged.all()
     assert np.linalg.norm(pair.static_zernikes - np.pad(STATIC, (0, 25))) < 0.03
     assert error(pair.image["wide"], SUN) < 0.25 * error(in_space()[0], SUN)
     twin = pair.cameras.loc["twin"]
@@ -66,20 +68,20 @@ def test_one_pair_gives_the_wavefront_the_camera_and_the_scene(pair):
 
 def test_a_known_aberration_is_undone_without_a_twin(pair):
     frames = seen(SUN, d_over_r0=1, static_zernikes=STATIC)
-    blind, told = (
-        error(quick(r0=None, static_zernikes=static).fit_transform(frames), SUN)
+    blind, known = (
+        error(told(r0=None, static_zernikes=static).fit_transform(frames), SUN)
         for static in (None, pair.static_zernikes)
     )
-    assert told < 0.7 * blind
+    assert known < 0.7 * blind
 
 
 def test_a_wrong_defocus_is_corrected_and_reported():
     millimetres = 1.4 * 8 * 854.2e-6 * 45**2
     twin = Channel(seen(SUN, defocus=1), shows="wide", defocus=f"{millimetres} mm", f_ratio=45)
     with pytest.warns(OpticsWarning, match=r"Channel 'twin'.*not 1\.40\. Check its size"):
-        result = quick().restore(Channels(wide=WIDE, twin=twin))
+        result = told().restore(Channels(wide=WIDE, twin=twin))
     assert result.cameras.loc["twin"]["defocus"] == pytest.approx(1, abs=0.1)
-    assert error(result.image["wide"], SUN) < error(quick().fit_transform(WIDE), SUN)
+    assert error(result.image["wide"], SUN) < error(told().fit_transform(WIDE), SUN)
 
 
 def test_a_wrong_sign_is_caught_by_a_known_aberration():
@@ -104,9 +106,9 @@ def turned():
     frames = np.rot90(seen(SUN + OTHER / 2, noise=0.01), axes=(1, 2))[:, 4:, ::-1]
     frames = [ndimage.rotate(f, 2, reshape=False, order=5, mode="reflect") for f in frames]
     wide = [NDData(frame, wcs=celestial(np.eye(2), [40, 50])) for frame in WIDE]
-    own = celestial([[0, 1], [1, 0]], [3, 3])
-    core = [CCDData(f, unit="adu", wcs=own, meta={"FILTER": "core"}) for f in frames[1:]]
-    return quick().restore(Channels(wide=wide, core=Channel(core, frames=range(1, 6))))
+    core_wcs = celestial([[0, 1], [1, 0]], [3, 3])
+    core = [CCDData(f, unit="adu", wcs=core_wcs, meta={"FILTER": "core"}) for f in frames[1:]]
+    return told().restore(Channels(wide=wide, core=Channel(core, frames=range(1, 6))))
 
 
 def test_a_turned_and_mirrored_camera_lands_on_the_first_grid(turned):
@@ -114,10 +116,13 @@ def test_a_turned_and_mirrored_camera_lands_on_the_first_grid(turned):
     assert (type(core), core.unit, core.meta["FILTER"]) == (CCDData, u.adu, "core")
     assert core.shape == wide.data.shape
     assert turned.cameras.loc["core"]["mirrored"]
+    assert turned.converged.all()
     truth = SUN + OTHER / 2
     assert np.nanstd((core.data - truth)[16:-16, 16:-16]) < 0.3 * truth.std()
     corners = [0, 95, 95], [0, 0, 95]
-    assert_allclose(*(one.wcs.pixel_to_world_values(*corners) for one in (core, wide)), atol=1e-9)
+    assert_allclose(
+        *(image.wcs.pixel_to_world_values(*corners) for image in (core, wide)), atol=1e-9
+    )
 
 
 @pytest.mark.parametrize("name", ["pair", "turned"])
@@ -138,7 +143,7 @@ def test_each_channel_in_a_file_keeps_its_own_mask(tmp_path):
     mask = np.zeros(NARROW.shape, bool)
     mask[:, 40:44, 40:44] = True
     core = Channel(np.ma.array(NARROW, mask=mask), aligned=True)
-    io.write(quick().restore(Channels(wide=WIDE, core=core)), tmp_path / "a.fits")
+    io.write(told().restore(Channels(wide=WIDE, core=core)), tmp_path / "a.fits")
     wide, core = io.read_result(tmp_path / "a.fits").image.values()
     assert wide.mask is None
     assert core.mask is not None
@@ -147,8 +152,8 @@ def test_each_channel_in_a_file_keeps_its_own_mask(tmp_path):
 def test_a_bright_channel_informs_the_wavefronts_of_a_faint_first_one():
     faint = seen(SUN, noise=0.06)
     channels = Channels(faint=faint, bright=Channel(seen(OTHER), aligned=True))
-    together = quick(destretch=False).fit_transform(channels)
-    assert error(together["faint"], SUN) < error(quick(destretch=False).fit_transform(faint), SUN)
+    together = told(destretch=False).fit_transform(channels)
+    assert error(together["faint"], SUN) < error(told(destretch=False).fit_transform(faint), SUN)
     assert error(together["bright"], OTHER) < 0.12
 
 
@@ -167,9 +172,9 @@ def test_another_wavelength_sees_the_same_path_in_other_waves():
 
     def restored(wavelength):
         red = Channel(through(OTHER, 1.5), wavelength=wavelength, aligned=True)
-        return quick().fit_transform(Channels(wide=through(SUN, 1), red=red))["red"]
+        return told().fit_transform(Channels(wide=through(SUN, 1), red=red))["red"]
 
-    alone = quick(wavelength="1281.3 nm", r0=None).fit_transform(through(OTHER, 1.5))
+    alone = told(wavelength="1281.3 nm", r0=None).fit_transform(through(OTHER, 1.5))
     wrong, right, best = (
         error(image, OTHER, 20) for image in (restored(None), restored("1281.3 nm"), alone)
     )
@@ -185,10 +190,10 @@ def test_states_that_share_a_filter_differ_by_less_false_signal():
     def crosstalk(word):
         options = {"aligned": True, "noise_filter": word, "extra_wideband": True}
         plus, minus = (
-            Channel(own, frames=range(start, start + 4), **options)
-            for own, start in zip(states, (0, 4), strict=True)
+            Channel(state, frames=range(start, start + 4), **options)
+            for state, start in zip(states, (0, 4), strict=True)
         )
-        images = quick().fit_transform(Channels(wide=wide, plus=plus, minus=minus))
+        images = told().fit_transform(Channels(wide=wide, plus=plus, minus=minus))
         assert list(images) == ["wide", "plus", "plus_wideband", "minus", "minus_wideband"]
         assert error(images["wide"], SUN) < error(images["plus_wideband"], SUN) < 0.15
         fine = OTHER - ndimage.gaussian_filter(OTHER, 1)
@@ -203,20 +208,21 @@ def test_frames_pair_by_time_and_one_lost_in_the_first_channel_is_left_out_of_al
     wide[2] = 0
     core = Channel(stamped(NARROW[[1, 2, 4, 5]], [1, 2, 4, 5]), aligned=True)
     with pytest.warns(SpoiltFrameWarning) as caught:
-        result = quick().restore(Channels(wide=stamped(wide, range(6)), core=core))
+        result = told().restore(Channels(wide=stamped(wide, range(6)), core=core))
     assert any("Channel 'core'" in str(w.message) and "frame 1" in str(w.message) for w in caught)
     assert result.cameras["frames"].tolist() == [5, 3]
+    assert result.converged.all()
     assert error(result.image["core"].data, OTHER) < 0.3
 
 
 def test_channels_are_one_sample_in_pipelines_and_searches():
     channels = Channels(wide=WIDE + 50, core=Channel(2 * NARROW + 9, aligned=True))
-    steps = DarkFlatCorrector(dark={"wide": 50, "core": 9}), FrameSelector(keep=4), quick()
+    steps = DarkFlatCorrector(dark={"wide": 50, "core": 9}), FrameSelector(keep=4), told()
     images = clone(make_pipeline(*steps)).fit_transform(pickle.loads(pickle.dumps(channels)))
     assert images["core"].mean() == pytest.approx(2 * NARROW.mean(), rel=0.005)
     assert error(images["core"] / 2, OTHER) < 0.3
     grid = {"regularization": [1, 3000]}
-    search = GridSearchCV(quick(), grid, cv=NoSplit(), refit=False, error_score="raise")
+    search = GridSearchCV(told(), grid, cv=NoSplit(), refit=False, error_score="raise")
     assert search.fit([channels], [SUN + 50]).best_params_ == {"regularization": 1}
 
 
@@ -241,7 +247,7 @@ def test_channels_are_one_sample_in_pipelines_and_searches():
 )
 def test_an_error_names_the_channel(options, message):
     with pytest.raises(ValueError, match=f"Channel 'odd': .*{message}"):
-        quick().fit_transform(Channels(wide=WIDE, odd=Channel(**{"burst": NARROW} | options)))
+        told().fit_transform(Channels(wide=WIDE, odd=Channel(**{"burst": NARROW} | options)))
 
 
 def test_the_command_line_writes_an_image_for_each_channel(tmp_path, monkeypatch):
@@ -252,13 +258,14 @@ def test_the_command_line_writes_an_image_for_each_channel(tmp_path, monkeypatch
         for index, frame in list(enumerate(stamped(frames, range(6))))[name == "core" :]:
             io.write(frame, f"{name}/{index}.fits")
     line = (
-        "restore wide -o out --with twin=twin --with core=core --set twin.defocus=1 --set tol=9 "
+        "restore wide -o out --with twin=twin --with core=core --set twin.defocus=1 "
         "--set core.aligned=true --dark core=100 --save-psfs --preview "
         "--diameter 1m --wavelength 854.2nm --pixel-scale 0.059arcsec"
     )
     done = run(line)
     assert done.exit_code == 0, done.output
     assert "--set static_zernikes=0.000,0.000,0.000," in done.output
+    assert io.read_result("out/wide.fits").converged.all()
     assert error(fits.getdata("out/core.fits"), OTHER) < 0.25
     assert_array_equal(
         io.read_result("out/wide.fits").image["core"].data, fits.getdata("out/core.fits")

@@ -15,7 +15,7 @@ SAMPLES = Path(__file__).parent / "data"
 @pytest.mark.parametrize(("model", "distortion"), [("wavefront", 1.5), ("free", 0)])
 def test_a_saved_result_applies_as_the_fresh_one_does(sun, tmp_path, model, distortion):
     frames = simulate.burst(sun[:96], 4, sampling=SAMPLING, distortion=distortion, random_state=0)
-    result = deconvolver(psf_model=model, patch_size=96, tol=99).restore(frames)
+    result = deconvolver(psf_model=model, patch_size=96).restore(frames)
     io.write(result, tmp_path / "a.fits")
     again = io.read_result(tmp_path / "a.fits")
     assert_array_equal(again.image.data, result.image)
@@ -76,7 +76,7 @@ def test_the_command_line_saves_and_applies(frames, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     io.write(frames, "wide.fits")
     io.write(2 * frames, "narrow.fits")
-    run("restore wide.fits -o a.fits --save-psfs --set tol=99")
+    run("restore wide.fits -o a.fits --save-psfs")
     assert run("apply a.fits narrow.fits -o b.fits").exit_code == 0
     assert np.std(fits.getdata("b.fits") / 2 - fits.getdata("a.fits")) < 0.012 * frames.std()
 

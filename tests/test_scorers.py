@@ -131,7 +131,7 @@ def test_all_candidates_face_the_same_frames(frames, sun):
 @pytest.mark.filterwarnings("ignore::solarrestore.exceptions.QualityWarning")  # the extremes
 def test_a_search_finds_the_regularization_without_a_truth(frames, sun, plain):
     grid = [1e-4, 1e-2, 1, 1e2, 1e4]
-    best = search(deconvolver(r0="25 cm", tol=9), {"regularization": grid}, [frames]).best_index_
+    best = search(deconvolver(r0="25 cm"), {"regularization": grid}, [frames]).best_index_
     errors = [error(plain.apply(frames, regularization=value), sun) for value in grid]
     assert errors[best] < 1.1 * min(errors) < min(errors[0], errors[-1]) / 1.5
     assert deconvolver().score(frames) > held_out(LuckyStacker().transform(frames), frames)

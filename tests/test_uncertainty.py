@@ -178,7 +178,7 @@ def test_files_keep_it_for_ccddata_sunpy_and_samples(result, tmp_path):
 
 def test_each_channel_has_its_own(tmp_path):
     faint = Channel(seen(SPOT[:96, :96].T, 4, noise=0.06), aligned=True)
-    found = uncertain(tol=9).restore(Channels(wide=seen(SPOT[:96, :96], 4), faint=faint))
+    found = uncertain().restore(Channels(wide=seen(SPOT[:96, :96], 4), faint=faint))
     assert np.median(found.uncertainty["faint"]) > 1.3 * np.median(found.uncertainty["wide"])
     io.write(found, tmp_path / "a.fits")
     again = io.read_result(tmp_path / "a.fits")
@@ -190,7 +190,7 @@ def test_the_command_line_writes_it(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     io.write(seen(SPOT[:64, :64], 4), "a.fits")
     optics = "--diameter 1m --wavelength 854.2nm --pixel-scale 0.059arcsec"
-    assert run(f"restore a.fits -o b.fits --uncertainty --set tol=9 {optics}").exit_code == 0
+    assert run(f"restore a.fits -o b.fits --uncertainty {optics}").exit_code == 0
     assert 0.003 < np.median(fits.getdata("b.fits", "UNCERT")) < 0.1
     assert "Without the optics" in run("restore a.fits -o c.fits --uncertainty").output
 
