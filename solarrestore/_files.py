@@ -53,8 +53,8 @@ def remove_drafts(paths: Iterable[Path]) -> None:
     prefixes: dict[Path, set[str]] = {}
     for path in paths:
         prefixes.setdefault(path.parent, set()).add(_draft_prefix(path))
-    for folder, ours in prefixes.items():
+    for folder, draft_prefixes in prefixes.items():
         for draft in folder.glob(".part-*"):
-            if draft.name[: len(_draft_prefix(draft))] in ours:
+            if draft.name[: len(_draft_prefix(draft))] in draft_prefixes:
                 with suppress(OSError):
                     draft.unlink()

@@ -13,7 +13,7 @@ NAMES = ("dark", "flat", "flat_dark")
 
 
 @dataclass(frozen=True)
-class Calibration:
+class Correction:
     """A fitted corrector if any was asked for, the files that it read, and the options given."""
 
     corrector: Any
@@ -23,7 +23,7 @@ class Calibration:
     @classmethod
     def taken_from(cls, given: dict[str, Any], reading: Reading, n_jobs: int) -> Self:
         """Take the options out of those that were given, and combine the masters."""
-        texts = {name: own for name in NAMES if (own := given.pop(name))}
+        texts = {name: values for name in NAMES if (values := given.pop(name))}
         if not texts:
             return cls(None, [], [])
         from solarrestore._calibration.estimator import DarkFlatCorrector
@@ -33,21 +33,21 @@ class Calibration:
             raise ValueError("--dark and --flat correct one channel. Choose it with --channel.")
         parameters: dict[str, Any] = {}
         paths, cache = list[Path](), FrameCache()
-        for name, own in texts.items():
-            if (name, own) == ("flat", ("self",)):
+        for name, values in texts.items():
+            if (name, values) == ("flat", ("self",)):
                 parameters[name] = "self"
             elif (
-                len(own) == 1
-                and own[0].replace(".", "", 1).isdecimal()
-                and not Path(own[0]).exists()
+                len(values) == 1
+                and values[0].replace(".", "", 1).isdecimal()
+                and not Path(values[0]).exists()
             ):
-                parameters[name] = float(own[0])
+                parameters[name] = float(values[0])
             else:
-                files = image_files(own)
+                files = image_files(values)
                 sources = [open_source(path, replace(reading, plane=()), cache) for path in files]
                 parameters[name], paths = images_of(sources, lazy=True, maps=False), paths + files
         corrector = DarkFlatCorrector(**parameters, n_jobs=n_jobs).fit()
-        return cls(corrector, paths, sorted(f"{name}={own}" for name, own in texts.items()))
+        return cls(corrector, paths, sorted(f"{name}={values}" for name, values in texts.items()))
 
     @property
     def needs_a_burst(self) -> bool:

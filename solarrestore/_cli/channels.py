@@ -8,7 +8,7 @@ from typing import Any, Self
 from solarrestore import plotting
 from solarrestore._cli import options, targets
 from solarrestore._cli.bursts import Planned, read_burst
-from solarrestore._cli.calibration import NAMES, Calibration
+from solarrestore._cli.calibration import NAMES, Correction
 from solarrestore._cli.jobs import Job, Report
 from solarrestore._containers.channels import WIDEBAND, Channel, Channels
 from solarrestore._warn import naming
@@ -23,7 +23,7 @@ class Cameras:
     """Channels that hold their files' paths in place of a burst, and each one's calibration."""
 
     files: Channels
-    calibrations: dict[str, Calibration]
+    corrections: dict[str, Correction]
 
     @classmethod
     def parsed(
@@ -44,7 +44,7 @@ class Cameras:
         paths, given = {name: bursts[0].paths}, _by_name("--with", others, None)
         if name in given:
             raise ValueError(f"'{name}' is the channel of FILE... Choose another, or pass --name.")
-        paths |= {key: image_files(own) for key, own in given.items()}
+        paths |= {key: image_files(files) for key, files in given.items()}
         settings: dict[str, list[str]] = {key: [] for key in paths}
         for assignment in assignments:
             left, _, value = assignment.partition("=")
@@ -53,18 +53,18 @@ class Cameras:
                 raise ValueError(f"--set {assignment} names no channel. They are {list(paths)}.")
             settings[key].append(f"{parameter}={value}")
         each = {key: _by_name(f"--{key.replace('_', '-')}", masters[key], paths) for key in NAMES}
-        channels, calibrations = {}, {}
-        for key, own in paths.items():
+        channels, corrections = {}, {}
+        for key, files in paths.items():
             with naming(key):
-                channels[key] = _channel(own, tuple(settings[key]), name)
+                channels[key] = _channel(files, tuple(settings[key]), name)
                 texts = {kind: tuple(each[kind].get(key, ())) for kind in NAMES}
-                calibrations[key] = Calibration.taken_from(texts, reading, -1)
-        return cls(Channels(**channels), calibrations)
+                corrections[key] = Correction.taken_from(texts, reading, -1)
+        return cls(Channels(**channels), corrections)
 
     @property
     def paths(self) -> list[Path]:
         """Every file that is read."""
-        masters = [path for own in self.calibrations.values() for path in own.paths]
+        masters = [path for correction in self.corrections.values() for path in correction.paths]
         return [*(path for channel in self.files.values() for path in channel.burst), *masters]
 
     @property
@@ -76,7 +76,7 @@ class Cameras:
     @property
     def recipe(self) -> Any:
         """What tells this command from another with the same files."""
-        return repr(self.files), [own.recipe for own in self.calibrations.values()]
+        return repr(self.files), [correction.recipe for correction in self.corrections.values()]
 
     def restore(
         self,
@@ -92,7 +92,7 @@ class Cameras:
         def read(name: str, paths: list[Path]) -> Any:
             # A frame that is left out would spoil the pairing, and a scan may not fit in memory.
             whole = replace(job, inputs=paths, stamp=None)
-            return self.calibrations[name](read_burst(whole, report, reading, lazy=True))
+            return self.corrections[name](read_burst(whole, report, reading, lazy=True))
 
         kept = self.files._each(read)
         for step in steps[:-1]:

@@ -58,9 +58,9 @@ def _check_workers(client: Any) -> None:
         except ImportError:
             return None
 
-    for worker, found in client.run(version, on_error="ignore").items():
-        if found != __version__:
-            has = f"solarrestore {found}" if found else "no solarrestore"
+    for worker, installed in client.run(version, on_error="ignore").items():
+        if installed != __version__:
+            has = f"solarrestore {installed}" if installed else "no solarrestore"
             raise ValueError(
                 f"The worker {worker} has {has}. Install {__version__} on all of them."
             )

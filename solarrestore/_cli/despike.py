@@ -10,7 +10,7 @@ from solarrestore._cli import options
 from solarrestore._cli.messages import plain_messages
 
 if TYPE_CHECKING:
-    from solarrestore._cli.calibration import Calibration
+    from solarrestore._cli.calibration import Correction
     from solarrestore._cli.jobs import Job, Report
     from solarrestore._cli.targets import Writer
     from solarrestore.io._reading import Reading
@@ -71,14 +71,14 @@ def despike(
         from solarrestore import SoftMorphFilter
         from solarrestore._cli import targets
         from solarrestore._cli.batch import run_all
-        from solarrestore._cli.calibration import Calibration
+        from solarrestore._cli.calibration import Correction
         from solarrestore._cli.guard import Guard
         from solarrestore._cli.jobs import Job
         from solarrestore.io._folders import image_files
         from solarrestore.io._formats import format_for
 
         reading = options.checked_reading(given)
-        calibrate = Calibration.taken_from(given, reading, options.threads(jobs, None, 1))
+        calibrate = Correction.taken_from(given, reading, options.threads(jobs, None, 1))
         paths, settings = image_files(files), options.parsed(assignments, given)
         options.check_known(settings, list(SoftMorphFilter().get_params()), "despike")
         despiker = SoftMorphFilter(**settings).set_params(n_jobs=options.threads(jobs, None, 1))
@@ -124,7 +124,7 @@ def _despike(
     despiker: Any,
     writer: "Writer",
     reading: "Reading",
-    calibrate: "Calibration",
+    calibrate: "Correction",
     mask: bool,
     job: "Job",
     report: "Report",

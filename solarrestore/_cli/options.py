@@ -45,11 +45,11 @@ parameters = click.option(
 )
 
 
-def reading(*more_channels: str) -> Callable[[Any], Any]:
+def reading(*more_colors: str) -> Callable[[Any], Any]:
     """Return what adds the options on how files are read, which `checked_reading` then takes."""
-    channel = click.option(
+    color = click.option(
         "--channel",
-        type=click.Choice(["luminance", "red", "green", "blue", "mosaic", *more_channels]),
+        type=click.Choice(["luminance", "red", "green", "blue", "mosaic", *more_colors]),
         default="luminance",
         show_default=True,
         help="What to take of colours, or of a Bayer mosaic.",
@@ -63,7 +63,7 @@ def reading(*more_channels: str) -> Callable[[Any], Any]:
         multiple=True,
         help="Take one plane along a FITS axis, from 0, such as WAVE=3. May be repeated.",
     )
-    return lambda command: channel(bayer(plane(command)))
+    return lambda command: color(bayer(plane(command)))
 
 
 def checked_reading(given: dict[str, Any]) -> "Reading":
@@ -80,7 +80,7 @@ def checked_reading(given: dict[str, Any]) -> "Reading":
 
 
 def calibration(command: Any) -> Any:
-    """Add the options for raw frames, which `Calibration.taken_from` then takes."""
+    """Add the options for raw frames, which `Correction.taken_from` then takes."""
     helps = {
         "--flat-dark": "The darks for the flats, or 0 if those have none.  [default: --dark]",
         "--flat": "Flats: a file, folder or video; or self, to find one from the Sun's drift.",

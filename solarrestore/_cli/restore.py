@@ -10,7 +10,7 @@ from solarrestore._cli import options
 from solarrestore._cli.messages import plain_messages
 
 if TYPE_CHECKING:
-    from solarrestore._cli.calibration import Calibration
+    from solarrestore._cli.calibration import Correction
     from solarrestore._cli.jobs import Job, Report
     from solarrestore._cli.targets import Writer
     from solarrestore.io._reading import Reading
@@ -140,7 +140,7 @@ def restore(
         from solarrestore._cli import targets
         from solarrestore._cli.batch import run_all
         from solarrestore._cli.bursts import Splitter
-        from solarrestore._cli.calibration import NAMES, Calibration
+        from solarrestore._cli.calibration import NAMES, Correction
         from solarrestore._cli.channels import Cameras
         from solarrestore._cli.guard import Guard
         from solarrestore._cli.jobs import Job
@@ -168,7 +168,7 @@ def restore(
         splitter = Splitter(by_folder, gap, frames, Path(output), reading)
         bursts = splitter.bursts(files)
         writer = targets.Writer(output, overwrite, resume, preview, scheduler is not None)
-        taken: Cameras | Calibration
+        taken: Cameras | Correction
         if others:
             taken = Cameras.parsed(name, bursts, others, dotted, masters, reading)
             names = [f"{image}.fits" for image in taken.images]
@@ -176,7 +176,7 @@ def restore(
             work = partial(taken.restore, steps, writer, reading, save_psfs)
             todo = [Job(work, bursts[0].paths, places)]
         else:
-            taken = Calibration.taken_from(masters, reading, options.threads(jobs, None, 1))
+            taken = Correction.taken_from(masters, reading, options.threads(jobs, None, 1))
             names, firsts = [f"{b.name}.fits" for b in bursts], [b.paths[0] for b in bursts]
             places = targets.places(names, firsts, output, splitter.splits)
             work = partial(_restore, steps, writer, reading, taken, save_psfs)
@@ -197,7 +197,7 @@ def _restore(
     steps: list[Any],
     writer: "Writer",
     reading: "Reading",
-    calibrate: "Calibration",
+    calibrate: "Correction",
     save_psfs: bool,
     job: "Job",
     report: "Report",
@@ -240,9 +240,9 @@ def _steps(method: str, settings: dict[str, Any]) -> list[Any]:
     import solarrestore
 
     restorer = getattr(solarrestore, _METHODS[method])()
-    own = restorer.get_params()
-    known = [*own.keys() - {"channel_axis"}, "keep", "metric", "metric_params", "threshold"]
+    parameters = restorer.get_params()
+    known = [*parameters.keys() - {"channel_axis"}, "keep", "metric", "metric_params", "threshold"]
     options.check_known(settings, known, f"--method {method}")
-    restorer.set_params(**{key: value for key, value in settings.items() if key in own})
-    selecting = {key: value for key, value in settings.items() if key not in own}
+    restorer.set_params(**{key: value for key, value in settings.items() if key in parameters})
+    selecting = {key: value for key, value in settings.items() if key not in parameters}
     return [solarrestore.FrameSelector(**selecting), restorer] if selecting else [restorer]

@@ -74,7 +74,7 @@ def score(
     with plain_messages():
         from solarrestore._cli import quick_scoring, tables
         from solarrestore._cli.batch import run
-        from solarrestore._cli.calibration import Calibration
+        from solarrestore._cli.calibration import Correction
         from solarrestore._cli.guard import Guard
         from solarrestore._cli.jobs import Job
         from solarrestore._parameters import check_jobs
@@ -86,7 +86,7 @@ def score(
         paths, reading = image_files(files), options.checked_reading(given)
         if names == ["hdmha"] and reading.channel != "luminance":
             raise ValueError("hdmha takes all three colours. Leave --channel out.")
-        calibrate = Calibration.taken_from(given, reading, options.threads(jobs, None, 1))
+        calibrate = Correction.taken_from(given, reading, options.threads(jobs, None, 1))
         if calibrate.corrector and "hdmha" in names:
             raise ValueError("--dark and --flat correct one channel, but hdmha takes three.")
         guard = Guard([*paths, *calibrate.paths], overwrite)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from astropy.nddata import NDData
 
-from solarrestore._cli.calibration import Calibration
+from solarrestore._cli.calibration import Correction
 from solarrestore._cli.jobs import Job, Report
 from solarrestore._containers import Nesting, unpack, unpack_colors
 from solarrestore._containers.cache import FrameCache
@@ -30,7 +30,7 @@ class Scoring:
 
     metrics: dict[str, Any]
     reading: Reading
-    calibrate: Calibration
+    calibrate: Correction
     n_jobs: int
 
     def __call__(self, job: Job, report: Report) -> None:

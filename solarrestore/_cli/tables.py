@@ -31,10 +31,10 @@ class ScoreTable:
     scores: dict[str, Array]
 
     @classmethod
-    def of(cls, found: list[tuple[Path, Array | None, Array]], metrics: list[str]) -> Self:
+    def of(cls, scored: list[tuple[Path, Array | None, Array]], metrics: list[str]) -> Self:
         """Join each file's times and its scores."""
-        paths, times, scores = zip(*found, strict=True)
-        counts = [own.shape[1] for own in scores]
+        paths, times, scores = zip(*scored, strict=True)
+        counts = [of_file.shape[1] for of_file in scores]
         dated = zip(times, counts, strict=True)
         return cls(
             np.repeat(np.array([str(path) for path in paths], object), counts),

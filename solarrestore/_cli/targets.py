@@ -73,10 +73,10 @@ def stamp(recipe: Any, inputs: Iterable[Path]) -> str:
 def _mark(job: Job, target: Path) -> str | None:
     """Return None unless this very job wrote the target, and else what follows its stamp."""
     try:
-        found: Any = (
+        stamp: Any = (
             next(walk(target)).header[_STAMP] if target.is_file() else ""
         )  # a pipe would block
-        return found.removeprefix(job.stamp) if found.startswith(job.stamp) else None
+        return stamp.removeprefix(job.stamp) if stamp.startswith(job.stamp) else None
     except Exception:  # whatever cannot be read is not ours
         return None
 

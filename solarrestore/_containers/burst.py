@@ -236,12 +236,14 @@ class Burst(ABC):
         data = self._data(partial(self._replaced, changes), every, dtypes, Workers(), None)
 
         def rebuild(container: Container, item: tuple[Array, list[Replacement]]) -> Any:
-            (data, own), stored = item, replacement.stored_uncertainty(container)
+            (data, of_frames), stored = item, replacement.stored_uncertainty(container)
             meta = new_meta(container, data, step, None, False)
             parts = Parts(data, deepcopy(container.mask), meta)
             if certain and stored is not None:
                 errors = np.array(stored, np.result_type(stored.dtype, np.float32), order="C")
-                for frame, change in zip(errors.reshape(len(own), -1), own, strict=True):
+                for frame, change in zip(
+                    errors.reshape(len(of_frames), -1), of_frames, strict=True
+                ):
                     frame[change.at[:]] = change.uncertainties
                 parts.uncertainty = type(container.uncertainty)(
                     errors, unit=container.uncertainty.unit
@@ -291,7 +293,9 @@ class Burst(ABC):
         scaled = [f / self.unit_factor(i) if keeps_unit else f for i, f in enumerate(frames)]
         return self._each(
             [scaled] if self.is_cube else scaled,
-            lambda container, own: container.measured(np.array(own, np.float32), step, keeps_unit),
+            lambda container, maps: container.measured(
+                np.array(maps, np.float32), step, keeps_unit
+            ),
         )
 
     def with_pixels(self, index: int, pixels: Array, step: Step) -> Any:

@@ -68,12 +68,12 @@ def _packed(words: Iterable[str]) -> list[str]:
 
 def renumbered(key: str, numbers: Mapping[int, int]) -> str | None:
     """Return a card's name once the axes have new numbers, or None if its own has none."""
-    if one := _OF_AN_AXIS.fullmatch(key):
-        stem, axis, rest = (part for part in one.groups() if part is not None)
+    if of_axis := _OF_AN_AXIS.fullmatch(key):
+        stem, axis, rest = (part for part in of_axis.groups() if part is not None)
         return f"{stem}{numbers[int(axis)]}{rest}" if int(axis) in numbers else None
-    if two := _OF_TWO_AXES.fullmatch(key):
-        row, column = (numbers.get(int(axis)) for axis in two.group(2, 3))
-        return f"{two[1]}{row}_{column}{two[4]}" if row and column else None
+    if of_matrix := _OF_TWO_AXES.fullmatch(key):
+        row, column = (numbers.get(int(axis)) for axis in of_matrix.group(2, 3))
+        return f"{of_matrix[1]}{row}_{column}{of_matrix[4]}" if row and column else None
     return key
 
 

@@ -17,23 +17,23 @@ from solarrestore._parameters import check_integer
 
 
 class ColorBurst(Burst):
-    """``axis`` is where the channels lie among the three axes of one image."""
+    """``axis`` is where the colours lie among the three axes of one image."""
 
     axis: int
 
     only: int | None = None
 
-    def channel(self, channel: int) -> Burst:
+    def channel(self, color: int) -> Burst:
         """Return the grey burst of one colour."""
         wcs = getattr(self.container(0).wcs, "low_level_wcs", self.container(0).wcs)
         if wcs is not None and wcs.pixel_n_dim == self.container(0).data.ndim:
             raise ValueError("The WCS has an axis for the colours. Pass one for the others alone.")
         grey = copy(self)
-        grey.only = channel
+        grey.only = color
         return grey
 
-    def _channel(self, index: int, window: Window, channel: int) -> Array:
-        where = *window[: self.axis], channel, *window[self.axis :]
+    def _color(self, index: int, window: Window, color: int) -> Array:
+        where = *window[: self.axis], color, *window[self.axis :]
         frame = (index,) if self.is_cube else ()
         return self.container(index).pixels(frame + where, self.unit_factor(index))
 
@@ -52,11 +52,11 @@ class ColorBurst(Burst):
 
     def _colors(self, index: int, window: Window) -> Array:
         colors = np.empty((3, *window_shape(window)), self._float_type(np.array([index])))
-        for channel, plane in enumerate(colors):
-            plane[...] = self._channel(index, window, channel)
+        for color, plane in enumerate(colors):
+            plane[...] = self._color(index, window, color)
         missing = np.isnan(colors[0]) | np.isnan(colors[1]) | np.isnan(colors[2])
         if self.container(index).data.shape[self.axis - 3] == 4:
-            missing |= ~(self._channel(index, window, 3) > 0)
+            missing |= ~(self._color(index, window, 3) > 0)
         if missing.any():
             colors[:, missing] = np.nan
         return colors
@@ -86,7 +86,7 @@ class _ColorCube(ColorBurst, CubeBurst):
 
 
 def unpack_colors(value: Any, channel_axis: int | None) -> Samples:
-    """Do what `unpack` does, to colour images if there is an axis of channels."""
+    """Do what `unpack` does, to colour images if there is an axis of colours."""
     if channel_axis is None:
         return unpack(value)
     if isinstance(value, list | tuple) and value:

@@ -52,12 +52,12 @@ class ListBurst(Burst):
             return 1.0
         if unit is not None and self.unit is not None and unit.is_equivalent(self.unit):
             return float(unit.to(self.unit))
-        ours, theirs = (
+        its_unit, first_unit = (
             f"the unit '{x}'" if x is not None else "no unit" for x in (unit, self.unit)
         )
         raise u.UnitConversionError(
-            f"The burst mixes units: {self.name(index)} has {ours}, but {self.name(0)} has "
-            f"{theirs}. Give all frames the same unit, or convertible ones."
+            f"The burst mixes units: {self.name(index)} has {its_unit}, but {self.name(0)} has "
+            f"{first_unit}. Give all frames the same unit, or convertible ones."
         )
 
     def unit_factor(self, index: int) -> float:

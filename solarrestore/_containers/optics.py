@@ -143,8 +143,8 @@ class Optics:
 
     def completed(self, burst: Burst) -> Self:
         """Fill in whatever a burst's header states."""
-        found = {name: STATED[name](burst) for name in self.missing}
-        return replace(self, **{name: one.value for name, one in found.items() if one})
+        stated = {name: STATED[name](burst) for name in self.missing}
+        return replace(self, **{name: entry.value for name, entry in stated.items() if entry})
 
     @property
     def missing(self) -> list[str]:

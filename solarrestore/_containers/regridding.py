@@ -18,7 +18,9 @@ _OF_THE_GRID = re.compile(
 )
 
 
-def regrid(parts: Parts, own: Container, own_wcs: Any, first: Container, to_own: Array) -> None:
+def regrid(
+    parts: Parts, channel: Container, channel_wcs: Any, first: Container, to_channel: Array
+) -> None:
     """Give new parts the grid of the first channel's image.
 
     If that has no coordinates, the channel's own are carried over by the affine matrix that takes
@@ -28,23 +30,25 @@ def regrid(parts: Parts, own: Container, own_wcs: Any, first: Container, to_own:
     wcs = deepcopy(first.wcs) if has_cards or not first.wcs_in_header else None
     source = first.cards
     if not has_cards:
-        wcs = _carried(own_wcs, to_own) if wcs is None else wcs
+        wcs = _carried(channel_wcs, to_channel) if wcs is None else wcs
         with quietly():
-            is_wanted = isinstance(wcs, WCS) and (own.wcs_in_header or own.cards.get("CRPIX1"))
+            is_wanted = isinstance(wcs, WCS) and (
+                channel.wcs_in_header or channel.cards.get("CRPIX1")
+            )
             source = Cards(wcs.to_header() if wcs is not None and is_wanted else {})
     cards = Cards(parts.meta)
     cards.drop(_OF_THE_GRID)
     for key in (str(key).upper() for key in source.meta):
         if _OF_THE_GRID.fullmatch(key):
             cards.set(key, source.get(key), source.comment(key))
-    if not own.wcs_in_header:
-        parts.wcs = wcs if isinstance(wcs, WCS) or not own.needs_fits_wcs else None
+    if not channel.wcs_in_header:
+        parts.wcs = wcs if isinstance(wcs, WCS) or not channel.needs_fits_wcs else None
 
 
-def _carried(wcs: Any, to_own: Array) -> WCS | None:
+def _carried(wcs: Any, to_channel: Array) -> WCS | None:
     if not isinstance(wcs, WCS) or wcs.has_distortion:
         return None
-    matrix, offset, wcs = to_own[::-1, 1::-1], to_own[::-1, 2], deepcopy(wcs)
+    matrix, offset, wcs = to_channel[::-1, 1::-1], to_channel[::-1, 2], deepcopy(wcs)
     if wcs.wcs.has_cd():
         wcs.wcs.cd = wcs.wcs.cd @ matrix
     else:

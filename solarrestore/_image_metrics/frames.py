@@ -41,5 +41,5 @@ def each_frame(samples: Samples, metric: str, measure: Callable[[Burst, int], An
 
 def per_frame(samples: Samples, metric: str, measure: Callable[[Burst, int], float]) -> Any:
     """Return a float for an image, an array for a burst, and a list of them for bursts."""
-    scores = [np.array(own, float) for own in each_frame(samples, metric, measure)]
+    scores = [np.array(of_burst, float) for of_burst in each_frame(samples, metric, measure)]
     return float(scores[0][0]) if samples.nesting is Nesting.IMAGE else samples.as_images(scores)

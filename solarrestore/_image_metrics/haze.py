@@ -48,23 +48,21 @@ class _Mapping:
 
     def __call__(self, colors: Array, stage: str) -> Array:
         keep_freed_memory()
-        found, margin = np.empty_like(colors[0]), 2 * self.radius + self.opening_size
-        for tile in blocks(found.shape, 16 * margin + 64):
-            wide = clipped(grown(tile, margin), found.shape)
-            found[tile] = self._tile(colors[:, *wide], stage)[relative(tile, wide)]
-        return found
+        haze, margin = np.empty_like(colors[0]), 2 * self.radius + self.opening_size
+        for tile in blocks(haze.shape, 16 * margin + 64):
+            wide = clipped(grown(tile, margin), haze.shape)
+            haze[tile] = self._tile(colors[:, *wide], stage)[relative(tile, wide)]
+        return haze
 
     def _tile(self, colors: Array, stage: str) -> Array:
         if stage in ("raw", "saturation"):
             return (dark_channel.raw_map if stage == "raw" else dark_channel.saturation)(colors)
-        found = dark_channel.corrected_map(colors, self.alpha)
+        haze = dark_channel.corrected_map(colors, self.alpha)
         if stage != "corrected":
-            found = dark_channel.opened(found, self.opening_size)
+            haze = dark_channel.opened(haze, self.opening_size)
         if stage == "final":
-            found = dark_channel.guided(found, colors.mean(axis=0), self.radius, self.eps).clip(
-                0, 1
-            )
-        return found
+            haze = dark_channel.guided(haze, colors.mean(axis=0), self.radius, self.eps).clip(0, 1)
+        return haze
 
 
 def white_level(burst: Burst, index: int, colors: Array, data_range: float | None) -> float:
@@ -119,10 +117,10 @@ def _unpack(image: Any, channel_axis: int) -> Samples:
     return unpack_colors(image, check_integer("channel_axis", channel_axis, -4, 3))
 
 
-def _has_tinted_veil(colors: Array, found: Array) -> bool:
+def _has_tinted_veil(colors: Array, haze: Array) -> bool:
     """Tell whether most patches lack dark pixels, and only their tint keeps them off the map."""
     darkest = dark_channel.patch_statistics(dark_channel.raw_map(colors), _VEIL_PATCH)[0]
-    sparse = np.ptp(colors[:, ::3, ::3], axis=0), found[::3, ::3]
+    sparse = np.ptp(colors[:, ::3, ::3], axis=0), haze[::3, ::3]
     tint, mapped = (dark_channel.patch_statistics(part, _VEIL_PATCH // 3)[1] for part in sparse)
     hidden = (darkest > _VEIL) & (tint > _TINT) & (mapped < darkest / 2)
     return bool(hidden.sum() > np.sum(~np.isnan(darkest)) / 2)
@@ -152,7 +150,7 @@ def hdmha(
     image : colour image, burst or list of bursts
         Red, green, blue and perhaps alpha. Fully transparent pixels are missing.
     channel_axis : int, default -1
-        The axis of each array that holds the channels.
+        The axis of each array that holds the colours.
     data_range : float, optional
         The value of white, on which the score depends. It is 255 for uint8 and 1 for floats
         within [0, 1], and must be given otherwise.
@@ -190,14 +188,14 @@ def hdmha(
 
     def measure(burst: Burst, index: int) -> float:
         colors = _unit_colors(burst, index, data_range)
-        found = mapping(colors, "final")
-        if _has_tinted_veil(colors, found):
+        haze = mapping(colors, "final")
+        if _has_tinted_veil(colors, haze):
             warn(
                 f"Most of {frame_name(samples, burst, index)} has no dark pixels, but a colour. If "
                 "that is thin or coloured haze, and not ground such as sand, hdmha is too low.",
                 QualityWarning,
             )
-        return dark_channel.assessment(found, patch_size, threshold)
+        return dark_channel.assessment(haze, patch_size, threshold)
 
     return per_frame(samples, "hdmha", measure)
 

@@ -194,7 +194,7 @@ def gradients(image: Array, operator: Array) -> Array:
 
     A derivative counts only where it lies within the image and the median has it.
     """
-    median, found = _median(image), np.zeros((3, *image.shape), image.dtype)
+    median, terms = _median(image), np.zeros((3, *image.shape), image.dtype)
     for taps in operator:
         top, left = max(-taps[:, 1::2].min(), 0), max(-taps[:, 2::2].min(), 0)
         width = max(image.shape[1] - left - taps[:, 2::2].max(), 0)
@@ -202,11 +202,11 @@ def gradients(image: Array, operator: Array) -> Array:
         for y in range(top, len(image) - taps[:, 1::2].max()):
             _derivative(image, y, left, taps, raw)
             _derivative(median, y, left, taps, filtered)
-            raws, filtereds, counts = found[0, y, left:], found[1, y, left:], found[2, y, left:]
+            raws, filtereds, counts = terms[0, y, left:], terms[1, y, left:], terms[2, y, left:]
             for x in range(width):
                 a, b = abs(raw[x]), abs(filtered[x])
                 there = b == b
                 raws[x] += a if there else 0
                 filtereds[x] += b if there else 0
                 counts[x] += there
-    return found
+    return terms

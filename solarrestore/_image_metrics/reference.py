@@ -45,9 +45,9 @@ def _compare(
         def data_range() -> float:
             if source.container(at).data.dtype == np.uint8:
                 return span or 255.0
-            if not (found := span or float(np.nanmax(truth) - np.nanmin(truth))):
+            if not (full_range := span or float(np.nanmax(truth) - np.nanmin(truth))):
                 raise UnmeasurableError("has a constant truth. Pass data_range.")
-            return found
+            return full_range
 
         return measure(truth, image * result.conversion_to(source), data_range)
 
@@ -69,7 +69,7 @@ def rmse(y_true: Any, y_pred: Any, *, channel_axis: int | None = None) -> Any:
     y_pred : image, burst or list of bursts
         The images to judge. They are compared pixel by pixel, without alignment.
     channel_axis : int, optional
-        The axis of the channels, if the images are in colour.
+        The axis of the colours, if the images are in colour.
 
     Returns
     -------
@@ -151,7 +151,7 @@ def ssim(
         if not whole.any():
             raise UnmeasurableError("shares no 7 x 7 valid pixels with its truth. Check its size.")
         scaled = (np.where(valid, planes / span(), 0) for planes in (truth, image))
-        _, found = structural_similarity(*scaled, data_range=1, channel_axis=0, full=True)
-        return float(found[:, whole].mean())
+        _, similarity = structural_similarity(*scaled, data_range=1, channel_axis=0, full=True)
+        return float(similarity[:, whole].mean())
 
     return _compare("ssim", measure, y_true, y_pred, channel_axis, data_range)

@@ -24,17 +24,17 @@ def mfgs_of(burst: Burst, index: int, operator: str = "difference") -> float:
     # A frame that lies ready in memory needs no strips, and a file is best read from start to end.
     if operator == "difference" and height * width > 1 and burst.is_native(index):
         frame = burst.native(index, whole((height, width)), may_flip=True)
-        found = median.difference_sums(frame, slice(0, height))
-        if np.isfinite(found[0]):
-            return float(similarity(*np.array(found)))
+        steps = median.difference_sums(frame, slice(0, height))
+        if np.isfinite(steps[0]):
+            return float(similarity(*np.array(steps)))
     for start in range(0, height, step):
         top, stop = max(start - median.CONTEXT, 0), min(start + step, height)
         window = slice(top, min(stop + median.CONTEXT, height)), slice(0, width)
         rows = slice(start - top, stop - top)
         if operator == "difference":
-            found = median.difference_sums(burst.native(index, window), rows)
-            if np.isfinite(found[0]):
-                sums += *found, height * width - 1
+            steps = median.difference_sums(burst.native(index, window), rows)
+            if np.isfinite(steps[0]):
+                sums += *steps, height * width - 1
                 continue
         terms = median.gradients(burst.read(index, window), median.OPERATORS[operator])
         sums += terms[:, rows].sum(axis=(1, 2), dtype=float)
@@ -75,7 +75,7 @@ def mfgs(image: Any, *, operator: str = "difference", channel_axis: int | None =
     operator : {"difference", "roberts", "prewitt", "sobel"}, default "difference"
         What measures the gradient. The first tells frames apart best, and is the fastest.
     channel_axis : int, optional
-        The axis of the channels, if the images are in colour. Their luminance is scored.
+        The axis of the colours, if the images are in colour. Their luminance is scored.
 
     Returns
     -------
@@ -116,7 +116,7 @@ def rms_contrast(image: Any, *, channel_axis: int | None = None) -> Any:
     image : image, burst or list of bursts
         Intensities with a positive mean. A constant image scores 0.
     channel_axis : int, optional
-        The axis of the channels, if the images are in colour. Their luminance is scored.
+        The axis of the colours, if the images are in colour. Their luminance is scored.
 
     Returns
     -------
@@ -150,7 +150,7 @@ def gradient_sharpness(image: Any, *, channel_axis: int | None = None) -> Any:
     image : image, burst or list of bursts
         The images.
     channel_axis : int, optional
-        The axis of the channels, if the images are in colour. Their luminance is scored.
+        The axis of the colours, if the images are in colour. Their luminance is scored.
 
     Returns
     -------
@@ -167,9 +167,9 @@ def gradient_sharpness(image: Any, *, channel_axis: int | None = None) -> Any:
     """
 
     def measure(burst: Burst, index: int) -> float:
-        if np.isnan(found := local.mean_gradient(burst.frame(index))):
+        if np.isnan(gradient := local.mean_gradient(burst.frame(index))):
             raise UnmeasurableError(TOO_FEW)
-        return found
+        return gradient
 
     return per_frame(unpack_colors(image, channel_axis), "gradient_sharpness", measure)
 
@@ -188,7 +188,7 @@ def helmli_scherer(image: Any, *, size: int = 15, channel_axis: int | None = Non
     size : int, default 15
         The odd side of the neighbourhood, in pixels.
     channel_axis : int, optional
-        The axis of the channels, if the images are in colour. Their luminance is scored.
+        The axis of the colours, if the images are in colour. Their luminance is scored.
 
     Returns
     -------
@@ -243,8 +243,8 @@ def quality_map(
     >>> from solarrestore import metrics, simulate
     >>> sun = simulate.scene(96, sunspot=False, random_state=0)
     >>> good, poor = (simulate.burst(sun, 1, d_over_r0=d, random_state=0)[0] for d in (2, 12))
-    >>> found = metrics.quality_map(np.hstack([good, poor]))
-    >>> bool(found[:, :96].mean() > found[:, 96:].mean())
+    >>> quality = metrics.quality_map(np.hstack([good, poor]))
+    >>> bool(quality[:, :96].mean() > quality[:, 96:].mean())
     True
     """
     check_choice("metric", metric, SHARPNESS)
@@ -255,16 +255,16 @@ def quality_map(
         frame = burst.frame(index)
         if metric == "mfgs":
             raw, filtered, count = (local.box_share(g, size) for g in median.gradients(frame, taps))
-            found = np.where(count > 0, similarity(raw, filtered), np.nan)
+            quality = np.where(count > 0, similarity(raw, filtered), np.nan)
         elif metric == "gradient_sharpness":
-            found = local.local_gradient(frame, size)
+            quality = local.local_gradient(frame, size)
         elif _intensities(frame) is None:
-            found = np.full(frame.shape, float(metric == "helmli_scherer"))
+            quality = np.full(frame.shape, float(metric == "helmli_scherer"))
         elif metric == "rms_contrast":
-            found = local.local_contrast(frame, size)
+            quality = local.local_contrast(frame, size)
         else:
-            found = local.local_mean(local.mean_ratios(frame, 15), size)
-        return np.where(np.isnan(frame), np.nan, found).astype(np.float32)
+            quality = local.local_mean(local.mean_ratios(frame, 15), size)
+        return np.where(np.isnan(frame), np.nan, quality).astype(np.float32)
 
     samples = unpack(image)
     step = Step("quality_map", {"metric": metric, "size": size, "operator": operator})

@@ -1,4 +1,4 @@
-"""Makes one channel of colours, or of a mosaic of colour filters."""
+"""Reduces a colour picture to its luminance or to one colour."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ WEIGHTS: dict[str, Array] = {
     "luminance": LUMINANCE,
     **dict(zip(("red", "green", "blue"), np.eye(3), strict=True)),
 }
-CHANNELS = (*WEIGHTS, "rgb", "mosaic")
+COLOR_CHOICES = (*WEIGHTS, "rgb", "mosaic")
 BAYER_PATTERNS = ("RGGB", "GRBG", "GBRG", "BGGR")
 
 
@@ -21,23 +21,23 @@ def float_type(dtype: Any) -> np.dtype[Any]:
 
 
 def transparent(pixels: Array) -> Array | None:
-    """Return where a picture with channels last is fully transparent, if anywhere."""
+    """Return where a picture with colours last is fully transparent, if anywhere."""
     has_alpha = pixels.shape[-1] in (2, 4)
     return pixels[..., -1] == 0 if has_alpha and not pixels[..., -1].all() else None
 
 
 def is_grey(pixels: Array) -> bool:
-    """Tell whether a picture with channels last has no colour."""
+    """Tell whether a picture with colours last has no colour."""
     return pixels.shape[-1] < 3 or bool((pixels[..., 1:3] == pixels[..., :1]).all())
 
 
-def one_channel(pixels: Array, channel: str) -> Array:
-    """Return floats that are exact where the picture is grey."""
+def one_color(pixels: Array, color: str) -> Array:
+    """Return the luminance or one colour, as floats that are exact where the picture is grey."""
     planes = np.moveaxis(pixels, -1, 0)[:3].astype(float_type(pixels.dtype), order="C")
     if len(planes) < 3:
         return planes[0]
-    if channel != "luminance":
-        return planes[WEIGHTS[channel].argmax()].copy()
+    if color != "luminance":
+        return planes[WEIGHTS[color].argmax()].copy()
     red, green, blue = planes
     return green + LUMINANCE[0] * (red - green) + LUMINANCE[2] * (blue - green)
 

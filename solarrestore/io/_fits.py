@@ -68,17 +68,19 @@ class FitsSource(Source):
         starts = [n for n, p in enumerate(later) if _own_tables.CHANNEL in p.header and p.shape]
         self.channels = [self.number + 1 + start for start in starts]
         # What follows another channel's image is that one's.
-        own, name = later[: min(starts, default=None)], image.header.get("EXTNAME")
-        if twins := sum(p.shape == image.shape and p.header.get("EXTNAME") == name for p in own):
+        attached, name = later[: min(starts, default=None)], image.header.get("EXTNAME")
+        if twins := sum(
+            p.shape == image.shape and p.header.get("EXTNAME") == name for p in attached
+        ):
             self.notes += (
                 f"Only the first of {twins + 1} images in '{self.path}' is read. To use all, "
                 "save them as one cube.",
             )
-        self.tables = {p.header["EXTNAME"]: p for p in own if _own_tables.is_ours(p.header)}
+        self.tables = {p.header["EXTNAME"]: p for p in attached if _own_tables.is_ours(p.header)}
         # These are how astropy's CCDData writes a mask and an uncertainty.
         self.planes = {
             name: number
-            for number, p in enumerate(own, self.number + 1)
+            for number, p in enumerate(attached, self.number + 1)
             if p.shape == image.shape
             and (name := p.header.get("EXTNAME")) in ("MASK", "UNCERT")
             and (
@@ -155,8 +157,8 @@ class FitsSource(Source):
                 for axis in "YX"
             )
         if pattern is None:  # a mosaic that we wrote stays one, unless more is asked of it
-            ours = cards.get("SR_BAYER")
-            return ours if ours in BAYER_PATTERNS and self.channel != "luminance" else None
+            recorded = cards.get("SR_BAYER")
+            return recorded if recorded in BAYER_PATTERNS and self.color != "luminance" else None
         if str(cards.get("ROWORDER")).strip().upper() != "BOTTOM-UP":
             rows += self.stored_shape[0] - 1
         return moved_pattern(pattern, rows, columns)

@@ -61,9 +61,9 @@ class Axes:
         names = {
             n: self.cards.axis_name(n) for n in self.lengths if n not in (*self.image, self.color)
         }
-        axis = next((n for n, own in names.items() if name in (own, str(n))), None)
+        axis = next((n for n, label in names.items() if name in (label, str(n))), None)
         if axis is None:
-            has = ", ".join(own or str(n) for n, own in names.items())
+            has = ", ".join(label or str(n) for n, label in names.items())
             raise BadFileError(
                 f"The file '{self._path}' has no axis {name} to take a plane of. "
                 + (f"Choose among {has}." if has else "Leave plane out.")
@@ -130,9 +130,9 @@ class Axes:
             name = cards.get(f"PS{n}_2")
             index = np.ravel(row[name]) if name else 1 + np.arange(values.shape[len(positions)])
             positions.append(_position(linear(n), index.astype(float)))
-        own = values[..., sharing.index(axis)]
+        coordinates = values[..., sharing.index(axis)]
         # A linear continuation on each side, since the last pixels may lie just beyond the table.
-        padded = np.pad(own, 1, "reflect", reflect_type="odd")
+        padded = np.pad(coordinates, 1, "reflect", reflect_type="odd")
         places = np.array(np.broadcast_arrays(*positions)) + 1
         return ndimage.map_coordinates(padded, places, order=1, mode="nearest")
 

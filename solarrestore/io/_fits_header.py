@@ -86,8 +86,8 @@ class Delivered:
 
     def _count_pixels(self, number: int, name: str) -> None:
         """Leave a tabulated axis only its name."""
-        own = rf"(C(TYPE|UNIT|RVAL|RPIX|DELT|ROTA|[PQW]DIS|[PQW]ERR)|DW){number}(\..*)?"
-        self._cards.drop(re.compile(rf"{own}|(P[SVC]|CD){number}_\d+|(PC|CD)\d_{number}"))
+        of_axis = rf"(C(TYPE|UNIT|RVAL|RPIX|DELT|ROTA|[PQW]DIS|[PQW]ERR)|DW){number}(\..*)?"
+        self._cards.drop(re.compile(rf"{of_axis}|(P[SVC]|CD){number}_\d+|(PC|CD)\d_{number}"))
         self._cards.set(f"CNAME{number}", name)
 
     def _world(self, axis: int, at: dict[int, Any]) -> Array:
@@ -148,10 +148,14 @@ class Delivered:
                 summarise_cube(cards, self._clock(axis, {}, zero))
         elif SPECTRAL.fullmatch(name) and is_fixed and (unit := self._unit(axis, "length")):
             if self._old.get(f"CUNIT{axis}") and (is_chosen or not cards.get("WAVELNTH")):
-                own = cards.get("WAVEUNIT")
-                own = u.Unit(10.0**own * u.m) if isinstance(own, int) else parse_unit(own, "length")
-                value = float(unit.to(own or unit, self._world(axis, {})[0]))
-                cards.set("WAVELNTH", value, "wavelength of this plane" if own else f"[{unit}]")
+                stated = cards.get("WAVEUNIT")
+                stated = (
+                    u.Unit(10.0**stated * u.m)
+                    if isinstance(stated, int)
+                    else parse_unit(stated, "length")
+                )
+                value = float(unit.to(stated or unit, self._world(axis, {})[0]))
+                cards.set("WAVELNTH", value, "wavelength of this plane" if stated else f"[{unit}]")
         elif axis in axes.lead and axes.is_tabulated(axis):
             raise ValueError("a table of them is kept only for one plane, or for time")
 

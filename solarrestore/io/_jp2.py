@@ -53,11 +53,11 @@ class Jp2Source(Source):
         if not is_bare and b"jp2c" not in boxes:
             raise damaged(path, "it has no image")
         stream = self._raw(0 if is_bare else boxes[b"jp2c"][0], (_SIZE.size,), "u1")
-        right, bottom, left, top, channels, depth = _SIZE.unpack(stream.tobytes())
-        self.stored_shape = (bottom - top, right - left, channels)[: 2 if channels == 1 else 3]
+        right, bottom, left, top, colors, depth = _SIZE.unpack(stream.tobytes())
+        self.stored_shape = (bottom - top, right - left, colors)[: 2 if colors == 1 else 3]
         check_size(path, self.stored_shape)
-        if channels > 4 or depth % 128 > 31:
-            raise damaged(path, f"it claims {channels} channels of {depth % 128 + 1} bits")
+        if colors > 4 or depth % 128 > 31:
+            raise damaged(path, f"it claims {colors} channels of {depth % 128 + 1} bits")
         width = (1, 2, 4, 4)[depth % 128 // 8]
         self.stored_type = np.dtype(f"{'i' if depth >= 128 else 'u'}{width}")
         start, stop = boxes.get(b"xml ", (0, 0))

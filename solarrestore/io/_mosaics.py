@@ -23,13 +23,13 @@ def green_diagonal(pixels: Array) -> int | None:
     return int(apart.argmin()) if is_clear and apart.min() < apart.max() / 4 else None
 
 
-def demosaiced(padded: Array, pattern: str, channel: str) -> Array:
+def demosaiced(padded: Array, pattern: str, color: str) -> Array:
     """Interpolate bilinearly, in a mosaic that has one more pixel on every side.
 
     ``pattern`` names the filters on the first 2 x 2 pixels of the result. Of other filters than
     red, green and blue, the luminance is the mean.
     """
-    if channel == "rgb":
+    if color == "rgb":
         return np.stack([demosaiced(padded, pattern, c) for c in ("red", "green", "blue")], axis=-1)
     weights = np.zeros((2, 2, 3, 3), np.float32)
     filters, tent = (
@@ -41,8 +41,8 @@ def demosaiced(padded: Array, pattern: str, channel: str) -> Array:
         if "R" not in pattern:
             weights[y, x] = tent / 16
             continue
-        for color, share in zip("RGB", WEIGHTS[channel], strict=True):
-            used = tent == 4 if around[1, 1] == color else around == color
+        for filter_color, share in zip("RGB", WEIGHTS[color], strict=True):
+            used = tent == 4 if around[1, 1] == filter_color else around == filter_color
             weights[y, x] += share * used / used.sum()
     return _filtered(padded.astype(np.float32), weights)
 

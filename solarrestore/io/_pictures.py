@@ -32,9 +32,9 @@ class PictureSource(Source):
             shape = upright_shape(shape, self._orientation)
             has_alpha = picture.has_transparency_data
         # Pillow would read these at 8 bits.
-        self._deep_channels = {2: 3, 4: 2, 6: 4}.get(kind or 0) if depth == 16 else None
-        channels = self._deep_channels or (4 if has_alpha else 3)
-        self.stored_shape = shape if is_grey else (*shape, channels)
+        self._deep_colors = {2: 3, 4: 2, 6: 4}.get(kind or 0) if depth == 16 else None
+        colors = self._deep_colors or (4 if has_alpha else 3)
+        self.stored_shape = shape if is_grey else (*shape, colors)
         self.stored_type = np.dtype("u2" if depth == 16 else "u1")
         check_size(path, self.stored_shape)
         check_holds(path, shape[0] * shape[1] * depth // 8, MOST_RATIO)
@@ -46,8 +46,8 @@ class PictureSource(Source):
 
     def decode(self, index: int) -> Array:
         """Return the picture."""
-        if self._deep_channels:
-            pixels = imagecodecs.png_decode(self._place.read_bytes())[..., : self._deep_channels]
+        if self._deep_colors:
+            pixels = imagecodecs.png_decode(self._place.read_bytes())[..., : self._deep_colors]
             return upright(pixels, self._orientation)[::-1]
         with self._opened() as picture:
             mode = {3: "RGB", 4: "RGBA"}[self.stored_shape[2]] if self.stored_shape[2:] else None
@@ -56,7 +56,7 @@ class PictureSource(Source):
 
 
 def write_png(path: Path, pixels: Array) -> None:
-    """Write 8 or 16 bits, top row first, with up to four channels last."""
+    """Write 8 or 16 bits, top row first, with up to three colours and alpha last."""
     path.write_bytes(imagecodecs.png_encode(np.ascontiguousarray(pixels)))
 
 

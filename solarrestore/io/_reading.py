@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from solarrestore._parameters import check_choice
-from solarrestore.io._color import BAYER_PATTERNS, CHANNELS
+from solarrestore.io._color import BAYER_PATTERNS, COLOR_CHOICES
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Reading:
     @classmethod
     def checked(cls, channel: str, bayer: Any, plane: Any) -> Self:
         """Return the options, or raise an error that names the bad one."""
-        check_choice("channel", channel, CHANNELS)
+        check_choice("channel", channel, COLOR_CHOICES)
         if bayer is not None:
             bayer = check_choice("bayer", str(bayer).upper(), BAYER_PATTERNS)
         chosen = {} if plane is None else plane

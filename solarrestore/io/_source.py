@@ -32,7 +32,7 @@ class Contents:
 class Source(ABC):
     """A file whose header has been read and checked. Rows count from the bottom.
 
-    A format sets ``stored_shape`` and ``stored_type`` for one frame with any channels last, the
+    A format sets ``stored_shape`` and ``stored_type`` for one frame with any colours last, the
     lengths of the axes before that as ``lead``, and ``meta``. If it knows of a mosaic of colour
     filters, it sets ``bayer`` to those on the top left 2 x 2 pixels, row by row.
     """
@@ -52,12 +52,8 @@ class Source(ABC):
     """What the user must be warned of."""
 
     def __init__(self, path: Path, reading: Reading, cache: FrameCache) -> None:
-        self.path, self.reading, self.channel, self.bayer = (
-            path,
-            reading,
-            reading.channel,
-            reading.bayer,
-        )
+        self.path, self.reading = path, reading
+        self.color, self.bayer = reading.channel, reading.bayer
         self._place, self._cache, self._key = path.absolute(), cache, uuid.uuid4().int
         self._stamp = self._current_stamp()
 
@@ -90,17 +86,17 @@ class Source(ABC):
         has_colors = self.stored_shape[2:] >= (3,)
         if self.reading.plane and not self.takes_planes:
             problem = "has no named axes to take a plane of. Leave plane out"
-        elif has_colors and (self.bayer or self.channel == "mosaic"):
+        elif has_colors and (self.bayer or self.color == "mosaic"):
             problem = "holds colours, not a mosaic. Choose a channel, and leave bayer out"
-        elif not (has_colors or self.bayer or self.channel == "luminance"):
+        elif not (has_colors or self.bayer or self.color == "luminance"):
             problem = (
-                f"is grey, so it has no channel '{self.channel}'. Leave the channel out; or, if it "
+                f"is grey, so it has no channel '{self.color}'. Leave the channel out; or, if it "
                 "is a colour camera's raw mosaic, name its filters, such as bayer='RGGB' (--bayer)"
             )
         elif self._demosaics and min(self.stored_shape[:2]) < 2:
             problem = "is smaller than its mosaic of colour filters. Leave it out"
-        elif self._demosaics and "R" not in str(self.bayer) and self.channel != "luminance":
-            problem = f"has {self.bayer} filters, so it has no {self.channel}. Read its luminance"
+        elif self._demosaics and "R" not in str(self.bayer) and self.color != "luminance":
+            problem = f"has {self.bayer} filters, so it has no {self.color}. Read its luminance"
         else:
             if self._demosaics:
                 Cards(self.meta).drop(MOSAIC)
@@ -118,15 +114,15 @@ class Source(ABC):
         top, left = (max(n - _MOSAIC_SAMPLE, 0) // 2 for n in self.stored_shape)
         rows = slice(top, min(top + _MOSAIC_SAMPLE, self.stored_shape[0]))
         with decoding(self.path):
-            found = green_diagonal(self.band(0, rows)[:, left : left + _MOSAIC_SAMPLE])
-        if found is None or (self.bayer and "G" not in self.bayer):
+            green = green_diagonal(self.band(0, rows)[:, left : left + _MOSAIC_SAMPLE])
+        if green is None or (self.bayer and "G" not in self.bayer):
             return None
         if not self.bayer:
             return (
                 f"'{self.path}' looks like a colour camera's raw mosaic, but is read as grey. Name "
                 "its filters, such as bayer='RGGB' (--bayer)."
             )
-        if self._filters(top, left)[found] != "G":
+        if self._filters(top, left)[green] != "G":
             return (
                 f"The pixels of '{self.path}' do not fit its Bayer pattern, so the colours are "
                 "mixed. Name another with bayer= (--bayer)."
@@ -138,18 +134,18 @@ class Source(ABC):
 
     @property
     def _demosaics(self) -> bool:
-        return bool(self.bayer) and self.channel != "mosaic"
+        return bool(self.bayer) and self.color != "mosaic"
 
     @property
     def _is_reduced(self) -> bool:
-        channels = self.stored_shape[2:]
-        return bool(channels) and (self.channel != "rgb" or channels[0] < 3)
+        colors = self.stored_shape[2:]
+        return bool(colors) and (self.color != "rgb" or colors[0] < 3)
 
     @property
     def frame_shape(self) -> tuple[int, ...]:
         """Rows, columns and any colours of a frame as it is delivered."""
         if self._demosaics:
-            return (*self.stored_shape[:2], 3)[: 3 if self.channel == "rgb" else 2]
+            return (*self.stored_shape[:2], 3)[: 3 if self.color == "rgb" else 2]
         return self.stored_shape[: 2 if self._is_reduced else None]
 
     @property
@@ -185,7 +181,7 @@ class Source(ABC):
         pixels = self.band(index, window[0])[:, window[1]]
         if not self._is_reduced:
             return pixels
-        image = _color.one_channel(pixels, self.channel)
+        image = _color.one_color(pixels, self.color)
         if (mask := _color.transparent(pixels)) is not None:
             image[mask] = np.nan
         return image
@@ -198,7 +194,7 @@ class Source(ABC):
         lacking = int(rows.start == 0), int(rows.stop == height)
         padded = np.pad(raw[..., 0] if raw.ndim > 2 else raw, (lacking, (1, 1)), "reflect")
         part = padded[:, columns.start : min(columns.stop, width) + 2]
-        return demosaiced(part, self._filters(rows.start, columns.start), self.channel)
+        return demosaiced(part, self._filters(rows.start, columns.start), self.color)
 
     def stored(self) -> Contents:
         """Return the contents, to be read on demand."""
@@ -222,11 +218,11 @@ class Source(ABC):
             return Contents(pixels)
         if _color.is_grey(pixels):
             return Contents(pixels[..., 0].copy(), _color.transparent(pixels))
-        return Contents(_color.one_channel(pixels, self.channel), _color.transparent(pixels))
+        return Contents(_color.one_color(pixels, self.color), _color.transparent(pixels))
 
     def reduction(self) -> str | None:
-        """Return a line for the header's history, if colours become one channel."""
+        """Return a line for the header's history, if the colours are reduced to one."""
         if self._demosaics:
-            return f"Read as the {self.channel} of a {self.bayer} mosaic, interpolated."
+            return f"Read as the {self.color} of a {self.bayer} mosaic, interpolated."
         is_colour = self._is_reduced and self.stored_shape[2] > 2
-        return f"Read as the {self.channel} of a colour picture." if is_colour else None
+        return f"Read as the {self.color} of a colour picture." if is_colour else None

@@ -71,7 +71,7 @@ class TiffSource(Source):
         alpha = [colors + at for at, kind in enumerate(page.extrasamples) if kind][:1]
         self._samples, self._orientation = [*range(colors), *alpha], page.tags.valueof(TAG, 1)
         self._is_premultiplied = bool(alpha) and page.extrasamples[alpha[0] - colors] == _ASSOCIATED
-        channels = 3 if page.photometric == _KINDS.PALETTE else len(self._samples)
+        n_samples = 3 if page.photometric == _KINDS.PALETTE else len(self._samples)
         shape = upright_shape((page.imagelength, page.imagewidth), self._orientation)
         check_size(self.path, shape)
         if (
@@ -85,7 +85,7 @@ class TiffSource(Source):
                 f"The TIFF file '{self.path}' holds neither grey nor RGB pages of real numbers. "
                 "Convert it."
             )
-        self.stored_shape = shape if channels == 1 else (*shape, channels)
+        self.stored_shape = shape if n_samples == 1 else (*shape, n_samples)
         if page.photometric == _KINDS.CFA or _CFA_PATTERN in page.tags:
             self.bayer = self.bayer or self._stated_filters(page)
         kind = "u1" if page.dtype.kind == "b" else page.dtype

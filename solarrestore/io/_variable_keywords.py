@@ -25,15 +25,15 @@ def seeing_columns(cards: Cards, table: Callable[[str], Any]) -> dict[str, "Colu
         extension = first[0] if first else extension
         if (name := tagged.partition("[")[0].strip()) in homes:
             homes[name] = extension, tagged
-    found = {}
+    columns = {}
     for name, (extension, tagged) in homes.items():
         try:
             column = Column(table(extension), tagged)
         except ValueError:
             continue
         if column.is_by_pixel or column.clock is not None:
-            found[name] = column
-    return found
+            columns[name] = column
+    return columns
 
 
 def _scale(stated: Any, kind: str, unit: Any) -> float:
@@ -66,8 +66,8 @@ class Column:
 
     def by_time(self, times: Array, zero: np.datetime64) -> Array:
         """Return the nearest readings. ``zero`` serves if the table has no DATEREF of its own."""
-        clock, own = np.asarray(self.clock), reference_time(self._cards)
-        seconds = (times - (zero if own is None else own)) / np.timedelta64(1, "s")
+        clock, table_zero = np.asarray(self.clock), reference_time(self._cards)
+        seconds = (times - (zero if table_zero is None else table_zero)) / np.timedelta64(1, "s")
         # The SST measures r0 on subfields of two sizes. The last, the smaller, averages least.
         values = np.reshape(self._values, (len(clock), -1))[:, -1]
         nearest = np.array([np.abs(clock - second).argmin() for second in seconds])

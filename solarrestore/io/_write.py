@@ -42,7 +42,7 @@ def write(
         Arrays of the image's shape, such as a mask of hits, each written as a named FITS extension
         with the image's coordinates. Booleans become 0 and 1.
     channel_axis : int, optional
-        The axis of the channels, if the image is in colour. FITS takes the array as it is;
+        The axis of the colours, if the image is in colour. FITS takes the array as it is;
         other programs expect the colours just before the rows.
 
     Examples

@@ -44,7 +44,7 @@ def write_fits(
         header = _with_colors(header, data.ndim - channel_axis % data.ndim, data.ndim)
     with quietly():
         more = [extension(name, array, data.shape, header) for name, array in extensions.items()]
-        more += [*_own_parts(container, header), *tables]
+        more += [*_attachments(container, header), *tables]
         is_video = isinstance(data, StoredArray) and data.ndim > 2
         if is_video and container.mask is None and container.blank is None:
             _stream(path, data, header, more)
@@ -58,10 +58,10 @@ def channel_parts(name: str, container: Container) -> list[Any]:
     with quietly():
         image = fits.ImageHDU(visible(container), header_of(container), name=name)
         image.header[CHANNEL] = name, "channel"
-        return [image, *_own_parts(container, header_of(container))]
+        return [image, *_attachments(container, header_of(container))]
 
 
-def _own_parts(container: Container, header: fits.Header) -> list[Any]:
+def _attachments(container: Container, header: fits.Header) -> list[Any]:
     """Return the tables of a container, but a deconvolution's uncertainty as CCDData writes one."""
     uncertainty, tables = container.uncertainty, tables_of(container)
     if not (header.get(UNCERTAIN) and isinstance(uncertainty, StdDevUncertainty)):
@@ -118,7 +118,7 @@ def extension(name: str, array: Any, shape: tuple[int, ...], header: fits.Header
             f"not {values.dtype} of {values.shape}."
         )
     # sunpy refuses a whole file in which one image has no coordinates.
-    own = header.copy()
-    Cards(own).drop(re.compile(f"BUNIT|HISTORY|COMMENT|EXTNAME|OBS_HDU|SOLARNET|{CHANNEL}"))
-    Cards(own).describe(values, same_values=False)
-    return fits.ImageHDU(values.astype(np.uint8) if values.dtype == bool else values, own, name)
+    shared = header.copy()
+    Cards(shared).drop(re.compile(f"BUNIT|HISTORY|COMMENT|EXTNAME|OBS_HDU|SOLARNET|{CHANNEL}"))
+    Cards(shared).describe(values, same_values=False)
+    return fits.ImageHDU(values.astype(np.uint8) if values.dtype == bool else values, shared, name)

@@ -37,7 +37,7 @@ class Picture:
                 )
 
     def _frames(self, as_floats: bool) -> Iterator[Array]:
-        """Yield each frame from the top row down, with any channels last."""
+        """Yield each frame from the top row down, with any colours last."""
         container = self._container
         down = 1 if str(container.cards.get("ROWORDER")).upper() == "TOP-DOWN" else -1
         for where in range(len(container.data)) if self._is_cube else [slice(None)]:
