@@ -9,8 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 from solarrestore import io, metrics, simulate
-from solarrestore._cli import quick_scoring
-from solarrestore.io import _plain
+from solarrestore._cli import scoring
 
 from .containers import as_map
 from .helpers import run
@@ -107,34 +106,26 @@ def test_a_bad_frame_is_sorted_last(frames, files):
     assert "Sorted last" in outcome.stderr
 
 
-@pytest.fixture(params=["few files", "a night"])
-def route(request, monkeypatch):
-    """Have small files treated as a night's are: compiled, on threads, and in several pieces."""
-    if request.param == "a night":
-        monkeypatch.setattr(quick_scoring, "FEW_BYTES", 0)
-        monkeypatch.setattr(quick_scoring, "_TURN", 5 * COUNTS[0].nbytes)
-        monkeypatch.setattr(_plain, "_AT_ONCE", 2 * COUNTS[0].nbytes)
-        monkeypatch.setattr(_plain, "_MOST_HEADER", 2880)
-
-
-def scored(names):
-    outcome = run(f"score {names} --jobs 2 -o t.csv")
+def scored(names, jobs=2):
+    outcome = run(f"score {names} --jobs {jobs} -o t.csv")
     return outcome, Table.read("t.csv")
 
 
-@pytest.mark.usefixtures("route")
 @pytest.mark.parametrize("shape", [(259, 35), (4, 130, 2)])
-def test_the_scores_are_those_of_the_array_to_the_last_bit(shape):
+@pytest.mark.parametrize("jobs", [2, 4], ids=["threads share files", "threads share frames"])
+def test_the_scores_are_those_of_the_array_to_the_last_bit(shape, jobs, monkeypatch):
+    monkeypatch.setattr(scoring, "_CHUNK", 3)
     counts = np.random.default_rng(0).integers(0, 2**16, shape, "u2")
     floats = counts.astype("f4") ** 3.3
     fits.writeto("counts.fits", counts)
     fits.writeto("floats.fits", floats)
     Path("big.ser").write_bytes(ser(COUNTS, order=">"))
     expected = [metrics.mfgs(data) for data in (counts, floats, COUNTS[:, ::-1].copy())]
-    assert_array_equal(scored("counts.fits floats.fits big.ser")[1]["mfgs"], np.hstack(expected))
+    assert_array_equal(
+        scored("counts.fits floats.fits big.ser", jobs)[1]["mfgs"], np.hstack(expected)
+    )
 
 
-@pytest.mark.usefixtures("route")
 def test_a_header_that_changes_the_pixels_or_their_date_is_obeyed():
     signed, gapped = DATA[0].astype("i2"), DATA[0].copy()
     signed[9:20], gapped[9:20] = -99, np.nan
@@ -157,3 +148,15 @@ def test_a_header_that_changes_the_pixels_or_their_date_is_obeyed():
     assert {time[:19] for time in table["time"]} == {"2020-01-01T00:00:00"}
     assert "'cut.fits' is truncated" in outcome.stderr
     assert "taken for red" in outcome.stderr
+
+
+def test_a_cameras_frame_is_scored_and_dated_without_its_full_header(monkeypatch):
+    """Building one for each file would make a night of small frames many times slower."""
+    fits.writeto("c.fits", COUNTS[0], fits.Header({"DATE-OBS": "2020-01-01T00:00:01"}))
+    monkeypatch.setattr(fits.Header, "fromstring", pytest.fail)
+    row = run("score c.fits").stdout.splitlines()[1].split()
+    assert row[2:] == ["2020-01-01T00:00:01.000000", f"{metrics.mfgs(COUNTS[0]):.6g}"]
+
+
+def test_zero_jobs_are_refused():
+    assert "n_jobs must be" in run("score b.fits --jobs 0").stderr

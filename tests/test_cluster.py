@@ -1,5 +1,6 @@
 """Runs the command line against worker processes on the loopback address."""
 
+import ctypes
 import logging
 import os
 import platform
@@ -8,15 +9,15 @@ import subprocess
 import sys
 from pathlib import Path
 
-import dask
+import dask.array
 import pytest
 from astropy.io import fits
 from distributed import Client, LocalCluster, WorkerPlugin
 from numpy.testing import assert_array_equal
 
-from solarrestore import io
+from solarrestore import LuckyStacker, io, metrics
 from solarrestore._cli import cluster as remote
-from solarrestore._cli.jobs import Job
+from solarrestore._cli.batch import Job
 
 from .helpers import run
 
@@ -91,15 +92,6 @@ def test_scores_and_errors_come_back(client):
     assert "3.fits' is empty" in outcome.stderr
 
 
-def test_workers_score_plain_files_the_quick_way(monkeypatch):
-    expected = run("score night").stdout
-    monkeypatch.setattr(
-        "solarrestore._cli.batch.run_on_cluster", lambda jobs, _: map(Job.run, jobs)
-    )
-    monkeypatch.setattr("solarrestore._cli.scoring.Scoring", None)
-    assert run("score night --scheduler unused").stdout == expected
-
-
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="dask's setting is glibc's")
 def test_a_worker_reuses_freed_memory_during_a_job_and_only_then():
     script = """if True:
@@ -121,6 +113,18 @@ def test_a_worker_reuses_freed_memory_during_a_job_and_only_then():
     printed = subprocess.check_output([sys.executable, "-c", script], env=environment)
     *during, afterwards = map(int, printed.split())
     assert max(during) < afterwards / 10
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="dask's setting is glibc's")
+def test_a_users_own_task_leaves_the_allocator_alone(monkeypatch, frames):
+    calls = []
+    monkeypatch.setenv("MALLOC_TRIM_THRESHOLD_", "65536")  # as on a dask worker
+    monkeypatch.setattr(ctypes.CDLL, "mallopt", lambda *call: calls.append(call), raising=False)
+    lazy = dask.array.from_array(frames)
+    dask.compute(metrics.mfgs(lazy), LuckyStacker().transform(lazy), scheduler="synchronous")
+    assert not calls
+    remote._run(Job(lambda job, report: None, []))
+    assert calls  # so the command line's own would have been seen
 
 
 def test_another_version_on_a_worker_is_refused(client, monkeypatch):

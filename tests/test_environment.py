@@ -29,17 +29,19 @@ def test_help_loads_no_scientific_library():
     assert python(code).endswith("Loaded:\n")
 
 
-def test_scoring_a_small_file_loads_only_its_reader(tmp_path):
-    for name in "a.fits", "a.fits.gz", "a.ser", "a.png", "a.tif":
-        solarrestore.io.write(DATA[0].astype("u2"), tmp_path / name)
-    code = """
+def test_scoring_a_small_file_loads_no_library_that_it_does_without(tmp_path):
+    names = "a.fits", "a.fits.gz", "a.ser", "a.png", "a.tif"
+    for name in names:
+        image = DATA[0].astype("u2")
+        solarrestore.io.write(as_map(image, 0) if "fits" in name else image, tmp_path / name)
+    code = f"""
 import sys; from solarrestore._cli import main
-heavy = {"astropy.nddata", "astropy.table", "astropy.wcs", "joblib", "numba", "scipy", "tqdm"}
-for names, more in ("a.fits a.ser -o a.csv", {"astropy"}), ("a.fits.gz a.png a.tif", set()):
-    assert not main(["score", *names.split()], standalone_mode=False)
-    print("Loaded:", *(heavy | more) & set(sys.modules))
+for name in {names}:
+    assert not main(["score", name, "-o", name + ".csv"], standalone_mode=False)
+slow = "astropy.nddata astropy.table astropy.wcs joblib scipy.ndimage sklearn sunpy tqdm"
+print("Loaded:", *set(slow.split()) & set(sys.modules))
 """
-    assert python(code, cwd=tmp_path).count("Loaded:\n") == 2
+    assert python(code, cwd=tmp_path).endswith("Loaded:\n")
 
 
 @posix_only
@@ -51,7 +53,8 @@ def test_a_read_only_install_without_a_home(tmp_path):
         (module.parent / "__pycache__").touch()
     solarrestore.io.write(as_map(DATA[0], 0), tmp_path / "a.fits")
     code = (
-        "import solarrestore as s; image = s.io.read('a.fits');"
+        "import os, solarrestore as s; image = s.io.read('a.fits');"
+        "assert not {'SUNPY_CONFIGDIR', 'XDG_CACHE_HOME'} & set(os.environ); image.wcs;"
         "print(s.__file__, type(image).__name__, s.metrics.helmli_scherer(image))"
     )
     kept = {key: value for key, value in os.environ.items() if not key.startswith(("XDG", "NUMBA"))}

@@ -3,6 +3,7 @@
 import os
 import warnings
 from pathlib import Path
+from pkgutil import resolve_name
 
 import astropy.units as u
 import numpy as np
@@ -18,6 +19,7 @@ from solarrestore import LuckyStacker, SoftMorphFilter, io
 from solarrestore._containers import unpack
 from solarrestore._containers.optics import Optics, stated_wavelength
 from solarrestore.exceptions import SolarRestoreWarning
+from solarrestore.io._headers import HeaderText, mended
 
 from .containers import sky
 from .helpers import run
@@ -314,22 +316,23 @@ def test_info_names_each_card_and_goes_on_after_a_bad_file():
 
 @pytest.mark.parametrize(
     "command",
-    [f"restore in -o out {QUICK}", "despike in -o out", "score in --operator sobel", "info in"],
+    [f"restore in -o out {QUICK}", "despike in -o out", "score in", "info in"],
 )
-@pytest.mark.parametrize("where", ["_formats.format_of", "_read._image"])
+@pytest.mark.parametrize("where", ["opening", "unpacking"])
 def test_no_exception_stops_a_batch(command, where, monkeypatch):
     Path("in").mkdir()
     for name in "abc":
         write(DATA, {}, name=f"in/{name}.fits")
-    module, name = where.split(".")
-    original = getattr(getattr(io, module), name)
+    unpacker = "_cli.scoring.FileContainer" if command == "score in" else "io._read._image"
+    target = "solarrestore." + ("io._formats.format_of" if where == "opening" else unpacker)
+    original = resolve_name(target)
 
     def faulty(file, *more):
         if getattr(file, "path", file).name == "b.fits":
             raise ZeroDivisionError("oh")
         return original(file, *more)
 
-    monkeypatch.setattr(getattr(io, module), name, faulty)
+    monkeypatch.setattr(target, faulty)
     outcome = run(command)
     assert outcome.exit_code == 1
     assert "b.fits: Unexpected ZeroDivisionError" in outcome.stderr
@@ -408,3 +411,24 @@ def test_an_image_after_random_groups():
     groups = fits.GroupData(np.ones((9, 20, 30), "f4"), parnames=["U"], pardata=[np.arange(9)])
     fits.HDUList([fits.GroupsHDU(groups), fits.ImageHDU(DATA[0])]).writeto("a.fits")
     assert_array_equal(io.read("a.fits").data, DATA[0])
+
+
+@pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.AstropyUserWarning")
+def test_a_headers_text_gives_the_values_of_the_whole_header():
+    cards = [
+        "NAXIS1  =                  640 / a comment",
+        "bzero   = 3.2768D4",
+        "NAXIS= 2",
+        "OBSERVER= 'O''Brien / Hale'",
+        "TELESCOP= unquoted",
+        "OBJECT  = 'a long &'",
+        "CONTINUE  'name'",
+        "EMPTY   =",
+        "TWICE   = T",
+        "TWICE   = F",
+        "END",
+    ]
+    text = "".join(card.ljust(80) for card in cards)
+    quick, whole = HeaderText(text), mended(fits.Header.fromstring(text))
+    assert {key: quick[key] for key in whole} == {key: whole[key] for key in whole}
+    assert (quick["BZERO"], quick["OBJECT"], quick.get("BLANK")) == (32768, "a long name", None)

@@ -41,7 +41,7 @@ def apply(
     """
     with plain_messages():
         from solarrestore import io
-        from solarrestore._cli.guard import Guard
+        from solarrestore._cli.targets import Guard
         from solarrestore.io._folders import image_files
         from solarrestore.io._read import read_files
 

@@ -1,19 +1,59 @@
-"""Runs the jobs of a batch, here or on a cluster, and prints their reports."""
+"""The jobs of a batch: what each reports, and how they are run here or on a cluster."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from itertools import chain
+from pathlib import Path
+from typing import Any
 
 import click
 
-from solarrestore._cli.cluster import run_on_cluster
-from solarrestore._cli.jobs import Job, Report
-from solarrestore._cli.messages import echo
+from solarrestore._cli.messages import echo, explained, one_line
+from solarrestore._files import WriteError
 from solarrestore._kernels.threads import Workers
-from solarrestore._warn import warn
+from solarrestore._warn import collected, warn
 
-# Waking a thread costs a tenth of scoring a small file, so it takes several; but few enough that
-# the threads end together.
+# Waking a thread takes a tenth as long as scoring a small file, so each turn has several jobs.
+# There must still be many turns, or one thread would end long after the others.
 _MOST_A_TURN, _LEAST_TURNS = 32, 50
+
+
+@dataclass
+class Report:
+    """What a job has to say. A ``fatal`` error would meet all the other jobs too."""
+
+    lines: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    errors: list[str] = field(default_factory=list)
+    fatal: bool = False
+    value: Any = None
+
+    def fail(self, path: Path, error: BaseException) -> None:
+        """Note an error, under the name of the file that it concerns."""
+        line = explained(error)
+        self.errors.append(line if one_line(path.name) in line else one_line(f"{path}: {line}"))
+        self.fatal |= isinstance(error, WriteError)
+
+
+@dataclass(frozen=True)
+class Job:
+    """One piece of work. ``stamp`` goes into its results, by which a rerun knows them."""
+
+    work: Callable[["Job", Report], None]
+    inputs: list[Path]
+    targets: list[Path] = field(default_factory=list)
+    stamp: str | None = None
+    frames: range | None = None
+
+    def run(self) -> Report:
+        """Do the work, and report whatever goes wrong with it."""
+        report = Report()
+        with collected() as report.warnings:
+            try:
+                self.work(self, report)
+            except Exception as error:  # no file may stop the others
+                report.fail(self.inputs[0], error)
+        return report
 
 
 def run(jobs: Sequence[Job], scheduler: str | None, threads: int = 1) -> Iterator[Report]:
@@ -22,11 +62,13 @@ def run(jobs: Sequence[Job], scheduler: str | None, threads: int = 1) -> Iterato
     turns = [jobs[at : at + size] for at in range(0, len(jobs), size)]
     reports: Iterator[Report] = chain.from_iterable(Workers(threads).map(_in_turn, turns))
     if scheduler is not None and jobs:
+        from solarrestore._cli.cluster import run_on_cluster  # it imports this module
+
         reports = run_on_cluster(jobs, scheduler)
     # A lone job shows the progress of its own stages.
     for report in Workers(progress=len(jobs) > 1).shown(reports, len(jobs), "Files"):
         for message in report.warnings:
-            warn(message)  # unlike Python's own, it waits while another thread hushes warnings
+            warn(message)
         for line in report.lines:
             echo(line)
         for line in report.errors:

@@ -8,18 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from solarrestore._cli.jobs import Job, Report
+from solarrestore._cli.batch import Job, Report
 from solarrestore._cli.targets import stem
 from solarrestore._containers import Burst, Step, unpack_colors
 from solarrestore._containers.cache import FrameCache
-from solarrestore._containers.cards import Cards
-from solarrestore._containers.dates import start_time
+from solarrestore._containers.times import start_time
 from solarrestore._warn import collected, warn
 from solarrestore.io._folders import image_files, images_in, listed
 from solarrestore.io._formats import open_source
 from solarrestore.io._read import images_of, warn_of_mosaic
-from solarrestore.io._reading import Reading
-from solarrestore.io._source import Source
+from solarrestore.io._source import Reading, Source
 
 _RESULT_CARDS = ("SR_MODEL", "SR_STACK", "SR_REF")
 
@@ -120,7 +118,7 @@ class Splitter:
 
     def _header_of(self, path: Path) -> _Entry:
         source = open_source(path, self.reading)
-        cards = Cards(source.meta)
+        cards = source.cards
         times: Any = None
         if self.gap is not None and source.lead:
             with collected():

@@ -7,7 +7,7 @@ from typing import Any, Self
 from solarrestore._containers.cache import FrameCache
 from solarrestore.io._folders import image_files
 from solarrestore.io._formats import open_source
-from solarrestore.io._reading import Reading
+from solarrestore.io._source import Reading
 
 NAMES = ("dark", "flat", "flat_dark")
 

@@ -7,13 +7,13 @@ from typing import Any, Self
 
 from solarrestore import plotting
 from solarrestore._cli import options, targets
+from solarrestore._cli.batch import Job, Report
 from solarrestore._cli.bursts import Planned, read_burst
 from solarrestore._cli.calibration import NAMES, Correction
-from solarrestore._cli.jobs import Job, Report
 from solarrestore._containers.channels import WIDEBAND, Channel, Channels
 from solarrestore._warn import naming
 from solarrestore.io._folders import image_files
-from solarrestore.io._reading import Reading
+from solarrestore.io._source import Reading
 
 _PARAMETERS = [field.name for field in fields(Channel)][1:]
 

@@ -10,10 +10,10 @@ from solarrestore._cli import options
 from solarrestore._cli.messages import plain_messages
 
 if TYPE_CHECKING:
+    from solarrestore._cli.batch import Job, Report
     from solarrestore._cli.calibration import Correction
-    from solarrestore._cli.jobs import Job, Report
     from solarrestore._cli.targets import Writer
-    from solarrestore.io._reading import Reading
+    from solarrestore.io._source import Reading
 
 
 @click.command()
@@ -70,10 +70,9 @@ def despike(
     with plain_messages():
         from solarrestore import SoftMorphFilter
         from solarrestore._cli import targets
-        from solarrestore._cli.batch import run_all
+        from solarrestore._cli.batch import Job, run_all
         from solarrestore._cli.calibration import Correction
-        from solarrestore._cli.guard import Guard
-        from solarrestore._cli.jobs import Job
+        from solarrestore._cli.targets import Guard
         from solarrestore.io._folders import image_files
         from solarrestore.io._formats import format_for
 

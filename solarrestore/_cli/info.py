@@ -11,9 +11,9 @@ from solarrestore._cli import options
 from solarrestore._cli.messages import plain_messages
 
 if TYPE_CHECKING:
-    from solarrestore._cli.jobs import Job, Report
+    from solarrestore._cli.batch import Job, Report
     from solarrestore._containers import Burst
-    from solarrestore.io._reading import Reading
+    from solarrestore.io._source import Reading
 
 # For each optical quantity: its factor from the adapter's unit to the one shown, and that unit.
 _SHOWN = {"diameter": (1, "m"), "wavelength": (1e9, "nm"), "pixel_scale": (1, "arcsec")}
@@ -28,8 +28,7 @@ def info(files: tuple[Path, ...], **given: Any) -> None:
     FILE... are images, cubes, videos, or folders of them.
     """
     with plain_messages():
-        from solarrestore._cli.batch import run_all
-        from solarrestore._cli.jobs import Job
+        from solarrestore._cli.batch import Job, run_all
         from solarrestore.io._folders import image_files
 
         work = partial(_describe, options.checked_reading(given))
@@ -39,7 +38,6 @@ def info(files: tuple[Path, ...], **given: Any) -> None:
 def _describe(reading: "Reading", job: "Job", report: "Report") -> None:
     from solarrestore._containers import unpack
     from solarrestore._containers.axes import check_exposures
-    from solarrestore._containers.cards import Cards
     from solarrestore.io._formats import open_source
     from solarrestore.io._read import images_of, warn_of_mosaic
 
@@ -54,7 +52,7 @@ def _describe(reading: "Reading", job: "Job", report: "Report") -> None:
     colors = "RGB" if source.stored_shape[2:] >= (3,) else "grey"
     show("Colour", f"{source.bayer} mosaic, from the top left" if source.bayer else colors)
     for axis, length in enumerate(source.lead[::-1], 3):
-        if (name := Cards(source.meta).axis_name(axis)) or len(source.lead) > 1:
+        if (name := source.cards.axis_name(axis)) or len(source.lead) > 1:
             show(f"Axis {axis}", f"{length} planes along {name or 'an unnamed axis'}")
     if len(source.lead) > 1:
         show("Frames", "Choose one plane of each axis but time, with --plane AXIS=INDEX.")
@@ -74,8 +72,7 @@ def _describe(reading: "Reading", job: "Job", report: "Report") -> None:
 def _times(burst: "Burst") -> Iterator[tuple[str, str]]:
     import numpy as np
 
-    from solarrestore._containers.dates import start_time
-    from solarrestore._containers.times import exposure
+    from solarrestore._containers.times import exposure, start_time
 
     cards, second = burst.container(0).cards, np.timedelta64(1, "s")
     if (times := burst.frame_times()) is not None and len(times) > 1:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 if TYPE_CHECKING:
-    from solarrestore.io._reading import Reading
+    from solarrestore.io._source import Reading
 
 PATH = click.Path(path_type=Path, readable=False)
 files = click.argument("files", metavar="FILE...", nargs=-1, required=True, type=PATH)
@@ -68,7 +68,7 @@ def reading(*more_colors: str) -> Callable[[Any], Any]:
 
 def checked_reading(given: dict[str, Any]) -> "Reading":
     """Take the options of `reading` out of those that were given."""
-    from solarrestore.io._reading import Reading
+    from solarrestore.io._source import Reading
 
     planes: dict[str, int] = {}
     for text in given.pop("plane"):

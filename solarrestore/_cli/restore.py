@@ -10,10 +10,10 @@ from solarrestore._cli import options
 from solarrestore._cli.messages import plain_messages
 
 if TYPE_CHECKING:
+    from solarrestore._cli.batch import Job, Report
     from solarrestore._cli.calibration import Correction
-    from solarrestore._cli.jobs import Job, Report
     from solarrestore._cli.targets import Writer
-    from solarrestore.io._reading import Reading
+    from solarrestore.io._source import Reading
 
 _METHODS = {
     "deconvolve": "MultiFrameBlindDeconvolver",
@@ -138,12 +138,11 @@ def restore(
     """
     with plain_messages():
         from solarrestore._cli import targets
-        from solarrestore._cli.batch import run_all
+        from solarrestore._cli.batch import Job, run_all
         from solarrestore._cli.bursts import Splitter
         from solarrestore._cli.calibration import NAMES, Correction
         from solarrestore._cli.channels import Cameras
-        from solarrestore._cli.guard import Guard
-        from solarrestore._cli.jobs import Job
+        from solarrestore._cli.targets import Guard
         from solarrestore.io._formats import format_for
 
         reading = options.checked_reading(given)

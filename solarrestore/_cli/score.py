@@ -10,7 +10,9 @@ from solarrestore._cli import options
 from solarrestore._cli.messages import echo, plain_messages
 
 if TYPE_CHECKING:
-    from solarrestore._cli.jobs import Job, Report
+    from solarrestore._cli.batch import Report
+    from solarrestore._cli.calibration import Correction
+    from solarrestore.io._source import Reading
 
 _METRICS = ("mfgs", "rms_contrast", "gradient_sharpness", "helmli_scherer", "hdmha")
 _metric = click.Choice(_METRICS)
@@ -72,15 +74,11 @@ def score(
     FILE... are images, cubes, videos, or folders of them.
     """
     with plain_messages():
-        from solarrestore._cli import quick_scoring, tables
-        from solarrestore._cli.batch import run
+        from solarrestore._cli import tables
         from solarrestore._cli.calibration import Correction
-        from solarrestore._cli.guard import Guard
-        from solarrestore._cli.jobs import Job
+        from solarrestore._cli.targets import Guard
         from solarrestore._parameters import check_jobs
         from solarrestore.io._folders import image_files
-        from solarrestore.io._read_ahead import ReadAhead
-        from solarrestore.io._reading import Reading
 
         names = list(dict.fromkeys([*metrics, *filter(None, [sort])])) or ["mfgs"]
         paths, reading = image_files(files), options.checked_reading(given)
@@ -95,40 +93,24 @@ def score(
                 if path.suffix.lower() not in suffixes:
                     raise ValueError(f"End the name '{path}' in one of {', '.join(suffixes)}.")
                 guard.check(path)
-        is_quick = (names, operator, reading) == (["mfgs"], "difference", Reading())
-        is_quick &= not calibrate.corrector
-        are_few = is_quick and not scheduler and quick_scoring.are_few(paths)
-        # Threads share the files if there are enough, or else the frames.
-        n_jobs = options.threads(jobs, scheduler, len(paths))
-        threads = 1 if are_few and jobs in (None, 1) else check_jobs(n_jobs)
-        shares_files = len(paths) > threads and not (scheduler or are_few)
-        outer, inner = (threads, 1) if shares_files else (1, threads)
         settings = {"mfgs": {"operator": operator}, "hdmha": {"data_range": data_range}}
         chosen = {name: settings.get(name, {}) for name in names}
-        work: Any = partial(_score_file, (chosen, reading, calibrate, n_jobs if are_few else inner))
-        with ReadAhead(paths if is_quick and not (are_few or scheduler) else []) as ahead:
-            if is_quick and scheduler:
-                work = partial(quick_scoring.on_worker, work, n_jobs)
-            elif is_quick:
-                compiled = None if are_few else quick_scoring.compiled_sums()
-                work = quick_scoring.QuickScoring(work, compiled, inner, ahead)
-            reports = list(run([Job(work, [path]) for path in paths], scheduler, outer))
-        found = [
-            (p, r.value[0], r.value[1]) for p, r in zip(paths, reports, strict=True) if r.value
+        if jobs is not None:
+            check_jobs(jobs)
+        n_jobs = options.threads(jobs, scheduler, len(paths))
+        reports = _score_files(paths, chosen, reading, calibrate, n_jobs, scheduler)
+        scored = [
+            (path, report.value[0], report.value[1])
+            for path, report in zip(paths, reports, strict=True)
+            if report.value
         ]
-        if found:
-            table = tables.ScoreTable.of(found, names)
+        if scored:
+            table = tables.ScoreTable.of(scored, names)
             if plot is not None:
                 table.plot(plot)
             if sort is not None:
-                from solarrestore._cli.scoring import comparable_bursts, screen
-
-                scored = [] if sort == "hdmha" else [path for path, *_ in found]
-                bursts = comparable_bursts(scored, reading)
-                screens = [Job(partial(screen, reading, check_jobs(n_jobs)), own) for own in bursts]
-                flagged = zip(bursts, run(screens, scheduler), strict=True)
-                bad = {(str(own[at]), i) for own, r in flagged for at, i in r.value or ()}
-                table = table.sorted_by(sort, bad)
+                screened = [] if sort == "hdmha" else [path for path, *_ in scored]
+                table = table.sorted_by(sort, _bad_frames(screened, reading, n_jobs, scheduler))
             if output is None:
                 echo(table.text())
             else:
@@ -138,7 +120,43 @@ def score(
         raise click.exceptions.Exit(1)
 
 
-def _score_file(settings: tuple[Any, ...], job: "Job", report: "Report") -> None:
-    from solarrestore._cli.scoring import Scoring  # loads NDData, WCS and numba
+def _score_files(
+    paths: list[Path],
+    metrics: dict[str, Any],
+    reading: "Reading",
+    calibrate: "Correction",
+    n_jobs: int,
+    scheduler: str | None,
+) -> list["Report"]:
+    """Return each file's report. Threads share the files if there are enough, or else frames."""
+    from solarrestore._cli.read_ahead import ReadAhead
 
-    Scoring(*settings)(job, report)
+    with ReadAhead([] if scheduler else paths) as ahead:  # the disk works while numba loads
+        from solarrestore._cli.batch import Job, run
+        from solarrestore._cli.scoring import Scoring, load_numba
+        from solarrestore._parameters import check_jobs
+
+        threads = 1
+        if not scheduler:
+            load_numba()
+            if len(paths) > 1 and len(paths) > check_jobs(n_jobs):
+                threads, n_jobs = check_jobs(n_jobs), 1
+        work = Scoring(metrics, reading, calibrate, n_jobs, None if scheduler else ahead)
+        return list(run([Job(work, [path]) for path in paths], scheduler, threads))
+
+
+def _bad_frames(
+    paths: list[Path], reading: "Reading", n_jobs: int, scheduler: str | None
+) -> set[tuple[str, int]]:
+    """Return the file and the index of each frame that is bad beside the others of its burst."""
+    from solarrestore._cli.batch import Job, run
+    from solarrestore._cli.scoring import comparable_bursts, screen
+    from solarrestore._parameters import check_jobs
+
+    bursts = comparable_bursts(paths, reading)
+    jobs = [Job(partial(screen, reading, check_jobs(n_jobs)), files) for files in bursts]
+    return {
+        (str(files[number]), index)
+        for files, report in zip(bursts, run(jobs, scheduler), strict=True)
+        for number, index in report.value or ()
+    }

@@ -5,23 +5,52 @@ import os
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from solarrestore import io
-from solarrestore._cli.guard import Guard
-from solarrestore._cli.jobs import Job, Report
+from solarrestore._cli.batch import Job, Report
 from solarrestore._cli.messages import echo
 from solarrestore._containers.cards import Cards
 from solarrestore._containers.channels import first_channel
-from solarrestore._files import remove_drafts, replacing
+from solarrestore._files import check_writable, remove_drafts, replacing
 from solarrestore._version import __version__
 from solarrestore.io._fits_parts import walk
 from solarrestore.io._folders import PREVIEW
-from solarrestore.io._formats import SUFFIXES
+from solarrestore.io._formats import SUFFIXES, check_target
 
 _STAMP = "SR_JOB"
 _FLAWED = "!"  # follows the stamp of a job that met a bad file, so that a rerun tries again
+
+
+class Guard:
+    """Refuses to write over an input, or over anything else unless that is asked for."""
+
+    def __init__(self, inputs: Iterable[Path], overwrite: bool) -> None:
+        self._paths, self._overwrite, self._taken = list(inputs), overwrite, set[str]()
+
+    @cached_property
+    def _inputs(self) -> set[tuple[int, int]]:
+        return {_identity(path) for path in self._paths if path.exists()}
+
+    def check(self, target: Path, is_image: bool = False, may_exist: bool = False) -> None:
+        """Raise an error if a file may not be written."""
+        if target.exists() and _identity(target) in self._inputs:
+            raise ValueError(
+                f"'{target}' is one of the inputs, which are never overwritten. "
+                "Choose another name or folder."
+            )
+        if (name := str(target.absolute()).lower()) in self._taken:
+            raise ValueError(f"Two results would both be written as '{target}'. Rename one.")
+        self._taken.add(name)
+        check = check_target if is_image else check_writable
+        check(target, self._overwrite or may_exist, "--overwrite")
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_dev, status.st_ino
 
 
 def names_folder(output: str) -> bool:
@@ -73,9 +102,8 @@ def stamp(recipe: Any, inputs: Iterable[Path]) -> str:
 def _mark(job: Job, target: Path) -> str | None:
     """Return None unless this very job wrote the target, and else what follows its stamp."""
     try:
-        stamp: Any = (
-            next(walk(target)).header[_STAMP] if target.is_file() else ""
-        )  # a pipe would block
+        # Opening a pipe would block.
+        stamp: Any = next(walk(target)).cards[_STAMP] if target.is_file() else ""
         return stamp.removeprefix(job.stamp) if stamp.startswith(job.stamp) else None
     except Exception:  # whatever cannot be read is not ours
         return None
@@ -127,10 +155,11 @@ class Writer:
         target: Path,
         result: Any,
         draw: Callable[..., Any],
-        write: Callable[..., None] = io.write,
+        write: Callable[..., None] | None = None,
         **options: Any,
     ) -> None:
         """Write an image or a whole result, after the preview that ``draw`` puts in a figure."""
+        write = write or io.write  # not the default itself, which would load all the writers
         if self.preview:
             from matplotlib.figure import Figure
 

@@ -9,16 +9,14 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.nddata import StdDevUncertainty
-from astropy.wcs import WCS
 
 from solarrestore._containers import coordinates, replacement, times
 from solarrestore._containers.cache import FrameCache, Spool
 from solarrestore._containers.cards import MOSAIC, UNCERTAIN, Cards, Step
+from solarrestore._containers.classes import is_fits_wcs
 from solarrestore._containers.computed import ComputedFrames, ComputedWindows
 from solarrestore._containers.kinds import Container, Parts
-from solarrestore._containers.parts import in_place_of, new_meta, new_parts, point
-from solarrestore._containers.regridding import regrid
+from solarrestore._containers.parts import in_place_of, new_meta, new_parts, point, regrid
 from solarrestore._containers.replacement import Replacement
 from solarrestore._containers.stored import StoredArray
 from solarrestore._kernels.frames import Array, Window, whole
@@ -333,6 +331,8 @@ class Burst(ABC):
         step = self._without_uncertainty(indices, step) if uncertainty is None else _unmarked(step)
         parts = new_parts(container, data, step, frames, masked)
         if uncertainty is not None:
+            from astropy.nddata import StdDevUncertainty  # slow to load
+
             deviations = np.where(np.isnan(data), np.nan, uncertainty / self.unit_factor(first))
             parts.uncertainty = StdDevUncertainty(deviations.astype(data.dtype))
         if container.has_header:
@@ -345,7 +345,7 @@ class Burst(ABC):
                 point(parts, container, self.frame_wcs, first, offset)
             else:
                 regrid(parts, container, self.frame_wcs(first), *grid)
-            if isinstance(parts.wcs, WCS):
+            if is_fits_wcs(parts.wcs):
                 times.stamp_wcs(parts.wcs, cards)
         return container.rebuild(parts)
 

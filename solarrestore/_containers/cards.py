@@ -78,7 +78,10 @@ def renumbered(key: str, numbers: Mapping[int, int]) -> str | None:
 
 
 def to_ascii(text: Any, lines: bool = False) -> str:
-    """Return text that a card can hold, or several ``lines``. Else sunpy drops all HISTORY."""
+    """Return text that a card can hold, or several ``lines``.
+
+    One character that is not ASCII makes sunpy drop all of HISTORY.
+    """
     return re.sub(r"[^\n -~]" if lines else r"[^ -~]", "?", str(text))
 
 
@@ -97,7 +100,7 @@ class Cards:
 
     def _key(self, name: str) -> str:
         """Return a key as the metadata spell it, or would."""
-        if name in self.meta:
+        if name in self.meta or getattr(self.meta, "has_upper_case_keys", False):
             return name
         keys = self._keys()
         spelt = next((key for key in keys if key.upper() == name), None)
@@ -108,6 +111,8 @@ class Cards:
         try:
             value = self.meta.get(self._key(name))
         except loaded(_FITS, "VerifyError"):
+            return None
+        if value is None:
             return None
         blank = is_a(value, _FITS, "Undefined") or (isinstance(value, str) and not value)
         return None if blank else value

@@ -10,10 +10,12 @@ from solarrestore._containers.burst import Burst
 from solarrestore._containers.classes import is_a
 from solarrestore._containers.kinds import Container, is_container, wrap
 from solarrestore._containers.layouts import CubeBurst, ListBurst
-from solarrestore._containers.luminance import LUMINANCE
 from solarrestore._containers.nesting import Nesting, Samples, unpack
 from solarrestore._kernels.frames import Array, Window, whole, window_shape
 from solarrestore._parameters import check_integer
+
+LUMINANCE = np.array([0.299, 0.587, 0.114], np.float32)
+"""The shares of red, green and blue in a grey image."""
 
 
 class ColorBurst(Burst):

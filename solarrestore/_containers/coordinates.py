@@ -9,67 +9,24 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.time import Time
-from astropy.wcs import WCS
-from astropy.wcs.wcsapi import BaseWCSWrapper, HighLevelWCSWrapper, SlicedLowLevelWCS
 
+from solarrestore._containers.classes import is_a, is_fits_wcs, is_time
 from solarrestore._kernels.frames import Array
 from solarrestore._units import parse_unit
 from solarrestore._warn import quietly, warn
 
 
-def _low_level(wcs: Any) -> Any:
+def low_level(wcs: Any) -> Any:
+    """Return the form of a WCS that works on plain numbers."""
     return getattr(wcs, "low_level_wcs", wcs)
 
 
-class RemappedWCS(BaseWCSWrapper):
-    """Any WCS, with only some ``frames`` kept, or its image axes moved.
+def _remapped(wcs: Any, offsets: Array, frames: Array | None = None) -> Any:
+    from astropy.wcs.wcsapi import HighLevelWCSWrapper
 
-    ``offsets`` has one row for each frame, or one row for all.
-    """
+    from solarrestore._containers.remapped import RemappedWCS
 
-    def __init__(self, wcs: Any, offsets: Array, frames: Array | None = None) -> None:
-        super().__init__(_low_level(wcs))
-        self._offsets, self._frames = offsets, frames
-
-    def _offset(self, frame: Any = 0) -> list[Array]:
-        return [np.interp(frame, np.arange(len(axis)), axis) for axis in self._offsets.T]
-
-    def frame(self, index: int) -> Any:
-        """Return one frame's WCS, a FITS one if the wrapped one is."""
-        source = index if self._frames is None else int(self._frames[index])
-        return shifted(frame_wcs(self._wcs, source), np.array(self._offset(index)))
-
-    def pixel_to_world_values(self, *pixels: Any) -> Any:
-        """Convert pixel coordinates to world coordinates."""
-        x, y, *frame = (np.asarray(axis, float) for axis in pixels)
-        down, across = self._offset(*frame)
-        if self._frames is not None:
-            frame = [_through(frame[0], np.arange(len(self._frames)), self._frames)]
-        return self._wcs.pixel_to_world_values(x + across, y + down, *frame)
-
-    def world_to_pixel_values(self, *world: Any) -> Any:
-        """Convert world coordinates to pixel coordinates."""
-        x, y, *frame = self._wcs.world_to_pixel_values(*world)
-        if self._frames is not None:
-            frame = [_through(frame[0], self._frames, np.arange(len(self._frames)))]
-        down, across = self._offset(*frame)
-        return (x - across, y - down, *frame)
-
-    @property
-    def pixel_shape(self) -> Any:
-        """The lengths of the pixel axes, if known."""
-        shape = self._wcs.pixel_shape
-        return shape if shape is None or self._frames is None else (*shape[:2], len(self._frames))
-
-    @property
-    def pixel_bounds(self) -> None:
-        """No bounds: those of the wrapped WCS no longer apply."""
-
-
-def _through(values: Array, old: Array, new: Array) -> Array:
-    """Interpolate a table, going on at one frame a frame beyond its ends."""
-    return np.interp(values, old, new) + values - np.clip(values, old[0], old[-1])
+    return HighLevelWCSWrapper(RemappedWCS(wcs, offsets, frames))
 
 
 def shifted(wcs: Any, offset: Array) -> Any:
@@ -77,8 +34,8 @@ def shifted(wcs: Any, offset: Array) -> Any:
     wcs = deepcopy(wcs)
     if wcs is None or not offset.any():
         return wcs
-    if not isinstance(wcs, WCS):
-        return HighLevelWCSWrapper(RemappedWCS(wcs, offset[None]))
+    if not is_fits_wcs(wcs):
+        return _remapped(wcs, offset[None])
     wcs.wcs.crpix[:2] -= offset[::-1]
     wcs.wcs.set()
     return wcs
@@ -86,12 +43,14 @@ def shifted(wcs: Any, offset: Array) -> Any:
 
 def frame_wcs(wcs: Any, index: int) -> Any:
     """Return the WCS of one frame of a cube."""
-    if wcs is None or _low_level(wcs).pixel_n_dim == 2:
+    if wcs is None or low_level(wcs).pixel_n_dim == 2:
         return wcs
-    if isinstance(remapped := _low_level(wcs), RemappedWCS):
+    if is_a(remapped := low_level(wcs), "solarrestore._containers.remapped", "RemappedWCS"):
         return remapped.frame(index)
-    if not isinstance(wcs, WCS) or {wcs.wcs.lng, wcs.wcs.lat} - {-1, 0, 1}:
-        return HighLevelWCSWrapper(SlicedLowLevelWCS(_low_level(wcs), index))
+    if not is_fits_wcs(wcs) or {wcs.wcs.lng, wcs.wcs.lat} - {-1, 0, 1}:
+        from astropy.wcs.wcsapi import HighLevelWCSWrapper, SlicedLowLevelWCS
+
+        return HighLevelWCSWrapper(SlicedLowLevelWCS(low_level(wcs), index))
     # The pointing may drift with time. Fold that into the reference pixel, then cut the axis.
     flat = deepcopy(wcs)
     matrix = flat.wcs.cd if flat.wcs.has_cd() else flat.wcs.get_pc().copy()
@@ -110,10 +69,10 @@ def selected(wcs: Any, indices: Array, fits_only: bool) -> Any:
     third axis merely counts frames.
     """
     wcs = deepcopy(wcs)
-    if wcs is None or _low_level(wcs).pixel_n_dim == 2:
+    if wcs is None or low_level(wcs).pixel_n_dim == 2:
         return wcs
     steps = np.unique(np.diff(indices))
-    if isinstance(wcs, WCS) and len(steps) <= 1:
+    if is_fits_wcs(wcs) and len(steps) <= 1:
         step = int(steps[0]) if len(steps) else 1
         if step > 1 and wcs.wcs.has_cd():
             wcs.wcs.cd = wcs.wcs.cd * [1, 1, step]
@@ -123,7 +82,7 @@ def selected(wcs: Any, indices: Array, fits_only: bool) -> Any:
     elif fits_only:
         wcs = frame_wcs(wcs, int(indices[0])).sub([1, 2, 0])
     else:
-        return HighLevelWCSWrapper(RemappedWCS(wcs, np.zeros((1, 2)), indices))
+        return _remapped(wcs, np.zeros((1, 2)), indices)
     if wcs.pixel_shape is not None:
         wcs.pixel_shape = (
             None if None in wcs.pixel_shape[:2] else (*wcs.pixel_shape[:2], len(indices))
@@ -135,8 +94,8 @@ def selected(wcs: Any, indices: Array, fits_only: bool) -> Any:
 def steadied(wcs: Any, indices: Array, offsets: Array, fits_only: bool) -> Any:
     """Return the WCS of some of a cube's frames, each moved by its offset onto one pointing."""
     wcs = selected(wcs, indices, fits_only)
-    if not isinstance(wcs, WCS):
-        return HighLevelWCSWrapper(RemappedWCS(wcs, offsets))
+    if not is_fits_wcs(wcs):
+        return _remapped(wcs, offsets)
     reference = shifted(frame_wcs(wcs, 0), offsets[0]).wcs.crpix
     matrix = wcs.wcs.cd if wcs.wcs.has_cd() else wcs.wcs.get_pc().copy()
     matrix[:2, 2] = 0
@@ -148,20 +107,20 @@ def steadied(wcs: Any, indices: Array, offsets: Array, fits_only: bool) -> Any:
 
 def frame_times(wcs: Any, indices: Array, first: np.datetime64 | None) -> Array | None:
     """Return the times of a cube's frames. A WCS without a date counts from the ``first``."""
-    if wcs is None or _low_level(wcs).pixel_n_dim != 3:
+    if wcs is None or low_level(wcs).pixel_n_dim != 3:
         return None
     frames = np.r_[0, indices]
     try:
         with quietly():
             world = wcs.pixel_to_world(0 * frames, 0 * frames, frames)
             for part in world if isinstance(world, list) else [world]:
-                if isinstance(part, Time):
+                if is_time(part):
                     part = part + _overlooked_time(wcs, frames)
                 # FITS counts from the year 1858 when no reference date is given.
-                if isinstance(part, Time) and part.mjd.min() > 1000:
+                if is_time(part) and part.mjd.min() > 1000:
                     return clock_readings(part[1:])
                 if first is not None and (
-                    isinstance(part, Time) or u.s.is_equivalent(getattr(part, "unit", u.one))
+                    is_time(part) or u.s.is_equivalent(getattr(part, "unit", u.one))
                 ):
                     elapsed = (part[1:] - part[0]).to_value(u.us)
                     return first + np.rint(elapsed).astype("timedelta64[us]")
@@ -171,11 +130,11 @@ def frame_times(wcs: Any, indices: Array, first: np.datetime64 | None) -> Array 
 
 
 def _overlooked_time(wcs: Any, frames: Array) -> Any:
-    """Return what astropy's times lack, since it takes a FITS axis for seconds, and no TIMEOFFS."""
-    inner = wcs = _low_level(wcs)
+    """Return what to add to astropy's times, which take any unit for seconds and omit TIMEOFFS."""
+    inner = wcs = low_level(wcs)
     while hasattr(inner, "_wcs"):
         inner = inner._wcs
-    if not isinstance(inner, WCS) or "time" not in wcs.world_axis_physical_types:
+    if not is_fits_wcs(inner) or "time" not in wcs.world_axis_physical_types:
         return 0 * u.s
     axis = wcs.world_axis_physical_types.index("time")
     unit = parse_unit(wcs.world_axis_units[axis] or inner.wcs.timeunit or "s", "time") or u.s
@@ -185,8 +144,8 @@ def _overlooked_time(wcs: Any, frames: Array) -> Any:
     return values * (unit.to(u.s) - round((build(1.0) - build(0.0)).sec, 9)) * u.s + offset
 
 
-def clock_readings(times: Time) -> Array:
-    """Return times as their own scale reads them, rounded past a Julian date's error."""
+def clock_readings(times: Any) -> Array:
+    """Return a Time as its scale reads it, rounded to 10 µs to hide a Julian date's rounding."""
     nudged = np.asarray(times.datetime64) + np.timedelta64(5, "us")
     return nudged.astype("datetime64[10us]").astype("datetime64[us]")
 
@@ -197,7 +156,7 @@ def offsets_to_mean(wcses: Sequence[Any], shifts: Array, shape: tuple[int, int])
     The point ``p`` of the mean geometry lay at ``p + shifts[j]`` in frame ``j``.
     """
     center = (np.array(shape) - 1) / 2
-    frames = [_low_level(wcs) for wcs in wcses]
+    frames = [low_level(wcs) for wcs in wcses]
 
     def carry(point: Array, source: Any, target: Any) -> Array:
         world = source.pixel_to_world_values(*point[::-1])
@@ -223,7 +182,7 @@ def offsets_to_mean(wcses: Sequence[Any], shifts: Array, shape: tuple[int, int])
 
 def angular_steps(wcs: Any, shape: tuple[int, int]) -> Array | None:
     """Return the arcseconds that one row and one column span, if the WCS is on the sky."""
-    wcs = _low_level(wcs)
+    wcs = low_level(wcs)
     units = [u.Unit(unit or "", parse_strict="silent") for unit in wcs.world_axis_units]
     if len(units) != 2 or not all(unit.is_equivalent(u.deg) for unit in units):
         return None

@@ -10,16 +10,13 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.nddata import CCDData, NDData
-from astropy.time import Time
-from astropy.utils.masked import Masked
 
 from solarrestore._containers import coordinates
 from solarrestore._containers.cards import FRAME_CARDS, FRAME_TIMES, Cards, Step
-from solarrestore._containers.classes import is_a
+from solarrestore._containers.classes import is_a, is_time, loaded
 from solarrestore._containers.computed import marks_only_gaps
-from solarrestore._containers.dates import start_time
 from solarrestore._containers.stored import StoredArray
+from solarrestore._containers.times import start_time
 from solarrestore._kernels.frames import Array
 from solarrestore._warn import quietly
 
@@ -160,8 +157,8 @@ class Container:
         """Return a container of the same class."""
         values = parts.data if self.unit is None else u.Quantity(parts.data, self.unit, dtype=None)
         mask = False if parts.mask is None else parts.mask
-        if isinstance(self.original, Masked):
-            return Masked(values, mask=mask)
+        if isinstance(self.original, masked := loaded("astropy.utils.masked", "Masked")):
+            return masked(values, mask=mask)
         if isinstance(self.original, np.ma.MaskedArray):
             return np.ma.MaskedArray(values, mask=mask)
         return values
@@ -170,7 +167,7 @@ class Container:
 def _bare(array: Any) -> tuple[Any, Any, Any]:
     """Split an array into its plain data, its mask and its unit."""
     mask = None
-    if isinstance(array, Masked):
+    if is_a(array, "astropy.utils.masked", "Masked"):
         array, mask = array.unmasked, array.mask
     elif isinstance(array, np.ma.MaskedArray):
         array, mask = array.data, None if array.mask is np.ma.nomask else array.mask
@@ -187,7 +184,7 @@ class _NDData(Container):
     def __init__(self, original: Any) -> None:
         super().__init__(original.data)
         self.original, self.meta, self.uncertainty = original, original.meta, original.uncertainty
-        self.needs_fits_wcs = isinstance(original, CCDData)
+        self.needs_fits_wcs = is_a(original, "astropy.nddata", "CCDData")
         with quietly():
             self.unit = original.unit
         if original.mask is not None and not marks_only_gaps(original.mask, self.data):
@@ -262,7 +259,7 @@ class _NDCube(_NDData):
 
     def frame_times(self, indices: Array) -> Array | None:
         for _, axes, values, _ in self._tables():
-            if axes == (0,) and isinstance(values, Time):
+            if axes == (0,) and is_time(values):
                 return coordinates.clock_readings(values[indices])
         return super().frame_times(indices)
 
@@ -299,14 +296,14 @@ class _NDCube(_NDData):
                 made.extra_coords.add(
                     name, moved if len(moved) > 1 else moved[0], deepcopy(values), kind
                 )
-            elif isinstance(values, Time | u.Quantity):
+            elif is_time(values) or isinstance(values, u.Quantity):
                 made.global_coords.add(name, kind, values.mean())
         return made
 
 
 def is_container(value: Any) -> bool:
     """Tell whether `wrap` takes a value."""
-    if isinstance(value, NDData):
+    if isinstance(value, Container) or is_a(value, "astropy.nddata", "NDData"):
         return True
     return all(hasattr(value, name) for name in ("shape", "dtype", "ndim", "__getitem__"))
 
@@ -317,8 +314,10 @@ def wrap(value: Any) -> Container:
         container: Container = _Map(value)
     elif is_a(value, "ndcube", "NDCube"):
         container = _NDCube(value)
+    elif is_a(value, "astropy.nddata", "NDData"):
+        container = _NDData(value)
     else:
-        container = _NDData(value) if isinstance(value, NDData) else Container(value)
+        container = value if isinstance(value, Container) else Container(value)
     if np.dtype(container.data.dtype).kind not in "iuf":
         raise TypeError(
             f"Pixels must be real numbers, but these are {container.data.dtype}. "

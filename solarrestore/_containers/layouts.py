@@ -6,15 +6,15 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.wcs import WCS
 
 from solarrestore._containers import coordinates, times
 from solarrestore._containers.burst import Burst
 from solarrestore._containers.cards import Cards, Step
-from solarrestore._containers.dates import start_time
+from solarrestore._containers.classes import is_fits_wcs
 from solarrestore._containers.kinds import Container, Parts
 from solarrestore._containers.parts import copy_uncertainty, in_place_of, new_meta, new_parts
 from solarrestore._containers.stored import copied
+from solarrestore._containers.times import start_time
 from solarrestore._kernels.frames import Array, Window
 from solarrestore._warn import warn
 
@@ -112,7 +112,7 @@ class ListBurst(Burst):
 
 def _dated(frame: Container) -> Cards:
     """Return a frame's cards, or those of its WCS if only that has the date."""
-    if frame.cards.get("DATE-OBS") or frame.wcs_in_header or not isinstance(frame.wcs, WCS):
+    if frame.cards.get("DATE-OBS") or frame.wcs_in_header or not is_fits_wcs(frame.wcs):
         return frame.cards
     return Cards({**frame.meta, "DATE-OBS": frame.wcs.wcs.dateobs})
 

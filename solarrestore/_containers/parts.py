@@ -1,4 +1,4 @@
-"""Gathers the parts of a new container from an old one."""
+"""Gathers the parts of a new container from an old one: its mask, cards and coordinates."""
 
 import re
 from collections.abc import Callable
@@ -9,10 +9,17 @@ import numpy as np
 
 from solarrestore._containers import coordinates
 from solarrestore._containers.cards import Cards, Step
+from solarrestore._containers.classes import is_fits_wcs
 from solarrestore._containers.computed import gaps_of
 from solarrestore._containers.kinds import Container, Parts
 from solarrestore._containers.stored import StoredArray
 from solarrestore._kernels.frames import Array
+from solarrestore._warn import quietly
+
+_OF_THE_GRID = re.compile(
+    r"(C(TYPE|UNIT|RVAL|RPIX|DELT|ROTA|RDER|SYER)[12]|(PC|CD)[12]_[12]|PV[12]_\d+|L(ON|AT)POLE)[A-Z]?"
+    r"|CROTA|[XY]CEN|FOV[XY]|[XY]PIXSZ|[AB]P?_(ORDER|\d+_\d+)"
+)
 
 
 def new_parts(
@@ -65,3 +72,41 @@ def copy_uncertainty(uncertainty: Any, frames: Any) -> Any:
     return type(uncertainty)(
         np.array(array[frames] if array.ndim == 3 else array), unit=uncertainty.unit
     )
+
+
+def regrid(
+    parts: Parts, channel: Container, channel_wcs: Any, first: Container, to_channel: Array
+) -> None:
+    """Give new parts the grid of the first channel's image.
+
+    If that has no coordinates, the channel's own are carried over by the affine matrix that takes
+    the image's (row, column, 1) to the channel's pixels.
+    """
+    has_cards = any(first.cards.get(name) is not None for name in ("CDELT1", "CD1_1"))
+    wcs = deepcopy(first.wcs) if has_cards or not first.wcs_in_header else None
+    source = first.cards
+    if not has_cards:
+        wcs = _carried(channel_wcs, to_channel) if wcs is None else wcs
+        with quietly():
+            is_wanted = is_fits_wcs(wcs) and (channel.wcs_in_header or channel.cards.get("CRPIX1"))
+            source = Cards(wcs.to_header() if wcs is not None and is_wanted else {})
+    cards = Cards(parts.meta)
+    cards.drop(_OF_THE_GRID)
+    for key in (str(key).upper() for key in source.meta):
+        if _OF_THE_GRID.fullmatch(key):
+            cards.set(key, source.get(key), source.comment(key))
+    if not channel.wcs_in_header:
+        parts.wcs = wcs if is_fits_wcs(wcs) or not channel.needs_fits_wcs else None
+
+
+def _carried(wcs: Any, to_channel: Array) -> Any:
+    if not is_fits_wcs(wcs) or wcs.has_distortion:
+        return None
+    matrix, offset, wcs = to_channel[::-1, 1::-1], to_channel[::-1, 2], deepcopy(wcs)
+    if wcs.wcs.has_cd():
+        wcs.wcs.cd = wcs.wcs.cd @ matrix
+    else:
+        wcs.wcs.pc = wcs.wcs.get_pc() @ matrix
+    wcs.wcs.crpix, wcs.pixel_shape = np.linalg.solve(matrix, wcs.wcs.crpix - 1 - offset) + 1, None
+    wcs.wcs.set()
+    return wcs

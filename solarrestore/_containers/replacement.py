@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from scipy import ndimage
 
 from solarrestore._containers.cache import Spool
 from solarrestore._containers.kinds import Container
@@ -105,6 +104,8 @@ def deviations(container: Container, stored: Array) -> Array:
 
 def _uncertainties(container: Container, stored: Array, where: Array, errors: Array) -> Array:
     """Return errors in the stored form, and never below the least stated nearby."""
+    from scipy import ndimage  # slow to load
+
     (power, factor), stated = _stored_form(container), deviations(container, stored)
     nearby = ndimage.minimum_filter(np.where(np.isnan(stated), np.inf, stated), 5)[where]
     with np.errstate(divide="ignore"):

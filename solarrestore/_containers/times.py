@@ -1,20 +1,25 @@
-"""The time and exposure cards of an image that is made from many frames.
+"""Reads the dates on a header's cards, and sets those of an image that is made from many frames.
 
 Times are handled as clock readings in the header's own scale, which needs no leap seconds.
 """
 
 import re
 from collections.abc import Callable, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from solarrestore._containers.cards import Cards
-from solarrestore._containers.dates import LAST_MJD, MJD_ZERO, from_mjd, read_time, start_time
 from solarrestore._kernels.frames import Array
 from solarrestore._units import parse_unit, unit_in_comment
 from solarrestore._warn import quietly
 
+LAST_MJD = 10**6
+MJD_ZERO = np.datetime64("1858-11-17", "us")
+_TIME = re.compile(
+    r"(\d{4})[-/.](\d\d)[-/.](\d\d)[T _](\d\d:\d\d(?::\d\d(?:\.\d+)?)?)(?:([+-])(\d\d):?(\d\d))?"
+)
 _LONGEST_EXPOSURE = 86400
 _JD_OF_MJD_ZERO = 2400000.5
 DURATIONS = ("XPOSURE", "TELAPSE", "TSTART", "TSTOP")
@@ -26,6 +31,38 @@ _AVERAGES: dict[str, Callable[[list[float]], Any]] = {
     **dict.fromkeys((*_EXPOSURES, "TEXPOSUR", "AO_LOCK", "FT_LOCK", "ELEV_ANG"), np.mean),
     **dict.fromkeys(("ATMOS_R0", "AO_NMODE"), np.median),
 }
+
+
+def read_time(cards: Cards, name: str) -> np.datetime64 | None:
+    """Return the time on a card, or None if there is none that can be read."""
+    value = cards.get(name)
+    if value is None:
+        return None
+    text = str(getattr(value, "isot", value)).strip()
+    clock = cards.get(f"TIME-{name[-3:]}") or cards.get(f"TIME_{name[-3:]}")
+    if ":" not in text and clock:
+        text = f"{text}T{clock}"
+    parts = _TIME.match(text)
+    if parts is None:  # a date without a clock is no time
+        return None
+    year, month, day, time, sign, hours, minutes = parts.groups("0")
+    zone = np.timedelta64(60 * int(hours) + int(minutes), "m") * (-1 if sign == "-" else 1)
+    try:
+        return np.datetime64(f"{year}-{month}-{day}T{time}", "us") - zone
+    except ValueError:
+        return None
+
+
+def start_time(cards: Cards) -> np.datetime64 | None:
+    """Return when an exposure began, if a card says so."""
+    times = (read_time(cards, name) for name in ("DATE-BEG", "DATE-OBS", "DATE_OBS"))
+    days = (from_mjd(cards.number(name) or 0) for name in ("MJD-BEG", "MJD-OBS"))
+    return next((time for time in chain(times, days) if time is not None), None)
+
+
+def from_mjd(days: float) -> np.datetime64 | None:
+    """Return the time of a Modified Julian Date, if it is a plausible one."""
+    return MJD_ZERO + np.timedelta64(round(days * 86400e6), "us") if 0 < days < LAST_MJD else None
 
 
 def _mean(times: Array) -> Any:

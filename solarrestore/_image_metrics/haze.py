@@ -1,4 +1,8 @@
-"""Haze in colour images, after Pan et al."""
+"""Haze in colour images, after Pan et al.
+
+The array routines are imported where they are used. They load `scipy.ndimage`, which would delay
+``solarrestore score`` whatever its metric.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from solarrestore._containers import Burst, Nesting, Samples, Yield, lazy_metric, unpack_colors
-from solarrestore._image_metrics import dark_channel
 from solarrestore._image_metrics.frames import (
     TOO_FEW,
     UnmeasurableError,
@@ -17,7 +20,6 @@ from solarrestore._image_metrics.frames import (
 )
 from solarrestore._kernels.frames import Array, clipped, grown, relative
 from solarrestore._kernels.memory import keep_freed_memory
-from solarrestore._kernels.tiling import blocks
 from solarrestore._parameters import (
     check_choice,
     check_integer,
@@ -47,6 +49,8 @@ class _Mapping:
         check_number("eps", self.eps, 1e-6)
 
     def __call__(self, colors: Array, stage: str) -> Array:
+        from solarrestore._kernels.tiling import blocks
+
         keep_freed_memory()
         haze, margin = np.empty_like(colors[0]), 2 * self.radius + self.opening_size
         for tile in blocks(haze.shape, 16 * margin + 64):
@@ -55,6 +59,8 @@ class _Mapping:
         return haze
 
     def _tile(self, colors: Array, stage: str) -> Array:
+        from solarrestore._image_metrics import dark_channel
+
         if stage in ("raw", "saturation"):
             return (dark_channel.raw_map if stage == "raw" else dark_channel.saturation)(colors)
         haze = dark_channel.corrected_map(colors, self.alpha)
@@ -119,6 +125,8 @@ def _unpack(image: Any, channel_axis: int) -> Samples:
 
 def _has_tinted_veil(colors: Array, haze: Array) -> bool:
     """Tell whether most patches lack dark pixels, and only their tint keeps them off the map."""
+    from solarrestore._image_metrics import dark_channel
+
     darkest = dark_channel.patch_statistics(dark_channel.raw_map(colors), _VEIL_PATCH)[0]
     sparse = np.ptp(colors[:, ::3, ::3], axis=0), haze[::3, ::3]
     tint, mapped = (dark_channel.patch_statistics(part, _VEIL_PATCH // 3)[1] for part in sparse)
@@ -187,6 +195,8 @@ def hdmha(
     check_share("threshold", check_number("threshold", threshold, 0, above_low=True))
 
     def measure(burst: Burst, index: int) -> float:
+        from solarrestore._image_metrics import dark_channel
+
         colors = _unit_colors(burst, index, data_range)
         haze = mapping(colors, "final")
         if _has_tinted_veil(colors, haze):

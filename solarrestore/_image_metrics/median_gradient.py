@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from solarrestore._image_metrics.median_gradient_numpy import ROWS_A_SUM
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.jit import kernel, larger, smaller
 
@@ -25,6 +24,13 @@ OPERATORS = {
 """Two directions each, as sums of a weight times the difference between two (row, column)."""
 CONTEXT = 2
 """The rows above and below on which a row's gradients depend."""
+_ROWS_A_SUM = 128  # the low bytes of so many rows' steps still fit in 16 bits
+
+
+def similarity(raw: Any, filtered: Any) -> Array:
+    """Return MFGS from the summed gradients of an image and of its median; 0 if it has none."""
+    share = filtered / np.where(raw > 0, raw, np.inf)
+    return 2 * share / (1 + share**2)
 
 
 @kernel
@@ -123,7 +129,7 @@ def _difference_sums(strip: Array, start: int, stop: int, columns: Array) -> tup
         lower, below = min(y + 1, last), min(y + 2, last)
         if y < last:
             _two_medians(strip, lower, medians[lower % 3], medians[(y + 2) % 3])
-        state = y == last, y + 2 >= stop or (y - start + 2) % ROWS_A_SUM == 0
+        state = y == last, y + 2 >= stop or (y - start + 2) % _ROWS_A_SUM == 0
         raw += _two_rows(strip[y], strip[lower], strip[below], columns[0], *state)
         three = medians[y % 3], medians[lower % 3], medians[below % 3]
         filtered += _two_rows(*three, columns[1], *state)
@@ -139,26 +145,8 @@ def difference_sums(strip: Array, rows: slice) -> tuple[float, float]:
     This is the fast way, for floats and for integers of up to 16 bits. The rows are an even
     number, or end the image. A missing pixel makes the first sum NaN or infinite.
     """
-    return _difference_sums(strip, rows.start, rows.stop, _columns(strip))
-
-
-def _columns(pixels: Array) -> Array:
-    return np.zeros((2, 2, pixels.shape[-1]), pixels.dtype if pixels.dtype.kind == "f" else "u2")
-
-
-@kernel
-def _frame_sums(frames: Array, columns: Array, sums: Array) -> None:
-    first: Any = np.int64(0)  # for a literal, numba would compile it all again
-    for at in range(len(frames)):
-        sums[0, at], sums[1, at] = _difference_sums(frames[at], first, frames.shape[1], columns)
-
-
-def frame_sums(frames: Array) -> Array:
-    """Return the two `difference_sums` of each frame of a cube, as two rows."""
-    frames, sums = frames.view(), np.empty((2, len(frames)))
-    frames.flags.writeable = False  # as a burst's frames are, so that one compiled kernel serves
-    _frame_sums(frames, _columns(frames), sums)
-    return sums
+    columns = np.zeros((2, 2, strip.shape[1]), strip.dtype if strip.dtype.kind == "f" else "u2")
+    return _difference_sums(strip, rows.start, rows.stop, columns)
 
 
 @kernel

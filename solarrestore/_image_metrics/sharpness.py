@@ -1,4 +1,8 @@
-"""Metrics of sharpness that need no reference."""
+"""Metrics of sharpness that need no reference.
+
+Those that use `local` import it themselves: it loads `scipy.ndimage`, which is slow to load and
+which MFGS does without.
+"""
 
 from functools import partial
 from typing import Any
@@ -6,10 +10,9 @@ from typing import Any
 import numpy as np
 
 from solarrestore._containers import Burst, Step, Yield, lazy_metric, unpack, unpack_colors
-from solarrestore._image_metrics import local
 from solarrestore._image_metrics import median_gradient as median
 from solarrestore._image_metrics.frames import TOO_FEW, UnmeasurableError, each_frame, per_frame
-from solarrestore._image_metrics.median_gradient_numpy import similarity
+from solarrestore._image_metrics.median_gradient import similarity
 from solarrestore._kernels.frames import Array, whole
 from solarrestore._parameters import check_choice, check_odd
 
@@ -26,7 +29,7 @@ def mfgs_of(burst: Burst, index: int, operator: str = "difference") -> float:
         frame = burst.native(index, whole((height, width)), may_flip=True)
         steps = median.difference_sums(frame, slice(0, height))
         if np.isfinite(steps[0]):
-            return float(similarity(*np.array(steps)))
+            return float(similarity(*steps))
     for start in range(0, height, step):
         top, stop = max(start - median.CONTEXT, 0), min(start + step, height)
         window = slice(top, min(stop + median.CONTEXT, height)), slice(0, width)
@@ -165,6 +168,7 @@ def gradient_sharpness(image: Any, *, channel_axis: int | None = None) -> Any:
     >>> metrics.gradient_sharpness(3 * rows - 2 * columns)
     5.0
     """
+    from solarrestore._image_metrics import local
 
     def measure(burst: Burst, index: int) -> float:
         if np.isnan(gradient := local.mean_gradient(burst.frame(index))):
@@ -202,6 +206,8 @@ def helmli_scherer(image: Any, *, size: int = 15, channel_axis: int | None = Non
     >>> metrics.helmli_scherer(sun) > metrics.helmli_scherer(simulate.burst(sun, 1)[0]) > 1
     True
     """
+    from solarrestore._image_metrics import local
+
     check_odd("size", size, 3)
 
     def measure(burst: Burst, index: int) -> float:
@@ -247,6 +253,8 @@ def quality_map(
     >>> bool(quality[:, :96].mean() > quality[:, 96:].mean())
     True
     """
+    from solarrestore._image_metrics import local
+
     check_choice("metric", metric, SHARPNESS)
     check_odd("size", size, 3)
     taps = median.OPERATORS[check_choice("operator", operator, median.OPERATORS)]

@@ -12,8 +12,7 @@ from solarrestore._containers.cache import FrameCache
 from solarrestore._kernels.frames import Array
 from solarrestore.io._color import BAYER_PATTERNS
 from solarrestore.io._limits import MOST_FRAMES, NeedsCodecError, check_size, damaged
-from solarrestore.io._reading import Reading
-from solarrestore.io._source import Source
+from solarrestore.io._source import Reading, Source
 
 _BITMAP = struct.Struct("<4x2i2xH4s12xI4x")
 _LONGER_BITMAPS = (108, 124)  # bytes in versions 4 and 5 of that header, which a palette follows
@@ -52,7 +51,7 @@ class AviSource(Source):
 
     def __init__(self, path: Path, reading: Reading, cache: FrameCache) -> None:
         super().__init__(path, reading, cache)
-        self.meta, size = fits.Header(), self._stamp[0]
+        self.meta, size = fits.Header(), self.file_size
         self._starts: list[int] = []
         self._palettes: list[Array] = []  # one for each frame; those that are equal are shared
         kinds, stream, claimed, dropped, self._stride = list[bytes](), None, 0, 0, 0

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from solarrestore._containers.luminance import LUMINANCE
+from solarrestore._containers.color import LUMINANCE
 from solarrestore._kernels.frames import Array
 
 WEIGHTS: dict[str, Array] = {

@@ -1,37 +1,60 @@
-"""The tables in which a FITS file keeps a mask, an uncertainty and the times of its frames.
+"""The tables that we add to a FITS file, for a mask, an uncertainty and the times of its frames.
 
 They are tables, not images, so that sunpy still opens the file as one Map.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy import nddata
 from astropy.io import fits
-from astropy.table import Table
 
 from solarrestore._containers import Container
 from solarrestore._kernels.frames import Array
 from solarrestore._warn import warn
-from solarrestore.io._limits import decoding
-from solarrestore.io._own_tables import MASK, TIMES, UNCERTAINTY
+from solarrestore.io._limits import BadFileError, decoding
 from solarrestore.io._source import Contents
 
+VERSION = 2  # only a result's tables changed in it, so the others still say 1
+MASK, UNCERTAINTY, TIMES = "SR_MASK", "SR_UNCERT", "SR_TIMES"
+CHANNEL = "SR_CHAN"  # the card that names an image of `Channels`
 Cut = Callable[[Array], Array]
-UNCERTAINTIES = {
-    "std": nddata.StdDevUncertainty,
-    "var": nddata.VarianceUncertainty,
-    "ivar": nddata.InverseVariance,
-    "unknown": nddata.UnknownUncertainty,
+_UNCERTAINTIES = {
+    "std": "StdDevUncertainty",
+    "var": "VarianceUncertainty",
+    "ivar": "InverseVariance",
+    "unknown": "UnknownUncertainty",
 }
+
+
+def uncertainty_class(name: str) -> Any:
+    """Return astropy's class of uncertainty with some name, or else its class for unknown ones."""
+    from astropy import nddata  # slow to load, and most files have no uncertainty
+
+    return getattr(nddata, name) if name in _UNCERTAINTIES.values() else nddata.UnknownUncertainty
+
+
+def is_ours(header: Mapping[str, Any]) -> bool:
+    """Tell whether a header is that of one of our tables."""
+    return header.get("XTENSION") == "BINTABLE" and "SR_FORM" in header and "EXTNAME" in header
+
+
+def check_version(path: Path, header: fits.Header) -> None:
+    """Refuse a table from a later release."""
+    if header["SR_FORM"] not in range(1, VERSION + 1):
+        raise BadFileError(
+            f"The file '{path}' has format version {header['SR_FORM']}, but this release reads up "
+            f"to {VERSION}. Upgrade solarrestore."
+        )
 
 
 def table(
     name: str, columns: dict[str, Any], version: int = 1, /, **cards: Any
 ) -> fits.BinTableHDU:
     """Return a table that carries our format's version."""
+    from astropy.table import Table  # slow to load, and reading does without it
+
     hdu = fits.table_to_hdu(Table({key.upper(): values for key, values in columns.items()}))
     hdu.header.update(EXTNAME=name, SR_FORM=(version, "version of solarrestore's format"), **cards)
     return hdu
@@ -48,7 +71,7 @@ def tables_of(container: Container) -> list[fits.BinTableHDU]:
     if (uncertainty := container.uncertainty) is not None:
         values = np.broadcast_to(uncertainty.array, shape).ravel()
         kind = uncertainty.uncertainty_type
-        cards = {"UTYPE": kind if kind in UNCERTAINTIES else "unknown"}
+        cards = {"UTYPE": kind if kind in _UNCERTAINTIES else "unknown"}
         cards |= {} if uncertainty.unit is None else {"UUNIT": uncertainty.unit.to_string()}
         values = values.astype(np.result_type(np.float32, values.dtype))
         tables.append(table(UNCERTAINTY, {"value": values}, **cards))
@@ -64,7 +87,7 @@ def restore(
     with decoding(path):
         values, data = np.array(rows["VALUE"]), contents.data
         if header["EXTNAME"] == UNCERTAINTY and len(values) == size:
-            kind = UNCERTAINTIES[header["UTYPE"]]
+            kind = uncertainty_class(_UNCERTAINTIES[header["UTYPE"]])
             contents.uncertainty = kind(cut(values), unit=header.get("UUNIT"))
             return
         if header["EXTNAME"] == MASK and (rows["INDEX"] < size).all():

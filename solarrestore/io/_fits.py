@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,19 +14,18 @@ from solarrestore._containers.cache import FrameCache
 from solarrestore._containers.cards import Cards
 from solarrestore._kernels.frames import Array
 from solarrestore._warn import quietly, warn
-from solarrestore.io import _own_tables
+from solarrestore.io import _extras
 from solarrestore.io._color import BAYER_PATTERNS, moved_pattern
 from solarrestore.io._fits_axes import Axes
 from solarrestore.io._fits_header import Delivered
 from solarrestore.io._fits_parts import BLOCK, GzipStream, Part, read_table, walk
 from solarrestore.io._headers import mended, with_times
 from solarrestore.io._limits import BadFileError, check_size, damaged, decoding
-from solarrestore.io._reading import Reading
-from solarrestore.io._signatures import is_gzipped
-from solarrestore.io._source import Contents, Source
+from solarrestore.io._source import Contents, Reading, Source
 
 TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
-_BARE = re.compile("SIMPLE|BITPIX|NAXIS|EXTEND|COMMENT|CHECKSUM|DATASUM|")  # an empty primary's
+# The keywords of an empty primary HDU.
+_BARE = re.compile("SIMPLE|BITPIX|NAXIS|EXTEND|COMMENT|CHECKSUM|DATASUM|")
 _SCALING = ("BSCALE", "BZERO", "BLANK")
 
 
@@ -33,29 +33,59 @@ class FitsSource(Source):
     """The first image or cube of a file, without its axes of length 1 and the chosen ones."""
 
     name, takes_planes = "FITS", True
+    header_notes: tuple[str, ...] = ()
+    """Those of the notes that concern only the delivered header."""
 
     def __init__(self, path: Path, reading: Reading, cache: FrameCache, first: int = 0) -> None:
         super().__init__(path, reading, cache)
-        self._zipped, self._stream = is_gzipped(path), GzipStream(self._place)
         parts, primary = walk(path), None
         for self.number, part in enumerate(parts):
-            primary = primary or part.header
-            if self.number >= first and sum(length > 1 for length in part.shape) > 1:
+            primary = primary or part
+            shape = part.shape
+            if self.number >= first and sum(length > 1 for length in shape) > 1:
                 break
         else:
             raise BadFileError(f"The FITS file '{path}' holds no image. Leave it out.")
-        self._offset, self._tiled = part.offset, part.is_tiled
-        self._bitpix = int(part.header["ZBITPIX" if self._tiled else "BITPIX"])
+        self._part, self._primary, self._tiled = part, primary, part.is_tiled
+        self._zipped, self._stream = part.is_zipped, GzipStream(self._place)
+        self._bitpix = int(part.cards["ZBITPIX" if self._tiled else "BITPIX"])
         self.may_hide_damage = self._zipped or self._tiled
-        *lead, rows, columns = (length for length in part.shape if length != 1)
+        *lead, rows, columns = (length for length in shape if length != 1)
         packed = abs(self._bitpix) // 8 * self.may_hide_damage
         check_size(path, (rows, columns), math.prod(lead), packed)
-        others = self._look_beyond(part, parts)
+        self._others = others = self._look_beyond(part, parts)
         self.n_parts = self.number + 1 + len(others)
-        is_bare = all(_BARE.fullmatch(key) for key in primary)
+        is_bare = self.number > 0 and all(_BARE.fullmatch(key) for key in primary.cards)
         self.has_more = len(others) > len(self.tables) or self.number > is_bare
-        self._describe(part, primary if part.header.get("INHERIT") is True else fits.Header())
-        self._arrange(part, others)
+        if self._tiled:
+            self._check_tiles()
+
+        # A camera's frame can be read from a few of its cards, so its full header can wait.
+        is_lone_image = self.n_parts == 1 and len(shape) == 2
+        header = part.cards if is_lone_image else self._full_header()
+        self._scaling = {key: header[key] for key in _SCALING if key in header}
+        if not self._tiled:
+            self.stored_type = self._scaled(np.zeros((1, 1), TYPES[self._bitpix])).dtype
+        self._axes = axes = Axes(path, header, shape, reading)
+        self.lead = tuple(axes.lengths[axis] for axis in axes.lead[::-1])
+        colors = [axes.color] if axes.color else []
+        self.stored_shape = tuple(axes.lengths[axis] for axis in axes.image[::-1] + colors)
+        if not is_lone_image:
+            self.meta = self._delivered(header)
+        elif self._applies_scaling or any(map(axes.is_tabulated, axes.image)):
+            self.meta = self._delivered(self._full_header())
+        self.bayer = None if axes.color and not self.bayer else self._filters_on_cards()
+
+    @cached_property
+    def meta(self) -> Any:
+        """The header of the array that is delivered."""
+        with decoding(self.path):
+            return self._delivered(self._full_header())
+
+    @property
+    def cards(self) -> Cards:
+        """The cards of ``meta``, straight from the file's text if that has not been built."""
+        return Cards(vars(self).get("meta", self._part.cards))
 
     def _look_beyond(self, image: Part, parts: Iterator[Part]) -> list[Part]:
         later: list[Part] = []
@@ -65,98 +95,106 @@ class FitsSource(Source):
             if self._zipped and isinstance(error, EOFError | OSError):
                 raise
             self.notes += (f"What follows the image in '{self.path}' is damaged, and is left out.",)
-        starts = [n for n, p in enumerate(later) if _own_tables.CHANNEL in p.header and p.shape]
+        starts = [n for n, p in enumerate(later) if _extras.CHANNEL in p.cards and p.shape]
         self.channels = [self.number + 1 + start for start in starts]
-        # What follows another channel's image is that one's.
-        attached, name = later[: min(starts, default=None)], image.header.get("EXTNAME")
+        # The parts after another channel's image belong to that channel.
+        attached, name = later[: min(starts, default=None)], image.cards.get("EXTNAME")
         if twins := sum(
-            p.shape == image.shape and p.header.get("EXTNAME") == name for p in attached
+            p.shape == image.shape and p.cards.get("EXTNAME") == name for p in attached
         ):
             self.notes += (
                 f"Only the first of {twins + 1} images in '{self.path}' is read. To use all, "
                 "save them as one cube.",
             )
-        self.tables = {p.header["EXTNAME"]: p for p in attached if _own_tables.is_ours(p.header)}
+        self.tables = {p.cards["EXTNAME"]: p for p in attached if _extras.is_ours(p.cards)}
         # These are how astropy's CCDData writes a mask and an uncertainty.
         self.planes = {
             name: number
             for number, p in enumerate(attached, self.number + 1)
             if p.shape == image.shape
-            and (name := p.header.get("EXTNAME")) in ("MASK", "UNCERT")
+            and (name := p.cards.get("EXTNAME")) in ("MASK", "UNCERT")
             and (
-                p.header["BITPIX"] == 8 and len(p.header) < 12
+                p.cards["BITPIX"] == 8 and len(p.header) < 12
                 if name == "MASK"
-                else "UTYPE" in p.header
+                else "UTYPE" in p.cards
             )
         }
         return later
 
-    def _describe(self, part: Part, inherited: fits.Header) -> None:
-        header = part.header
-        if self._tiled:
-            tiles = math.prod(
-                -(-length // header.get(f"ZTILE{n}", length if n == 1 else 1))
-                for n, length in enumerate(part.shape[::-1], 1)
-            )
-            if tiles != header["NAXIS2"]:
-                raise damaged(self.path, f"it needs {tiles} tiles, but has {header['NAXIS2']}")
-            with quietly(), self._place.open("rb") as file, fits.open(file) as hdus:
-                header = hdus[self.number].header.copy()
-                self.stored_type = hdus[self.number].section[(slice(1),) * len(part.shape)].dtype
-        with quietly():
-            self.meta = mended(header)
-            self.meta.remove("INHERIT", ignore_missing=True)
-            shared = mended(inherited)
-            for key in "CHECKSUM", "DATASUM", *_SCALING:
-                shared.remove(key, ignore_missing=True)
-            self.meta.extend(shared, unique=True)
-        self._scaling = {key: self.meta[key] for key in _SCALING if key in self.meta}
-        if not self._tiled:
-            self.stored_type = self._scaled(np.zeros((1, 1), TYPES[self._bitpix])).dtype
-        is_scaled = (self._scaling.get("BSCALE", 1), self._scaling.get("BZERO", 0)) != (1, 0)
-        if self.stored_type.kind == "f" and (self._bitpix > 0 or is_scaled):
-            for key in self._scaling:  # applied, so they must not be applied again
-                self.meta.remove(key, remove_all=True)
-            self.meta["BITPIX"] = -8 * self.stored_type.itemsize
+    def _check_tiles(self) -> None:
+        cards = self._part.cards
+        tiles = math.prod(
+            -(-length // cards.get(f"ZTILE{n}", length if n == 1 else 1))
+            for n, length in enumerate(self._part.shape[::-1], 1)
+        )
+        if tiles != cards["NAXIS2"]:
+            raise damaged(self.path, f"it needs {tiles} tiles, but has {cards['NAXIS2']}")
 
-    def _arrange(self, part: Part, others: list[Part]) -> None:
-        """Find the image, its colours and its frames among the axes."""
+    def _full_header(self) -> fits.Header:
+        """Return the image's cards and any that it inherits. If it is tiled, note its type too."""
+        part = self._part
+        with quietly():
+            if self._tiled:
+                with self._place.open("rb") as file, fits.open(file) as hdus:
+                    header = mended(hdus[self.number].header.copy())
+                    corner = hdus[self.number].section[(slice(1),) * len(part.shape)]
+                    self.stored_type = corner.dtype
+            else:
+                header = mended(part.header)
+            header.remove("INHERIT", ignore_missing=True)
+            if part.cards.get("INHERIT") is True:
+                inherited = mended(self._primary.header)
+                for key in "CHECKSUM", "DATASUM", *_SCALING:
+                    inherited.remove(key, ignore_missing=True)
+                header.extend(inherited, unique=True)
+        return header
+
+    @property
+    def _applies_scaling(self) -> bool:
+        """Whether BSCALE, BZERO or BLANK turn the stored numbers into other floats."""
+        is_scaled = (self._scaling.get("BSCALE", 1), self._scaling.get("BZERO", 0)) != (1, 0)
+        return self.stored_type.kind == "f" and (self._bitpix > 0 or is_scaled)
+
+    def _delivered(self, header: fits.Header) -> Any:
+        """Make a header true of the delivered array, and note what could not be kept."""
 
         def table(name: str) -> Any:
-            for other in others:
-                if str(other.header.get("EXTNAME")).upper() == str(name).upper():
+            for other in self._others:
+                if str(other.cards.get("EXTNAME")).upper() == str(name).upper():
                     return read_table(self._place, other)
             raise ValueError(f"the file lacks their table {name}")
 
-        self._axes = axes = Axes(self.path, self.meta, part.shape, self.reading)
-        self.lead = tuple(axes.lengths[axis] for axis in axes.lead[::-1])
-        colors = [axes.color] if axes.color else []
-        self.stored_shape = tuple(axes.lengths[axis] for axis in axes.image[::-1] + colors)
+        if self._applies_scaling:
+            for key in self._scaling:  # a reader of the new header must not apply them again
+                header.remove(key, remove_all=True)
+            header["BITPIX"] = -8 * self.stored_type.itemsize
+        axes = Axes(self.path, header, self._part.shape, self.reading)
         with quietly():
             delivered = Delivered(self.path, axes, table)
-        self.meta, times = delivered.header, delivered.times
         self.header_notes = tuple(delivered.notes)
         self.notes += (*axes.notes, *delivered.notes)
-        self.bayer = None if axes.color and not self.bayer else self._filters_on_cards()
-        if _own_tables.TIMES in self.tables and self.lead:
-            times = np.array(list(self.table(_own_tables.TIMES)["TIME"]), "datetime64[us]")
-        if times is not None:
-            self.meta = with_times(self.meta, times) | delivered.varying
+        times = delivered.times
+        if _extras.TIMES in self.tables and self.lead:
+            times = np.array(list(self.table(_extras.TIMES)["TIME"]), "datetime64[us]")
+        if times is None:
+            return delivered.header
+        return with_times(delivered.header, times) | delivered.varying
 
     def _filters_on_cards(self) -> str | None:
         """Return the filters at the top left. A pattern begins at the first row in the file.
 
         ROWORDER = 'BOTTOM-UP' says that the rows were reversed after the pattern was read.
         """
-        cards, pattern, rows, columns = Cards(self.meta), self.bayer, 0, 0
+        cards, pattern, rows, columns = self.cards, self.bayer, 0, 0
         if pattern is None and not cards.get("SR_MODEL") and not cards.get("SR_STACK"):
             stated = [str(cards.get(name)).strip().upper() for name in ("BAYERPAT", "COLORTYP")]
             pattern = next((text for text in stated if text in BAYER_PATTERNS), None)
-            rows, columns = (
-                int(cards.number(f"{axis}BAYROFF") or cards.number(f"BAYOFF{axis}") or 0)
-                for axis in "YX"
-            )
-        if pattern is None:  # a mosaic that we wrote stays one, unless more is asked of it
+            if pattern is not None:
+                rows, columns = (
+                    int(cards.number(f"{axis}BAYROFF") or cards.number(f"BAYOFF{axis}") or 0)
+                    for axis in "YX"
+                )
+        if pattern is None:  # a mosaic that we wrote is read as one, unless a colour is asked for
             recorded = cards.get("SR_BAYER")
             return recorded if recorded in BAYER_PATTERNS and self.color != "luminance" else None
         if str(cards.get("ROWORDER")).strip().upper() != "BOTTOM-UP":
@@ -171,13 +209,13 @@ class FitsSource(Source):
 
     def table(self, name: str) -> Any:
         """Return the rows of one of our own tables."""
-        _own_tables.check_version(self.path, self.tables[name].header)
+        _extras.check_version(self.path, self.tables[name].header)
         return read_table(self._place, self.tables[name]).data
 
     def _scaled(self, raw: Array) -> Array:
         scaling = self._scaling.get("BSCALE", 1), self._scaling.get("BZERO", 0)
         has_blank = self._bitpix > 0 and "BLANK" in self._scaling
-        if scaling == (1, 32768) and self._bitpix == 16 and not has_blank:  # a camera's: be quick
+        if scaling == (1, 32768) and self._bitpix == 16 and not has_blank:  # as cameras write
             return raw.view(">u2") ^ np.uint16(32768)
         if scaling == (1, 0) and not has_blank:
             return raw
@@ -198,7 +236,7 @@ class FitsSource(Source):
         first = int(np.ravel_multi_index(indices, list(lengths.values()), order="F"))
         across = [lengths[axis] for axis in range(up - 1, 0, -1) if axis not in at]
         shape, dtype = (rows.stop - rows.start, *across), np.dtype(TYPES[self._bitpix])
-        start, size = self._offset + first * dtype.itemsize, math.prod(shape) * dtype.itemsize
+        start, size = self._part.offset + first * dtype.itemsize, math.prod(shape) * dtype.itemsize
         if not self._zipped:
             return self._scaled(self._raw(start, shape, dtype))
         if len(content := self._stream.read(start, size)) < size:
@@ -221,13 +259,11 @@ class FitsSource(Source):
 
     def stored(self) -> Contents:
         """Return the contents, to be read on demand unless they have a mask or an uncertainty."""
-        has_extras = {_own_tables.MASK, _own_tables.UNCERTAINTY} & set(self.tables)
+        has_extras = {_extras.MASK, _extras.UNCERTAINTY} & set(self.tables)
         return self.loaded() if has_extras or self.planes else super().stored()
 
     def loaded(self) -> Contents:
         """Return the contents in memory, with any mask and uncertainty that it has."""
-        from solarrestore.io import _extras  # loads NDData
-
         contents, axes = super().loaded(), self._axes
         is_mixed, size = self._demosaics or self._is_reduced, math.prod(axes.lengths.values())
         order = [*axes.lead[::-1], *axes.image[::-1], *filter(None, [axes.color])]
@@ -238,7 +274,7 @@ class FitsSource(Source):
             whole = whole.transpose([len(axes.lengths) - axis for axis in (*axes.fixed, *order)])
             return whole[tuple(axes.fixed.values())]
 
-        for name in {_own_tables.MASK, _own_tables.UNCERTAINTY} & set(self.tables):
+        for name in {_extras.MASK, _extras.UNCERTAINTY} & set(self.tables):
             if not is_mixed:
                 header, rows = self.tables[name].header, self.table(name)
                 _extras.restore(contents, self.path, header, rows, size, cut)
@@ -252,9 +288,8 @@ class FitsSource(Source):
                         mask if mask.shape == contents.data.shape else mask[..., None].repeat(3, -1)
                     )
                 elif not is_mixed:
-                    kinds = {kind.__name__: kind for kind in _extras.UNCERTAINTIES.values()}
-                    kind = kinds.get(plane.meta["UTYPE"], _extras.UNCERTAINTIES["unknown"])
+                    kind = _extras.uncertainty_class(plane.meta["UTYPE"])
                     contents.uncertainty = kind(values, unit=plane.meta.get("BUNIT"))
-        if is_mixed and (_own_tables.UNCERTAINTY in self.tables or "UNCERT" in self.planes):
+        if is_mixed and (_extras.UNCERTAINTY in self.tables or "UNCERT" in self.planes):
             warn(f"The colours of '{self.path}' are combined, so its uncertainty is left out.")
         return contents

@@ -6,12 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.io import fits
 
 from solarrestore._containers.cards import Cards
 from solarrestore._kernels.frames import Array
 from solarrestore.io._limits import BadFileError
-from solarrestore.io._reading import Reading
+from solarrestore.io._source import Reading
 
 _COLOR_SPACES = ("COLORSPC", "CSPACE", "COLORTYP")
 _OF_CAPTURE_PROGRAMS = ("ROWORDER", "SWCREATE", "XPIXSZ")
@@ -24,9 +23,7 @@ class Axes:
     each dropped one to its index, and ``color`` is that of red, green and blue, or 0.
     """
 
-    def __init__(
-        self, path: Path, header: fits.Header, shape: tuple[int, ...], reading: Reading
-    ) -> None:
+    def __init__(self, path: Path, header: Any, shape: tuple[int, ...], reading: Reading) -> None:
         self._path, self.cards, self.notes = path, Cards(header), list[str]()
         self.lengths = dict(enumerate(shape[::-1], 1))
         long = [axis for axis, length in self.lengths.items() if length > 1]

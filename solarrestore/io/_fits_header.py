@@ -15,8 +15,7 @@ from astropy.io import fits
 
 from solarrestore._containers.axes import SPECTRAL
 from solarrestore._containers.cards import FRAME_CARDS, Cards
-from solarrestore._containers.dates import start_time
-from solarrestore._containers.times import reference_mjd, reference_time, summarise_cube
+from solarrestore._containers.times import reference_mjd, reference_time, start_time, summarise_cube
 from solarrestore._kernels.frames import Array
 from solarrestore._units import parse_unit
 from solarrestore.io._fits_axes import Axes

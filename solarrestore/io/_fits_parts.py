@@ -1,10 +1,12 @@
-"""Walks over the parts of a FITS file. astropy parses; the walk is ours, so claims are checked."""
+"""Walks over the parts (HDUs) of a FITS file, and checks each header's claims against its size."""
 
 import gzip
 import math
+import re
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,29 +14,40 @@ from astropy.io import fits
 
 from solarrestore._containers.cards import to_ascii
 from solarrestore._warn import quietly
+from solarrestore.io._formats import opened
+from solarrestore.io._headers import HeaderText
 from solarrestore.io._limits import MOST_RATIO, MOST_UNPACKED, BadFileError, check_holds, damaged
-from solarrestore.io._reopened import Reopened
-from solarrestore.io._signatures import is_gzipped, opened
+from solarrestore.io._source import Reopened
 
 BLOCK, _MOST_HEADER, _MOST_PARTS = 2880, 4 << 20, 1000
+_UP_TO_END = re.compile(rb"(?:.{80})*?END     ", re.DOTALL)
+# FITS allows only printable ASCII in a header.
+_PRINTABLE = to_ascii(bytes(range(256)).decode("latin-1").translate({0: " ", 9: " "})).encode()
 
 
 @dataclass(frozen=True)
 class Part:
-    """A header, where it starts in the unzipped file, and where its data do."""
+    """A header's cards, where it starts in the unzipped file, and where its data do."""
 
-    header: fits.Header
+    cards: HeaderText
     start: int
     offset: int
+    is_zipped: bool
+
+    @cached_property
+    def header(self) -> fits.Header:
+        """The whole header. To look up a few values, ``cards`` is much quicker."""
+        with quietly():
+            return fits.Header.fromstring(self.cards.text)
 
     @property
     def size(self) -> int:
         """The bytes of data."""
         axes = self._axes("NAXIS")
-        heap, groups = int(self.header.get("PCOUNT", 0)), max(int(self.header.get("GCOUNT", 1)), 1)
-        if self.header.get("GROUPS") is True and axes[-1:] == (0,):  # random groups have NAXIS1 = 0
+        heap, groups = int(self.cards.get("PCOUNT", 0)), max(int(self.cards.get("GCOUNT", 1)), 1)
+        if self.cards.get("GROUPS") is True and axes[-1:] == (0,):  # random groups have NAXIS1 = 0
             axes = axes[:-1]
-        return abs(self.header["BITPIX"]) // 8 * groups * (math.prod(axes) + heap) if axes else 0
+        return abs(self.cards["BITPIX"]) // 8 * groups * (math.prod(axes) + heap) if axes else 0
 
     @property
     def end(self) -> int:
@@ -44,19 +57,19 @@ class Part:
     @property
     def is_tiled(self) -> bool:
         """Whether it is a table of compressed tiles."""
-        return self.header.get("XTENSION") == "BINTABLE" and bool(self.header.get("ZIMAGE"))
+        return self.cards.get("XTENSION") == "BINTABLE" and bool(self.cards.get("ZIMAGE"))
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of its image, which a table lacks."""
         if self.is_tiled:
             return self._axes("ZNAXIS")
-        is_image = self.header.get("XTENSION", "IMAGE") == "IMAGE"
+        is_image = self.cards.get("XTENSION", "IMAGE") == "IMAGE"
         axes = self._axes("NAXIS") if is_image else ()
-        return () if self.header.get("GROUPS") is True and 0 in axes else axes
+        return () if self.cards.get("GROUPS") is True and 0 in axes else axes
 
     def _axes(self, card: str) -> tuple[int, ...]:
-        axes = tuple(int(self.header[f"{card}{n}"]) for n in range(self.header[card], 0, -1))
+        axes = tuple(int(self.cards[f"{card}{n}"]) for n in range(self.cards[card], 0, -1))
         if min(axes, default=0) < 0:
             raise ValueError("an axis has a negative length")
         return axes
@@ -64,14 +77,14 @@ class Part:
 
 def walk(path: Path) -> Iterator[Part]:
     """Yield each part of a file, once its header has proved plausible."""
-    zipped, start = is_gzipped(path), 0
     with opened(path) as file:
+        zipped, start = isinstance(file, gzip.GzipFile), 0
         for _ in range(_MOST_PARTS):
             file.seek(start)
             blocks = [file.read(BLOCK)]
             if not blocks[0].startswith((b"SIMPLE", b"XTENSION")):
                 return
-            while not any(blocks[-1].startswith(b"END     ", at) for at in range(0, BLOCK, 80)):
+            while not _UP_TO_END.match(blocks[-1]):
                 blocks.append(file.read(BLOCK))
                 if not blocks[-1]:
                     raise damaged(path, "a header has no end")
@@ -80,12 +93,9 @@ def walk(path: Path) -> Iterator[Part]:
                         f"A header of '{path}' has no end within the limit of {_MOST_HEADER >> 20} "
                         "MiB. Shorten it, or leave the file out."
                     )
-            text = to_ascii(
-                b"".join(blocks).decode("latin-1").replace("\t", " ").replace("\0", " ")
-            )
-            with quietly():
-                part = Part(fits.Header.fromstring(text), start, start + len(blocks) * BLOCK)
-                end = part.offset + part.size
+            text = b"".join(blocks).translate(_PRINTABLE).decode()
+            part = Part(HeaderText(text), start, start + len(blocks) * BLOCK, zipped)
+            end = part.offset + part.size
             check_holds(path, end, MOST_RATIO if zipped else 1)
             if zipped and end > MOST_UNPACKED:
                 raise BadFileError(

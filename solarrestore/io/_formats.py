@@ -1,14 +1,25 @@
 """Tells the formats apart, by a file's content for reading and by its name for writing."""
 
+import gzip
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from pkgutil import resolve_name
+from typing import IO, cast
 
 from solarrestore._containers.cache import FrameCache
 from solarrestore._files import check_writable
-from solarrestore.io import _signatures
 from solarrestore.io._limits import BadFileError, NeedsCodecError, decoding
-from solarrestore.io._reading import Reading
-from solarrestore.io._source import Source
+from solarrestore.io._source import Reading, Source
+
+# How the files of each format begin.
+SER = b"LUCAM-RECORDER"
+PNG, JPEG = b"\x89PNG\r\n\x1a\n", b"\xff\xd8\xff"
+TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+JP2 = (b"\0\0\0\x0cjP  \r\n\x87\n", b"\xff\x4f\xff\x51")  # a file of boxes, and a bare stream
+_FIRST_BOXES = (b"ftyp", b"moov", b"mdat", b"wide", b"free", b"skip")
+_SIMPLE, _GZIP = b"SIMPLE", b"\x1f\x8b"
 
 WRITTEN = "FITS, SER, PNG, TIFF, JPEG or JPEG 2000"
 FORMATS = f"AVI, MP4, MOV, {WRITTEN}"
@@ -22,29 +33,64 @@ SUFFIXES = {
 }
 READ_SUFFIXES = {*SUFFIXES, ".avi", ".mp4", ".m4v", ".mov"}
 _FOREIGN = (".zip", ".gif", ".bmp", ".pdf", ".avi", ".mp4", ".mov", ".webp")
-# Each reader is imported when a file needs it, as its library takes longer to load than a small
-# file does to read.
+# Each reader is imported when a file needs it, because its library takes longer to load than a
+# small file takes to read.
 _FITS, _SER, _VIDEO = "_fits:FitsSource", "_ser:SerSource", "_video:VideoSource"
 _READERS = {
-    "_pictures:PictureSource": (_signatures.PNG, _signatures.JPEG),
-    "_tiff:TiffSource": _signatures.TIFF,
-    "_jp2:Jp2Source": _signatures.JP2,
-    _SER: (_signatures.SER,),
+    "_pictures:PictureSource": (PNG, JPEG),
+    "_tiff:TiffSource": TIFF,
+    "_jp2:Jp2Source": JP2,
+    _SER: (SER,),
 }
+
+
+def is_avi(start: bytes) -> bool:
+    """Tell whether a file begins as AVI does."""
+    return start.startswith(b"RIFF") and start[8:12] == b"AVI "
+
+
+def is_mp4(start: bytes) -> bool:
+    """Tell whether a file begins as MP4 and QuickTime do."""
+    return (start[4:8] in _FIRST_BOXES and start[:1] == b"\0") or start[4:8] == b"mdat"
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[IO[bytes]]:
+    """Open a file for reading, through gzip if it needs that."""
+    with path.open("rb") as file:
+        if file.peek(2).startswith(_GZIP):
+            with gzip.open(file) as unzipped:
+                yield cast(IO[bytes], unzipped)
+        else:
+            yield file
+
+
+def _is_gzipped_fits(path: Path) -> bool:
+    try:
+        with gzip.open(path) as file:
+            return file.read(len(_SIMPLE)) == _SIMPLE
+    except Exception:  # gzip has several errors for a damaged stream
+        return False
 
 
 def format_of(path: Path) -> str | None:
     """Return the module and class that read a file, or None."""
-    with path.open("rb") as file:
+    with path.open("rb", buffering=0) as file:
         start = file.read(16)
-    known = [kind for kind, magics in _READERS.items() if start.startswith(magics)]
-    known += ["_avi:AviSource"] * _signatures.is_avi(start) + [_VIDEO] * _signatures.is_mp4(start)
-    if known or _signatures.is_fits(path):
-        return known[0] if known else _FITS
+    if start.startswith(_SIMPLE) or (start.startswith(_GZIP) and _is_gzipped_fits(path)):
+        return _FITS
+    for reader, signatures in _READERS.items():
+        if start.startswith(signatures):
+            return reader
+    if is_avi(start):
+        return "_avi:AviSource"
+    if is_mp4(start):
+        return _VIDEO
     # Some cameras write their own name in place of SER's signature.
     return _SER if start and path.suffix.lower() == ".ser" else None
 
 
+@cache
 def _reader(kind: str) -> type[Source]:
     return resolve_name(f"solarrestore.io.{kind}")
 
@@ -53,9 +99,9 @@ def open_source(
     path: Path, reading: Reading | None = None, cache: FrameCache | None = None
 ) -> Source:
     """Read and check a file's header."""
-    if not path.exists():
-        raise FileNotFoundError(f"There is no file '{path}'. Check the path.")
     if not path.is_file() or (kind := format_of(path)) is None:
+        if not path.exists():
+            raise FileNotFoundError(f"There is no file '{path}'. Check the path.")
         problem = "is empty" if path.is_file() and not path.stat().st_size else f"is not {FORMATS}"
         raise BadFileError(f"The file '{path}' {problem}. Leave it out, or convert it.")
     reader, arguments = _reader(kind), (path, reading or Reading(), cache or FrameCache())

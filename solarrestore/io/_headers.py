@@ -1,23 +1,96 @@
-"""Makes FITS headers that astropy will write."""
+"""Looks up cards in a FITS header's text, and makes headers that astropy will write."""
 
+import re
+from collections.abc import Iterator, Mapping
+from functools import lru_cache
 from typing import Any
 
 from astropy.io import fits
 
 from solarrestore._containers.cards import FRAME_CARDS, FRAME_TIMES, Cards, renumbered, to_ascii
+from solarrestore._warn import quietly
 
 _COMMENTS = "KEYCOMMENTS"  # as sunpy keeps them
+_CARD_LENGTH = 80
+_KEYWORD_FIELDS = re.compile("(.{8}).{72}")
+
+
+class HeaderText(Mapping[str, Any]):
+    """The values in a header's text. astropy parses each card only when it is asked for.
+
+    A night holds many thousands of files, and building a `~astropy.io.fits.Header` for each takes
+    much longer than reading its pixels. The values are those that `mended` gives. HIERARCH cards
+    and commentary are left to the full header.
+    """
+
+    has_upper_case_keys = True
+
+    def __init__(self, text: str) -> None:
+        self.text, self._starts = text, _card_starts("".join(_KEYWORD_FIELDS.findall(text)))
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._starts)
+
+    def __len__(self) -> int:
+        return len(self._starts)
+
+    def __contains__(self, keyword: object) -> bool:
+        return keyword in self._starts
+
+    def __getitem__(self, keyword: str) -> Any:
+        if keyword not in self._starts:
+            raise KeyError(f"Keyword {keyword!r} not found.")
+        start = self._starts[keyword]
+        stop = start + _CARD_LENGTH
+        while self.text.startswith("CONTINUE", stop):
+            stop += _CARD_LENGTH
+        return _card_value(self.text[start:stop])
+
+    def get(self, keyword: str, default: Any = None) -> Any:
+        """Return a card's value, or the default if there is no such card."""
+        return self[keyword] if keyword in self._starts else default
+
+
+@lru_cache(maxsize=16)  # one camera's files all have the same keywords
+def _card_starts(keyword_fields: str) -> dict[str, int]:
+    """Return where the first card of each name begins, given each card's first 8 characters."""
+    starts: dict[str, int] = {}
+    for number in range(len(keyword_fields) // 8):
+        keyword = keyword_fields[8 * number : 8 * number + 8].partition("=")[0].strip().upper()
+        if keyword == "END":
+            break
+        starts.setdefault(keyword, _CARD_LENGTH * number)
+    return starts
+
+
+@lru_cache(maxsize=256)  # they also share most of their values
+def _card_value(image: str) -> Any:
+    with quietly():
+        try:
+            value = fits.Card.fromstring(image).value
+        except fits.VerifyError:
+            card = _mended_card(fits.Card.fromstring(image))
+            value = None if card is None else card.value
+    return None if isinstance(value, fits.Undefined) else value
+
+
+def _mended_card(card: fits.Card) -> fits.Card | None:
+    """Return a card in a form that astropy will write, or None if it is beyond repair."""
+    try:
+        card.verify("silentfix")
+        value = to_ascii(card.value) if isinstance(card.value, str) else card.value
+        return fits.Card(card.keyword, value, to_ascii(card.comment))
+    except (fits.VerifyError, ValueError):
+        return None
 
 
 def mended(header: fits.Header) -> fits.Header:
     """Return a copy of a header without what astropy would refuse to write."""
     clean = fits.Header()
     for card in header.cards:
-        try:
-            card.verify("silentfix")
-            value = to_ascii(card.value) if isinstance(card.value, str) else card.value
-            clean.append(fits.Card(card.keyword, value, to_ascii(card.comment)), end=True)
-        except (fits.VerifyError, ValueError):
+        if (repaired := _mended_card(card)) is not None:
+            clean.append(repaired, end=True)
+        else:
             clean.add_comment(to_ascii(f"Unreadable card dropped: {card.keyword}"))
     return clean
 

@@ -14,10 +14,9 @@ from astropy.io import fits
 from solarrestore._containers.cache import FrameCache
 from solarrestore._containers.cards import to_ascii
 from solarrestore._kernels.frames import Array
+from solarrestore.io._formats import JP2
 from solarrestore.io._limits import check_holds, check_size, damaged
-from solarrestore.io._reading import Reading
-from solarrestore.io._signatures import JP2
-from solarrestore.io._source import Source
+from solarrestore.io._source import Reading, Source
 
 _SIZE = struct.Struct(">8x4I16xHB")  # the start of a stream
 _MOST_XML = 4 << 20

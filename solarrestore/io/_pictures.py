@@ -9,11 +9,10 @@ from PIL import Image, JpegImagePlugin, PngImagePlugin
 
 from solarrestore._containers.cache import FrameCache
 from solarrestore._kernels.frames import Array
+from solarrestore.io._formats import PNG
 from solarrestore.io._limits import MOST_RATIO, check_holds, check_size
 from solarrestore.io._orientation import TAG, upright, upright_shape
-from solarrestore.io._reading import Reading
-from solarrestore.io._signatures import PNG
-from solarrestore.io._source import Source
+from solarrestore.io._source import Reading, Source
 
 
 class PictureSource(Source):

@@ -1,19 +1,18 @@
-"""Reads files into Maps and NDData."""
+"""Reads files into Maps and NDData, or into a lighter container if they are only measured."""
 
 import os
 from collections.abc import Callable, Iterable, Mapping
 from copy import deepcopy
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
 from astropy.io import fits
-from astropy.nddata import NDData
-from astropy.wcs import WCS
 
 from solarrestore._containers.cache import FrameCache
 from solarrestore._containers.cards import Cards, to_ascii
+from solarrestore._containers.kinds import Container
 from solarrestore._parameters import check_flag
 from solarrestore._warn import quietly, warn
 from solarrestore.io._fits import FitsSource
@@ -21,8 +20,7 @@ from solarrestore.io._folders import PathLike, image_files
 from solarrestore.io._formats import open_source
 from solarrestore.io._headers import from_mapping
 from solarrestore.io._limits import decoding
-from solarrestore.io._reading import Reading
-from solarrestore.io._source import Contents, Source
+from solarrestore.io._source import Contents, Reading, Source
 from solarrestore.io._sunpy import as_map
 
 if TYPE_CHECKING:
@@ -99,14 +97,39 @@ def images_of(sources: list[Source], lazy: bool | None = None, maps: bool = True
     if lazy is None:
         limit = _MOST_VIDEO_LOADED if any(s.is_video for s in sources) else _MOST_LOADED
         lazy = sum(source.nbytes for source in sources) > limit
+    warn_of_notes(sources)
+    unit_of = lru_cache(_known_unit)  # astropy takes milliseconds to refuse a name
+    return [_image(s, s.stored() if lazy else s.loaded(), maps, unit_of) for s in sources]
+
+
+class FileContainer(Container):
+    """A file's frames, left in the file. It serves to measure them, and builds no results.
+
+    An NDData with its own header and WCS takes ten times as long to build as a small frame takes
+    to score. Here the cards are read, and the WCS is built, only when they are asked for.
+    """
+
+    has_header = wcs_in_header = True
+
+    def __init__(self, source: Source) -> None:
+        contents = source.stored()
+        super().__init__(contents.data)
+        self._source, self.mask, self.meta = source, contents.mask, source.cards.meta
+
+    @cached_property
+    def wcs(self) -> Any:
+        """The world coordinates, or None."""
+        return _wcs_of(self._source.meta, len(self._source.lead) + 2)
+
+
+def warn_of_notes(sources: list[Source]) -> None:
+    """Give the warnings that opening some files has raised, each kind only once."""
     alike: dict[str, list[str]] = {}
     for source in sources:
         for note in source.notes:
             alike.setdefault(note.replace(str(source.path), ""), []).append(note)
     for first, *more in alike.values():
         warn(first + f" The same holds for {len(more)} more file(s)." * bool(more))
-    unit_of = lru_cache(_known_unit)  # astropy takes milliseconds to refuse a name
-    return [_image(s, s.stored() if lazy else s.loaded(), maps, unit_of) for s in sources]
 
 
 def warn_of_mosaic(sources: list[Source]) -> None:
@@ -120,30 +143,35 @@ def _image(source: Source, contents: Contents, maps: bool, unit_of: Callable[[st
     Cards(meta).set("SR_FILE", to_ascii(source.path.name))
     if line := source.reduction():
         Cards(meta).add_history([line])
+    if maps and len(contents.data.shape) == 2 and (made := as_map(contents, meta)) is not None:
+        return made
+    from astropy.nddata import NDData  # slow to load, and scoring does without it
+
     with quietly():
-        made = as_map(contents, meta) if maps and len(contents.data.shape) == 2 else None
-        if made is not None:
-            return made
-        unit = unit_of(str(name)) if (name := Cards(meta).get("BUNIT")) else None
-        return _as_nddata(contents, meta, len(source.lead) + 2, unit)
+        return NDData(
+            contents.data,
+            mask=contents.mask,
+            uncertainty=contents.uncertainty,
+            meta=meta,
+            wcs=_wcs_of(meta, len(source.lead) + 2),
+            unit=unit_of(str(name)) if (name := Cards(meta).get("BUNIT")) else None,
+        )
 
 
-def _as_nddata(contents: Contents, meta: Any, n_axes: int, unit: Any) -> NDData:
-    cards, wcs = Cards(meta), None
+def _wcs_of(meta: Any, n_axes: int) -> Any:
+    """Return the WCS that some cards describe, or None."""
+    cards = Cards(meta)
     # Without units FITS means degrees, but solar files mean arcseconds: keep only the cards.
-    if cards.get("CTYPE1") and (cards.get("CUNIT1") or str(cards.get("CTYPE1")).startswith("RA")):
-        try:
-            wcs = WCS(meta if isinstance(meta, fits.Header) else from_mapping(meta)).sub(n_axes)
-        except Exception:  # wcslib has many ways to refuse bad cards
-            wcs = None
-    return NDData(
-        contents.data,
-        mask=contents.mask,
-        uncertainty=contents.uncertainty,
-        meta=meta,
-        wcs=wcs,
-        unit=unit,
-    )
+    has_units = cards.get("CUNIT1") or str(cards.get("CTYPE1")).startswith("RA")
+    if not (cards.get("CTYPE1") and has_units):
+        return None
+    from astropy.wcs import WCS  # slow to load
+
+    try:
+        with quietly():
+            return WCS(meta if isinstance(meta, fits.Header) else from_mapping(meta)).sub(n_axes)
+    except Exception:  # wcslib has many ways to refuse bad cards
+        return None
 
 
 def _known_unit(name: str) -> Any:

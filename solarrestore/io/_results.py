@@ -30,9 +30,8 @@ from solarrestore._patches.wiener import WienerFilter
 from solarrestore._registration import Registration
 from solarrestore._uncertainty.budget import ErrorBudget
 from solarrestore.io import _result_format_1
-from solarrestore.io._extras import table
+from solarrestore.io._extras import CHANNEL, VERSION, table
 from solarrestore.io._fits import FitsSource
-from solarrestore.io._own_tables import CHANNEL, VERSION
 from solarrestore.io._write_fits import channel_parts
 
 PLAN, SPECTRA, FRAMES, PATCHES = "SR_PLAN", "SR_SPECTRA", "SR_FRAMES", "SR_PATCHES"

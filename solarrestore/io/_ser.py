@@ -9,12 +9,11 @@ import numpy as np
 
 from solarrestore._containers.cache import FrameCache
 from solarrestore._containers.cards import FRAME_TIMES, Cards, to_ascii
-from solarrestore._containers.dates import start_time
+from solarrestore._containers.times import start_time
 from solarrestore._kernels.frames import Array, spread_sample
+from solarrestore.io._formats import SER
 from solarrestore.io._limits import check_holds, check_size, damaged
-from solarrestore.io._reading import Reading
-from solarrestore.io._signatures import SER
-from solarrestore.io._source import Source
+from solarrestore.io._source import Reading, Source
 
 _HEADER = struct.Struct("<14s7i40s40s40s2q")
 _MONO, _RGB, _BGR = 0, 100, 101
@@ -46,7 +45,6 @@ class SerSource(Source):
     """A video. Its byte order and length come from its content: writers get them wrong."""
 
     name, is_video = "SER", True
-    offset = _HEADER.size
 
     def __init__(self, path: Path, reading: Reading, cache: FrameCache) -> None:
         super().__init__(path, reading, cache)
@@ -57,13 +55,13 @@ class SerSource(Source):
             raise damaged(path, f"its header has colour code {self._color} and {depth} bits")
         self.stored_shape = (height, width, 3) if self._color >= _RGB else (height, width)
         check_size(path, self.stored_shape)
-        self.stored_type = self.file_type = np.dtype("u1" if depth <= 8 else "u2")
+        self.stored_type = self._file_type = np.dtype("u1" if depth <= 8 else "u2")
         self._row_bytes = int(np.prod(self.stored_shape[1:])) * self.stored_type.itemsize
         count, stamped = self._count(claimed, height * self._row_bytes)
         check_size(path, self.stored_shape, count)
         self.lead = (count,)
         if depth > 8:
-            self.file_type = np.dtype(self._byte_order(flag) + "u2")
+            self._file_type = np.dtype(self._byte_order(flag) + "u2")
         self.bayer = self.bayer or _MOSAICS.get(self._color)
         texts = (to_ascii(name.partition(b"\0")[0].decode("latin-1")).strip() for name in names)
         self.meta = {card: text for card, text in zip(_NAMES, texts, strict=True) if text}
@@ -80,7 +78,7 @@ class SerSource(Source):
     def _count(self, claimed: int, frame_bytes: int) -> tuple[int, bool]:
         """Return the number of frames, and whether timestamps follow them."""
         check_holds(self.path, _HEADER.size + frame_bytes)
-        body = self._stamp[0] - _HEADER.size
+        body = self.file_size - _HEADER.size
         if body in (claimed * frame_bytes, claimed * (frame_bytes + 8)):
             return claimed, body > claimed * frame_bytes
         count, stamped = body // (frame_bytes + 8), False
@@ -121,7 +119,7 @@ class SerSource(Source):
         """Return some rows, straight from the file."""
         height, *rest = self.stored_shape
         shape = rows.stop - rows.start, *rest
-        raw = self._raw(self._position(index, height - rows.stop), shape, self.file_type)[::-1]
+        raw = self._raw(self._position(index, height - rows.stop), shape, self._file_type)[::-1]
         return (raw[..., ::-1] if self._color == _BGR else raw).astype(self.stored_type, copy=False)
 
     def decode(self, index: int) -> Array:

@@ -1,11 +1,14 @@
-"""One file's frames, whatever its format."""
+"""One file's frames, whatever its format, and the options by which they are read."""
 
 import math
+import numbers
+import os
 import uuid
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,11 +16,36 @@ from solarrestore._containers.cache import FrameCache
 from solarrestore._containers.cards import MOSAIC, Cards
 from solarrestore._containers.stored import StoredArray
 from solarrestore._kernels.frames import Array, Window
+from solarrestore._parameters import check_choice
 from solarrestore.io import _color
+from solarrestore.io._color import BAYER_PATTERNS, COLOR_CHOICES
 from solarrestore.io._limits import BadFileError, damaged, decoding
-from solarrestore.io._reading import Reading
 
 _MOSAIC_SAMPLE, _LEAST_SAMPLE = 256, 32  # pixels a side in which a mosaic is looked for
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The options of `~solarrestore.io.read`. ``plane`` pairs an axis's name with an index."""
+
+    channel: str = "luminance"
+    bayer: str | None = None
+    plane: tuple[tuple[str, int], ...] = ()
+
+    @classmethod
+    def checked(cls, channel: str, bayer: Any, plane: Any) -> Self:
+        """Return the options, or raise an error that names the bad one."""
+        check_choice("channel", channel, COLOR_CHOICES)
+        if bayer is not None:
+            bayer = check_choice("bayer", str(bayer).upper(), BAYER_PATTERNS)
+        chosen = {} if plane is None else plane
+        if not isinstance(chosen, Mapping) or not all(
+            isinstance(index, numbers.Integral) for index in chosen.values()
+        ):
+            raise TypeError(
+                f"plane must map axes to indices, as {{'WAVE': 0}} does, not {plane!r}."
+            )
+        return cls(channel, bayer, tuple((str(k).upper(), int(i)) for k, i in chosen.items()))
 
 
 @dataclass
@@ -56,6 +84,16 @@ class Source(ABC):
         self.color, self.bayer = reading.channel, reading.bayer
         self._place, self._cache, self._key = path.absolute(), cache, uuid.uuid4().int
         self._stamp = self._current_stamp()
+
+    @property
+    def file_size(self) -> int:
+        """The bytes that the file had when it was opened."""
+        return self._stamp[0]
+
+    @property
+    def cards(self) -> Cards:
+        """The metadata, for reading."""
+        return Cards(self.meta)
 
     def _current_stamp(self) -> tuple[int, int]:
         try:
@@ -208,7 +246,7 @@ class Source(ABC):
             every = StoredArray(self, np.arange(math.prod(self.lead)))
             return Contents(np.array(every).reshape(self.lead + self.frame_shape))
         with decoding(self.path):
-            first = self.decode(0)  # a header's claim gets no memory until it proves true
+            first = self.decode(0)  # proves the header's shape before memory is taken for it
             frames = np.empty((math.prod(self.lead), *first.shape), self.stored_type)
             frames[0] = first
             for index in range(1, len(frames)):
@@ -226,3 +264,27 @@ class Source(ABC):
             return f"Read as the {self.color} of a {self.bayer} mosaic, interpolated."
         is_colour = self._is_reduced and self.stored_shape[2] > 2
         return f"Read as the {self.color} of a colour picture." if is_colour else None
+
+
+class Reopened:
+    """A file that is open only during each read. A decoder can keep its state between frames."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._position = path, 0
+
+    def tell(self) -> int:
+        """Return where the next read begins."""
+        return self._position
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        """Move that place."""
+        self._position = offset + (0, self._position, self._path.stat().st_size)[whence]
+        return self._position
+
+    def read(self, size: int) -> bytes:
+        """Return at most so many bytes."""
+        with self._path.open("rb") as file:
+            file.seek(self._position)
+            content = file.read(size)
+        self._position += len(content)
+        return content

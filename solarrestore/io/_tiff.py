@@ -12,12 +12,12 @@ import tifffile
 
 from solarrestore._containers.cache import FrameCache
 from solarrestore._kernels.frames import Array
-from solarrestore._warn import quietly
+from solarrestore._warn import quietly, unlogged
 from solarrestore.io._limits import BadFileError, check_holds, check_size, damaged
 from solarrestore.io._orientation import TAG, upright, upright_shape
-from solarrestore.io._reading import Reading
-from solarrestore.io._source import Source
+from solarrestore.io._source import Reading, Source
 
+_LOGGER = logging.getLogger("tifffile")
 _KINDS = tifffile.PHOTOMETRIC
 _READABLE = (_KINDS.MINISBLACK, _KINDS.MINISWHITE, _KINDS.RGB, _KINDS.PALETTE, _KINDS.CFA)
 _MOST_SAMPLES = 8
@@ -32,7 +32,8 @@ class TiffSource(Source):
 
     def __init__(self, path: Path, reading: Reading, cache: FrameCache) -> None:
         super().__init__(path, reading, cache)
-        with quietly(logging.ERROR), tifffile.TiffFile(self._place) as file:
+        # tifffile logs the damage that it meets, which our own errors and notes then name.
+        with quietly(), unlogged(_LOGGER, logging.ERROR), tifffile.TiffFile(self._place) as file:
             first = next((page for page in file.pages if not page.is_reduced), file.pages.first)
             if first.samplesperpixel == 1:
                 self._check_channels(file.imagej_metadata or {})

@@ -12,11 +12,9 @@ from astropy.io import fits
 
 from solarrestore._containers.cache import FrameCache
 from solarrestore._kernels.frames import Array
+from solarrestore.io._formats import is_avi
 from solarrestore.io._limits import MOST_PIXELS, BadFileError, check_size, damaged
-from solarrestore.io._reading import Reading
-from solarrestore.io._reopened import Reopened
-from solarrestore.io._signatures import is_avi
-from solarrestore.io._source import Source
+from solarrestore.io._source import Reading, Reopened, Source
 
 _KEPT_FRAMES = 8  # threads ask a little out of order, and going back costs a group of frames
 

@@ -16,12 +16,11 @@ from solarrestore._containers.replacement import whole_numbers
 from solarrestore._files import replacing
 from solarrestore._kernels.frames import Array
 from solarrestore._warn import quietly
+from solarrestore.io._extras import UNCERTAINTY
 from solarrestore.io._fits import TYPES, FitsSource
 from solarrestore.io._fits_parts import BLOCK, Part, walk
-from solarrestore.io._formats import check_target
+from solarrestore.io._formats import check_target, opened
 from solarrestore.io._headers import mended
-from solarrestore.io._own_tables import UNCERTAINTY
-from solarrestore.io._signatures import opened
 from solarrestore.io._write_fits import extension
 
 _CHUNK = 1 << 22  # bytes

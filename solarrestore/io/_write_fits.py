@@ -1,4 +1,4 @@
-"""Writes FITS files."""
+"""Writes FITS files, and makes their headers."""
 
 import gzip
 import re
@@ -10,16 +10,54 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 from astropy.nddata import StdDevUncertainty
+from astropy.wcs import WCS
 
 from solarrestore._containers import Container
-from solarrestore._containers.cards import UNCERTAIN, Cards
+from solarrestore._containers.cards import UNCERTAIN, Cards, to_ascii
 from solarrestore._containers.stored import StoredArray
+from solarrestore._containers.times import DURATIONS
 from solarrestore._kernels.frames import Array
-from solarrestore._warn import quietly
-from solarrestore.io._extras import tables_of
-from solarrestore.io._headers import with_axes
-from solarrestore.io._own_tables import CHANNEL, UNCERTAINTY
-from solarrestore.io._write_header import header_of
+from solarrestore._warn import quietly, warn
+from solarrestore.io._extras import CHANNEL, UNCERTAINTY, tables_of
+from solarrestore.io._headers import from_mapping, mended, with_axes
+
+_STRUCTURE = re.compile(r"XTENSION|PCOUNT|GCOUNT|BSCALE|BZERO|BLANK|CHECKSUM|DATASUM|SR_FILE")
+_POINTERS = re.compile("VAR_KEYS|PIXLISTS")  # SOLARNET's, to tables that stayed in the old file
+_LINEAR_WCS = re.compile(r"(CD|PC)\d_\d|CROTA\d")
+
+
+def header_of(container: Container) -> fits.Header:
+    """Return the cards for a container, without those that depend on how it is stored."""
+    with quietly():
+        if container.wcs_in_header:
+            header = container.original.fits_header
+        else:
+            meta = container.meta
+            header = mended(meta) if isinstance(meta, fits.Header) else from_mapping(meta)
+    cards = Cards(header)
+    cards.drop(_STRUCTURE)
+    cards.drop(_POINTERS)
+    cards.drop(re.compile(f"NAXIS[{container.data.ndim + 1}-9]"))
+    if container.wcs_in_header:
+        if str(cards.get("WAVEUNIT")) in ("A", "a"):  # sunpy took it from [A], and rereads a year
+            header["WAVEUNIT"] = "Angstrom"
+        if "helioviewer" in container.meta:  # sunpy drops so long a key, and then misreads the rest
+            header["HIERARCH HELIOVIEWER"] = True
+        return header
+    if isinstance(container.wcs, WCS) and not container.wcs.wcs.tab:
+        cards.drop(_LINEAR_WCS)
+        with quietly():
+            coordinates = container.wcs.to_header(relax=True)
+        # The header's are the newer, and the WCS would call every duration seconds.
+        dates = {key for key in header if key.startswith(("DATE-", "MJD-")) or key in DURATIONS}
+        header.update([card for card in coordinates.cards if card.keyword not in dates])
+    elif container.wcs is not None:
+        if isinstance(container.wcs, WCS):  # its cards would point to a table that is not there
+            cards.keep_axes(0)
+        warn("The coordinates are no linear FITS WCS, so they are not written.")
+    if container.unit is not None:
+        header["BUNIT"] = to_ascii(container.unit.to_string())
+    return header
 
 
 def visible(container: Container) -> Array:

@@ -12,7 +12,7 @@ from solarrestore.io._jp2 import write_jp2
 from solarrestore.io._pictures import write_jpeg, write_png
 from solarrestore.io._ser import write_ser
 from solarrestore.io._tiff import write_tiff
-from solarrestore.io._write_header import header_of
+from solarrestore.io._write_fits import header_of
 
 
 class Picture:

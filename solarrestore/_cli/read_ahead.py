@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Self
 
 _LEAD = 1 << 30  # bytes: half a second of a fast disk, and few enough to stay in the system's cache
-_AT_ONCE = 32 << 20  # after each call the thread may wait some milliseconds for the GIL
-_MOST_ASKED = 1 << 20  # Linux obeys only the start of a long request to read in the background
+_AT_ONCE = 32 << 20  # bytes: many, because after each call the thread may have to wait for the GIL
+_MOST_ASKED = 1 << 20  # bytes: Linux reads only the start of a longer request in the background
 
 
 class ReadAhead:

@@ -1,0 +1,62 @@
+"""A WCS for frames that were selected or moved in a way that no FITS WCS can describe.
+
+It has a module of its own because it needs `astropy.wcs`, which is slow to load.
+"""
+
+from typing import Any
+
+import numpy as np
+from astropy.wcs.wcsapi import BaseWCSWrapper
+
+from solarrestore._containers.coordinates import frame_wcs, low_level, shifted
+from solarrestore._kernels.frames import Array
+
+
+class RemappedWCS(BaseWCSWrapper):
+    """Any WCS, with only some ``frames`` kept, or its image axes moved.
+
+    ``offsets`` has one row for each frame, or one row for all.
+    """
+
+    def __init__(self, wcs: Any, offsets: Array, frames: Array | None = None) -> None:
+        super().__init__(low_level(wcs))
+        self._offsets, self._frames = offsets, frames
+
+    def _offset(self, frame: Any = 0) -> list[Array]:
+        return [np.interp(frame, np.arange(len(axis)), axis) for axis in self._offsets.T]
+
+    def frame(self, index: int) -> Any:
+        """Return one frame's WCS, a FITS one if the wrapped one is."""
+        source = index if self._frames is None else int(self._frames[index])
+        return shifted(frame_wcs(self._wcs, source), np.array(self._offset(index)))
+
+    def pixel_to_world_values(self, *pixels: Any) -> Any:
+        """Convert pixel coordinates to world coordinates."""
+        x, y, *frame = (np.asarray(axis, float) for axis in pixels)
+        down, across = self._offset(*frame)
+        if self._frames is not None:
+            frame = [_through(frame[0], np.arange(len(self._frames)), self._frames)]
+        return self._wcs.pixel_to_world_values(x + across, y + down, *frame)
+
+    def world_to_pixel_values(self, *world: Any) -> Any:
+        """Convert world coordinates to pixel coordinates."""
+        x, y, *frame = self._wcs.world_to_pixel_values(*world)
+        if self._frames is not None:
+            frame = [_through(frame[0], self._frames, np.arange(len(self._frames)))]
+        down, across = self._offset(*frame)
+        return (x - across, y - down, *frame)
+
+    @property
+    def pixel_shape(self) -> Any:
+        """The lengths of the pixel axes, if known."""
+        shape = self._wcs.pixel_shape
+        return shape if shape is None or self._frames is None else (*shape[:2], len(self._frames))
+
+    @property
+    def pixel_bounds(self) -> None:
+        """No bounds: those of the wrapped WCS no longer apply."""
+
+
+def _through(values: Array, old: Array, new: Array) -> Array:
+    """Interpolate a table, going on at one frame a frame beyond its ends."""
+    return np.interp(values, old, new) + values - np.clip(values, old[0], old[-1])
