@@ -32,7 +32,8 @@ def replacing(path: Path) -> Iterator[Path]:
     draft = path.with_name(f"{_draft_prefix(path)}{uuid.uuid4().hex[:8]}{path.suffix[:16].lower()}")
     try:
         yield draft
-        with draft.open("rb+") as file:  # else a power cut could leave the name without the data
+        # The data reach the disk first, or a power cut could leave the file empty.
+        with draft.open("rb+") as file:
             os.fsync(file.fileno())
         draft.replace(path)
     except OSError as error:

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-_USUAL_RANGE = 70  # no telescope's aperture, wavelength or scale is further from the example's
+# No telescope's aperture, wavelength or scale differs from the example's by a larger factor.
+_USUAL_RANGE = 70
 
 
 def check_number(

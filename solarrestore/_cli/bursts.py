@@ -68,7 +68,8 @@ class Splitter:
                 entries = _dated(entries)
             frames = [entry for entry in entries if not entry.length]
             if all(entry.is_bad for entry in frames) and len(frames) < len(entries):
-                frames = []  # among videos, a bad file is one too
+                # Among videos, a file that cannot be read counts as a video too.
+                frames = []
             if frames:
                 whole = folder or (files[0].resolve().name if files[0].is_dir() else "")
                 planned += self._of_frames(frames, prefix, whole)

@@ -128,6 +128,7 @@ def _channel(paths: list[Path], assignments: tuple[str, ...], first: str) -> Cha
     options.check_known(settings, _PARAMETERS, "a channel")
     if "defocus" in settings:
         settings["shows"] = settings.get("shows", first)
-    for word in {"shows", "noise_filter"} & set(settings):  # a name may look like a number
+    # These stay text, since a channel's name may look like a number.
+    for word in {"shows", "noise_filter"} & set(settings):
         settings[word] = str(settings[word])
     return Channel(paths, **settings)

@@ -29,7 +29,7 @@ def run_on_cluster(jobs: Sequence[Job], address: str) -> Iterator[Report]:
         ) from error
     with client:
         _check_workers(client)
-        # The workers have folders of their own to start from.
+        # The paths are made absolute, because the workers have other working directories.
         moved = [
             replace(
                 job,
@@ -82,7 +82,7 @@ def _on_all_workers(function: Callable[[Any], Any], items: Sequence[Any]) -> Ite
     import distributed
 
     with distributed.worker_client() as client:
-        # As a task's result, not as scattered data, it can be made again if its worker dies.
+        # dask can remake a task's result if its worker dies, which it cannot do for scattered data.
         shared = client.submit(_Packed, cloudpickle.dumps(function), pure=False)
         futures = client.map(_call, [shared] * len(items), items, pure=False)[::-1]
         while futures:

@@ -83,7 +83,8 @@ def despike(
         despiker = SoftMorphFilter(**settings).set_params(n_jobs=options.threads(jobs, None, 1))
         despiker._check_setup()
         design = [Path(despiker.design)] if despiker.design else []
-        if design:  # a cluster's workers need not find the file
+        # The design is read here, so that a cluster's workers need not find its file.
+        if design:
             despiker.set_params(design=despiker._untrained_design())
         if save_design and not despiker.self_tune:
             raise ValueError("--save-design has nothing to save without --self-tune. Add that.")
@@ -152,7 +153,8 @@ def _despike(
         if isinstance(source, FitsSource) and source.has_more and source.is_read_whole
         if format_for(target) == "FITS" and calibrate.corrector is None
     }
-    for source in copied.values():  # the copy keeps the coordinates that reading cannot
+    # A copy keeps the file's coordinates, so it needs no warning that reading drops them.
+    for source in copied.values():
         source.notes = tuple(note for note in source.notes if note not in source.header_notes)
     if any(source.has_more and target not in copied for target, source in opened.items()):
         warn(

@@ -139,7 +139,7 @@ class Writer:
                 guard.check(target, is_image=True, may_exist=is_done)
                 written.append(target)
                 if self.preview:
-                    # A preview comes first, so one without its result is from a run cut short.
+                    # A preview is written before its result, so a lone one is from a broken run.
                     guard.check(preview_of(target), may_exist=is_done or _is_ours(job, target))
                     written.append(preview_of(target))
             left += [] if set(marks) == {""} else [job]

@@ -255,7 +255,8 @@ class Burst(ABC):
         container = self.container(index)
         frame = np.array(container.data[index if self.is_cube else slice(None)], order="C")
         if frame.dtype.kind == "f" and container.blank is not None:
-            frame[frame == container.blank] = np.nan  # the card is about to go
+            # The result will have no BLANK card, so NaN must mark these pixels.
+            frame[frame == container.blank] = np.nan
         frame.put(changes[index].at[:], changes[index].values[:])
         return frame
 

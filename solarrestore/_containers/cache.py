@@ -45,7 +45,8 @@ class Spooled:
         self._spool, self._layout = spool, (dtype, "r", place, shape)
 
     def __getitem__(self, key: Any) -> Array:
-        with self._spool._lock:  # mapped, since forks share a file's position
+        # The file is mapped and not read, because forked processes share its position.
+        with self._spool._lock:
             mapped = np.memmap(self._spool._file, *self._layout)  # type: ignore[call-overload]
         return np.array(mapped[key])
 

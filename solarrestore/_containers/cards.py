@@ -132,7 +132,7 @@ class Cards:
             return None
         if kind == "u":  # astropy has applied BZERO to the data, but not to the card
             return blank + (self.number("BZERO") or 0)
-        # In floats the card is stale, unless it is no value that data would take.
+        # In floats the card is left over from integers. Only an extreme value still marks gaps.
         return blank if kind == "i" or abs(blank) >= 2**15 - 1 else None
 
     def comment(self, name: str) -> str:

@@ -94,7 +94,8 @@ def unpack_colors(value: Any, channel_axis: int | None) -> Samples:
     if isinstance(value, list | tuple) and value:
         return _unpack_list(value, channel_axis)
     if not is_container(value):
-        unpack(value)  # says what is wrong with anything but a MapSequence
+        # This raises the right error for anything but a MapSequence.
+        unpack(value)
     container = None if is_a(value, "sunpy.map", "MapSequence") else wrap(value)
     if container is None or container.data.ndim < 3:
         raise ValueError(

@@ -66,13 +66,15 @@ def defer(
     is_list, is_bursts = isinstance(value, list | tuple), samples.nesting is Nesting.BURSTS
     by_frame = by_frame and all(hasattr(truth, "__len__") for truth in first)
     if is_bursts or (is_list and by_frame):
-        # A truth is one for each item, unless it is one image.
+        # Each item has its own truth, unless a single image is the truth of all.
         shared = [unpack_colors(stand_in(x), channel_axis).nesting is Nesting.IMAGE for x in first]
         pairs = list(zip(first, shared, strict=True))
-        if any(not one and len(x) != len(value) for x, one in pairs):
+        if any(not is_shared and len(x) != len(value) for x, is_shared in pairs):
             raise ValueError("Pass one truth for all the images, or one for each.")
         options: dict[str, Any] = {"by_frame": by_frame, "channel_axis": channel_axis}
-        firsts = [tuple(x if one else x[i] for x, one in pairs) for i in range(len(value))]
+        firsts = [
+            tuple(x if is_shared else x[i] for x, is_shared in pairs) for i in range(len(value))
+        ]
         parts = [
             defer(function, x, kind, dtype, first=firsts[i], **options) for i, x in enumerate(value)
         ]

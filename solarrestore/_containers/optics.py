@@ -103,7 +103,7 @@ def _steps_in_wcs(burst: Burst) -> Any:
         steps = None if is_tabulated else _steps_on_cards(cards)
     if steps is None or not np.isfinite(steps).all() or not steps.all():
         return None
-    # A WCS that was never given a scale has one of its own unit a pixel.
+    # A WCS that was never given a scale reports one unit a pixel, which is no measurement.
     return None if not on_cards and (np.isclose(steps[0], 1, 1e-6) or steps[0] > 600) else steps
 
 

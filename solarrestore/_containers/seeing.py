@@ -19,7 +19,8 @@ from solarrestore._units import readings, unit_in_comment
 _REFERENCE = 500e-9  # metres: the wavelength of an r0 that names none
 _AT_WAVELENGTH = re.compile(r"(?i)(?:\bat|@)\s*([\d.]+\s*[^\s\d,.)\]]+)")
 _R0_RANGE = 0.005, 1.0  # metres; sensors write 0, -1 or a huge number when they have no r0
-_LOCKED = 0.9  # of an exposure; the SST averages its flag over 2 s
+# The share of an exposure for which the mirror must be locked. The SST averages over 2 s.
+_LOCKED = 0.9
 
 
 @dataclass(frozen=True)

@@ -109,7 +109,7 @@ def _unit_colors(burst: Burst, index: int, data_range: float | None) -> Array:
     colors = burst.planes(index)
     colors /= white_level(burst, index, colors, data_range)
     colors = colors.clip(0, 1, out=colors).astype(np.float32, copy=False)
-    # A uniform image may be all haze; any other without colour was taken in grey.
+    # A uniform image may be all haze. Any other image without colour was taken in grey.
     is_grey = not any((colors[c] < colors[c - 1]).any() for c in range(3))
     if is_grey and np.nanmax(colors) > np.nanmin(colors):
         raise UnmeasurableError(

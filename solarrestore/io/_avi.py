@@ -66,7 +66,8 @@ class AviSource(Source):
                     self._describe(file.read(min(length, max(_LONGER_BITMAPS) + 1024)))
                 elif name[:2] != stream or name[2:] not in (b"db", b"dc", b"pc"):
                     continue
-                elif start + length > size:  # a capture that broke off may not have counted
+                # A capture that broke off may have left a wrong count of frames.
+                elif start + length > size:
                     claimed = max(claimed, len(self._starts) + dropped + 1)
                 elif name[2:] == b"pc":
                     self._change_palette(file.read(min(length, 4 + 1024)))

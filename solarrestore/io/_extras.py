@@ -16,7 +16,8 @@ from solarrestore._warn import warn
 from solarrestore.io._limits import BadFileError, decoding
 from solarrestore.io._source import Contents
 
-VERSION = 2  # only a result's tables changed in it, so the others still say 1
+# Version 2 changed only the tables of a deconvolution's result, so the others still say 1.
+VERSION = 2
 MASK, UNCERTAINTY, TIMES = "SR_MASK", "SR_UNCERT", "SR_TIMES"
 CHANNEL = "SR_CHAN"  # the card that names an image of `Channels`
 Cut = Callable[[Array], Array]

@@ -1,6 +1,7 @@
 """PNG and JPEG."""
 
 from pathlib import Path
+from typing import Any
 
 import imagecodecs
 import numpy as np
@@ -11,8 +12,22 @@ from solarrestore._containers.cache import FrameCache
 from solarrestore._kernels.frames import Array
 from solarrestore.io._formats import PNG
 from solarrestore.io._limits import MOST_RATIO, check_holds, check_size
-from solarrestore.io._orientation import TAG, upright, upright_shape
 from solarrestore.io._source import Reading, Source
+
+ORIENTATION = 274
+"""The tag of Exif and TIFF that says how a viewer turns the stored picture."""
+
+
+def upright(pixels: Array, orientation: Any) -> Array:
+    """Return a picture, top row first, as it is shown. An invalid tag changes nothing."""
+    pixels = pixels.swapaxes(0, 1) if orientation in (5, 6, 7, 8) else pixels
+    pixels = pixels[::-1] if orientation in (3, 4, 7, 8) else pixels
+    return pixels[:, ::-1] if orientation in (2, 3, 6, 7) else pixels
+
+
+def upright_shape(shape: tuple[int, int], orientation: Any) -> tuple[int, int]:
+    """Return the rows and columns of a picture as it is shown."""
+    return shape[::-1] if orientation in (5, 6, 7, 8) else shape
 
 
 class PictureSource(Source):
@@ -26,8 +41,10 @@ class PictureSource(Source):
         depth, kind = start[24:] if self._is_png else (8, None)
         with self._opened() as picture:
             shape, is_grey = picture.size[::-1], picture.mode in ("L", "I", "I;16")
-            # Asking a PNG without Exif would decode it.
-            self._orientation = picture.getexif().get(TAG) if "exif" in picture.info else None
+            # Pillow would decode a whole PNG to look for Exif that it has not yet met.
+            self._orientation = (
+                picture.getexif().get(ORIENTATION) if "exif" in picture.info else None
+            )
             shape = upright_shape(shape, self._orientation)
             has_alpha = picture.has_transparency_data
         # Pillow would read these at 8 bits.
@@ -39,7 +56,7 @@ class PictureSource(Source):
         check_holds(path, shape[0] * shape[1] * depth // 8, MOST_RATIO)
 
     def _opened(self) -> Image.Image:
-        # Image.open has a limit on the size of its own, lower than ours.
+        # Image.open would refuse sizes that we allow.
         kind = PngImagePlugin.PngImageFile if self._is_png else JpegImagePlugin.JpegImageFile
         return kind(str(self._place))
 

@@ -105,8 +105,8 @@ def images_of(sources: list[Source], lazy: bool | None = None, maps: bool = True
 class FileContainer(Container):
     """A file's frames, left in the file. It serves to measure them, and builds no results.
 
-    An NDData with its own header and WCS takes ten times as long to build as a small frame takes
-    to score. Here the cards are read, and the WCS is built, only when they are asked for.
+    An NDData with its own header and WCS takes much longer to build than a small frame takes
+    to score. Here the cards are parsed, and the WCS is built, only when they are asked for.
     """
 
     has_header = wcs_in_header = True

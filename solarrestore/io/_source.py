@@ -92,7 +92,7 @@ class Source(ABC):
 
     @property
     def cards(self) -> Cards:
-        """The metadata, for reading."""
+        """The metadata, for looking up single cards. This can be much quicker than ``meta``."""
         return Cards(self.meta)
 
     def _current_stamp(self) -> tuple[int, int]:

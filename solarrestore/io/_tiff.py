@@ -14,7 +14,7 @@ from solarrestore._containers.cache import FrameCache
 from solarrestore._kernels.frames import Array
 from solarrestore._warn import quietly, unlogged
 from solarrestore.io._limits import BadFileError, check_holds, check_size, damaged
-from solarrestore.io._orientation import TAG, upright, upright_shape
+from solarrestore.io._pictures import ORIENTATION, upright, upright_shape
 from solarrestore.io._source import Reading, Source
 
 _LOGGER = logging.getLogger("tifffile")
@@ -70,7 +70,10 @@ class TiffSource(Source):
         colors = 3 if is_jpeg or page.photometric == _KINDS.RGB else 1
         # An extra sample is alpha only if the file says so.
         alpha = [colors + at for at, kind in enumerate(page.extrasamples) if kind][:1]
-        self._samples, self._orientation = [*range(colors), *alpha], page.tags.valueof(TAG, 1)
+        self._samples, self._orientation = (
+            [*range(colors), *alpha],
+            page.tags.valueof(ORIENTATION, 1),
+        )
         self._is_premultiplied = bool(alpha) and page.extrasamples[alpha[0] - colors] == _ASSOCIATED
         n_samples = 3 if page.photometric == _KINDS.PALETTE else len(self._samples)
         shape = upright_shape((page.imagelength, page.imagewidth), self._orientation)

@@ -16,7 +16,8 @@ from solarrestore.io._formats import is_avi
 from solarrestore.io._limits import MOST_PIXELS, BadFileError, check_size, damaged
 from solarrestore.io._source import Reading, Reopened, Source
 
-_KEPT_FRAMES = 8  # threads ask a little out of order, and going back costs a group of frames
+# Threads ask for frames a little out of order, and to go back means decoding from a key frame.
+_KEPT_FRAMES = 8
 
 
 def _opened(path: Path, kind: str) -> Any:
