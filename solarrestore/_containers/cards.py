@@ -1,5 +1,6 @@
 """Reads and edits metadata, be it a FITS header, a sunpy MetaDict or a plain dict."""
 
+import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -123,7 +124,7 @@ class Cards:
             value = float(self.get(name))
         except (TypeError, ValueError):
             return None
-        return value if np.isfinite(value) else None
+        return value if math.isfinite(value) else None
 
     def blank(self, dtype: np.dtype[Any]) -> float | None:
         """Return the value that marks missing pixels in data of some type."""

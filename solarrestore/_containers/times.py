@@ -39,14 +39,14 @@ def read_time(cards: Cards, name: str) -> np.datetime64 | None:
     if value is None:
         return None
     text = str(getattr(value, "isot", value)).strip()
-    clock = cards.get(f"TIME-{name[-3:]}") or cards.get(f"TIME_{name[-3:]}")
-    if ":" not in text and clock:
-        text = f"{text}T{clock}"
+    if ":" not in text:
+        clock = cards.get(f"TIME-{name[-3:]}") or cards.get(f"TIME_{name[-3:]}")
+        text = f"{text}T{clock}" if clock else text
     parts = _TIME.match(text)
     if parts is None:  # a date without a clock is no time
         return None
     year, month, day, time, sign, hours, minutes = parts.groups("0")
-    zone = np.timedelta64(60 * int(hours) + int(minutes), "m") * (-1 if sign == "-" else 1)
+    zone = np.timedelta64((60 * int(hours) + int(minutes)) * (-1 if sign == "-" else 1), "m")
     try:
         return np.datetime64(f"{year}-{month}-{day}T{time}", "us") - zone
     except ValueError:

@@ -4,6 +4,7 @@ Those that use `local` import it themselves: it loads `scipy.ndimage`, which is 
 which MFGS does without.
 """
 
+import math
 from functools import partial
 from typing import Any
 
@@ -22,14 +23,14 @@ _STRIP = 640 * 512  # pixels: few enough that a strip stays in the cache
 def mfgs_of(burst: Burst, index: int, operator: str = "difference") -> float:
     """Return one frame's MFGS, which is read a strip at a time."""
     check_choice("operator", operator, median.OPERATORS)
-    (height, width), sums = burst.frame_shape(index), np.zeros(3)
-    step = 2 * max(_STRIP // (2 * width), 8)
+    height, width = burst.frame_shape(index)
     # A frame that lies ready in memory needs no strips, and a file is best read from start to end.
     if operator == "difference" and height * width > 1 and burst.is_native(index):
         frame = burst.native(index, whole((height, width)), may_flip=True)
         steps = median.difference_sums(frame, slice(0, height))
-        if np.isfinite(steps[0]):
+        if math.isfinite(steps[0]):
             return float(similarity(*steps))
+    sums, step = np.zeros(3), 2 * max(_STRIP // (2 * width), 8)
     for start in range(0, height, step):
         top, stop = max(start - median.CONTEXT, 0), min(start + step, height)
         window = slice(top, min(stop + median.CONTEXT, height)), slice(0, width)

@@ -232,8 +232,9 @@ class FitsSource(Source):
             with quietly(), self._place.open("rb") as file, fits.open(file) as hdus:
                 where = tuple(at.get(axis, slice(None)) for axis in reversed(lengths))
                 return hdus[self.number].section[where][rows]
-        indices = [(at | {up: rows.start}).get(axis, 0) for axis in lengths]
-        first = int(np.ravel_multi_index(indices, list(lengths.values()), order="F"))
+        first = 0  # the number of the first pixel in the file
+        for axis in reversed(lengths):
+            first = first * lengths[axis] + int(rows.start if axis == up else at.get(axis, 0))
         across = [lengths[axis] for axis in range(up - 1, 0, -1) if axis not in at]
         shape, dtype = (rows.stop - rows.start, *across), np.dtype(TYPES[self._bitpix])
         start, size = self._part.offset + first * dtype.itemsize, math.prod(shape) * dtype.itemsize

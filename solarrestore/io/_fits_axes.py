@@ -74,11 +74,9 @@ class Axes:
 
     def place(self, frame: int) -> dict[int, int]:
         """Return where a frame lies on each axis but those of the image and its colours."""
-        indices = (
-            np.unravel_index(frame, [self.lengths[n] for n in self.lead], order="F")
-            if self.lead
-            else ()
-        )
+        if not self.lead:
+            return self.fixed
+        indices = np.unravel_index(frame, [self.lengths[n] for n in self.lead], order="F")
         return self.fixed | {axis: int(i) for axis, i in zip(self.lead, indices, strict=True)}
 
     def is_tabulated(self, axis: int) -> bool:

@@ -12,7 +12,7 @@ from solarrestore._warn import quietly
 
 _COMMENTS = "KEYCOMMENTS"  # as sunpy keeps them
 _CARD_LENGTH = 80
-_KEYWORD_FIELDS = re.compile("(.{8}).{72}")
+_KEYWORD_FIELDS = re.compile("(.{8}).{72}", re.DOTALL)
 
 
 class HeaderText(Mapping[str, Any]):

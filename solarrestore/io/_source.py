@@ -7,6 +7,7 @@ import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -82,8 +83,13 @@ class Source(ABC):
     def __init__(self, path: Path, reading: Reading, cache: FrameCache) -> None:
         self.path, self.reading = path, reading
         self.color, self.bayer = reading.channel, reading.bayer
-        self._place, self._cache, self._key = path.absolute(), cache, uuid.uuid4().int
+        self._place, self._cache = path.absolute(), cache
         self._stamp = self._current_stamp()
+
+    @cached_property
+    def _key(self) -> int:
+        """What tells this file's frames from the others in a cache."""
+        return uuid.uuid4().int
 
     @property
     def file_size(self) -> int:
