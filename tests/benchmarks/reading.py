@@ -89,7 +89,7 @@ def night(path, write, shape, size):
         plain, scored = quickest((read, score), path, prepare)
         print(
             f"{path.name}, {count} frames of {shape}, from the {place}: read in {plain:.2f} s "
-            f"({size / plain / 1e9:.1f} GB/s), scored in {scored:.2f} s: {plain / scored:.2f}"
+            f"({size / plain / 1e9:.1f} GB/s), scored in {scored:.2f} s"
         )
 
 
