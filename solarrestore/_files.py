@@ -32,7 +32,8 @@ def replacing(path: Path) -> Iterator[Path]:
     draft = path.with_name(f"{_draft_prefix(path)}{uuid.uuid4().hex[:8]}{path.suffix[:16].lower()}")
     try:
         yield draft
-        with draft.open("rb+") as file:  # else a power cut could leave the name without the data
+        # The data reach the disk first, or a power cut could leave the file empty.
+        with draft.open("rb+") as file:
             os.fsync(file.fileno())
         draft.replace(path)
     except OSError as error:
@@ -53,8 +54,8 @@ def remove_drafts(paths: Iterable[Path]) -> None:
     prefixes: dict[Path, set[str]] = {}
     for path in paths:
         prefixes.setdefault(path.parent, set()).add(_draft_prefix(path))
-    for folder, ours in prefixes.items():
+    for folder, draft_prefixes in prefixes.items():
         for draft in folder.glob(".part-*"):
-            if draft.name[: len(_draft_prefix(draft))] in ours:
+            if draft.name[: len(_draft_prefix(draft))] in draft_prefixes:
                 with suppress(OSError):
                     draft.unlink()

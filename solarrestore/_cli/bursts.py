@@ -8,18 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from solarrestore._cli.jobs import Job, Report
+from solarrestore._cli.batch import Job, Report
 from solarrestore._cli.targets import stem
 from solarrestore._containers import Burst, Step, unpack_colors
 from solarrestore._containers.cache import FrameCache
-from solarrestore._containers.cards import Cards
-from solarrestore._containers.dates import start_time
+from solarrestore._containers.times import start_time
 from solarrestore._warn import collected, warn
 from solarrestore.io._folders import image_files, images_in, listed
 from solarrestore.io._formats import open_source
 from solarrestore.io._read import images_of, warn_of_mosaic
-from solarrestore.io._reading import Reading
-from solarrestore.io._source import Source
+from solarrestore.io._source import Reading, Source
 
 _RESULT_CARDS = ("SR_MODEL", "SR_STACK", "SR_REF")
 
@@ -70,7 +68,8 @@ class Splitter:
                 entries = _dated(entries)
             frames = [entry for entry in entries if not entry.length]
             if all(entry.is_bad for entry in frames) and len(frames) < len(entries):
-                frames = []  # among videos, a bad file is one too
+                # Among videos, a file that cannot be read counts as a video too.
+                frames = []
             if frames:
                 whole = folder or (files[0].resolve().name if files[0].is_dir() else "")
                 planned += self._of_frames(frames, prefix, whole)
@@ -120,7 +119,7 @@ class Splitter:
 
     def _header_of(self, path: Path) -> _Entry:
         source = open_source(path, self.reading)
-        cards = Cards(source.meta)
+        cards = source.cards
         times: Any = None
         if self.gap is not None and source.lead:
             with collected():

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from solarrestore._cli.allocator import reusing_memory
-from solarrestore._cli.jobs import Job, Report
+from solarrestore._cli.batch import Job, Report
 from solarrestore._kernels.threads import serial_blas, spreading
 from solarrestore._version import __version__
 
@@ -29,7 +29,7 @@ def run_on_cluster(jobs: Sequence[Job], address: str) -> Iterator[Report]:
         ) from error
     with client:
         _check_workers(client)
-        # The workers have folders of their own to start from.
+        # The paths are made absolute, because the workers have other working directories.
         moved = [
             replace(
                 job,
@@ -58,9 +58,9 @@ def _check_workers(client: Any) -> None:
         except ImportError:
             return None
 
-    for worker, found in client.run(version, on_error="ignore").items():
-        if found != __version__:
-            has = f"solarrestore {found}" if found else "no solarrestore"
+    for worker, installed in client.run(version, on_error="ignore").items():
+        if installed != __version__:
+            has = f"solarrestore {installed}" if installed else "no solarrestore"
             raise ValueError(
                 f"The worker {worker} has {has}. Install {__version__} on all of them."
             )
@@ -82,7 +82,7 @@ def _on_all_workers(function: Callable[[Any], Any], items: Sequence[Any]) -> Ite
     import distributed
 
     with distributed.worker_client() as client:
-        # As a task's result, not as scattered data, it can be made again if its worker dies.
+        # dask can remake a task's result if its worker dies, which it cannot do for scattered data.
         shared = client.submit(_Packed, cloudpickle.dumps(function), pure=False)
         futures = client.map(_call, [shared] * len(items), items, pure=False)[::-1]
         while futures:

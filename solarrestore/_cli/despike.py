@@ -10,10 +10,10 @@ from solarrestore._cli import options
 from solarrestore._cli.messages import plain_messages
 
 if TYPE_CHECKING:
-    from solarrestore._cli.calibration import Calibration
-    from solarrestore._cli.jobs import Job, Report
+    from solarrestore._cli.batch import Job, Report
+    from solarrestore._cli.calibration import Correction
     from solarrestore._cli.targets import Writer
-    from solarrestore.io._reading import Reading
+    from solarrestore.io._source import Reading
 
 
 @click.command()
@@ -70,21 +70,21 @@ def despike(
     with plain_messages():
         from solarrestore import SoftMorphFilter
         from solarrestore._cli import targets
-        from solarrestore._cli.batch import run_all
-        from solarrestore._cli.calibration import Calibration
-        from solarrestore._cli.guard import Guard
-        from solarrestore._cli.jobs import Job
+        from solarrestore._cli.batch import Job, run_all
+        from solarrestore._cli.calibration import Correction
+        from solarrestore._cli.targets import Guard
         from solarrestore.io._folders import image_files
         from solarrestore.io._formats import format_for
 
         reading = options.checked_reading(given)
-        calibrate = Calibration.taken_from(given, reading, options.threads(jobs, None, 1))
+        calibrate = Correction.taken_from(given, reading, options.threads(jobs, None, 1))
         paths, settings = image_files(files), options.parsed(assignments, given)
         options.check_known(settings, list(SoftMorphFilter().get_params()), "despike")
         despiker = SoftMorphFilter(**settings).set_params(n_jobs=options.threads(jobs, None, 1))
         despiker._check_setup()
         design = [Path(despiker.design)] if despiker.design else []
-        if design:  # a cluster's workers need not find the file
+        # The design is read here, so that a cluster's workers need not find its file.
+        if design:
             despiker.set_params(design=despiker._untrained_design())
         if save_design and not despiker.self_tune:
             raise ValueError("--save-design has nothing to save without --self-tune. Add that.")
@@ -124,7 +124,7 @@ def _despike(
     despiker: Any,
     writer: "Writer",
     reading: "Reading",
-    calibrate: "Calibration",
+    calibrate: "Correction",
     mask: bool,
     job: "Job",
     report: "Report",
@@ -153,7 +153,8 @@ def _despike(
         if isinstance(source, FitsSource) and source.has_more and source.is_read_whole
         if format_for(target) == "FITS" and calibrate.corrector is None
     }
-    for source in copied.values():  # the copy keeps the coordinates that reading cannot
+    # A copy keeps the file's coordinates, so it needs no warning that reading drops them.
+    for source in copied.values():
         source.notes = tuple(note for note in source.notes if note not in source.header_notes)
     if any(source.has_more and target not in copied for target, source in opened.items()):
         warn(

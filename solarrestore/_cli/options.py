@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 if TYPE_CHECKING:
-    from solarrestore.io._reading import Reading
+    from solarrestore.io._source import Reading
 
 PATH = click.Path(path_type=Path, readable=False)
 files = click.argument("files", metavar="FILE...", nargs=-1, required=True, type=PATH)
@@ -45,11 +45,11 @@ parameters = click.option(
 )
 
 
-def reading(*more_channels: str) -> Callable[[Any], Any]:
+def reading(*more_colors: str) -> Callable[[Any], Any]:
     """Return what adds the options on how files are read, which `checked_reading` then takes."""
-    channel = click.option(
+    color = click.option(
         "--channel",
-        type=click.Choice(["luminance", "red", "green", "blue", "mosaic", *more_channels]),
+        type=click.Choice(["luminance", "red", "green", "blue", "mosaic", *more_colors]),
         default="luminance",
         show_default=True,
         help="What to take of colours, or of a Bayer mosaic.",
@@ -63,12 +63,12 @@ def reading(*more_channels: str) -> Callable[[Any], Any]:
         multiple=True,
         help="Take one plane along a FITS axis, from 0, such as WAVE=3. May be repeated.",
     )
-    return lambda command: channel(bayer(plane(command)))
+    return lambda command: color(bayer(plane(command)))
 
 
 def checked_reading(given: dict[str, Any]) -> "Reading":
     """Take the options of `reading` out of those that were given."""
-    from solarrestore.io._reading import Reading
+    from solarrestore.io._source import Reading
 
     planes: dict[str, int] = {}
     for text in given.pop("plane"):
@@ -80,7 +80,7 @@ def checked_reading(given: dict[str, Any]) -> "Reading":
 
 
 def calibration(command: Any) -> Any:
-    """Add the options for raw frames, which `Calibration.taken_from` then takes."""
+    """Add the options for raw frames, which `Correction.taken_from` then takes."""
     helps = {
         "--flat-dark": "The darks for the flats, or 0 if those have none.  [default: --dark]",
         "--flat": "Flats: a file, folder or video; or self, to find one from the Sun's drift.",

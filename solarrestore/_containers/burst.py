@@ -9,16 +9,14 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.nddata import StdDevUncertainty
-from astropy.wcs import WCS
 
 from solarrestore._containers import coordinates, replacement, times
 from solarrestore._containers.cache import FrameCache, Spool
 from solarrestore._containers.cards import MOSAIC, UNCERTAIN, Cards, Step
+from solarrestore._containers.classes import is_fits_wcs
 from solarrestore._containers.computed import ComputedFrames, ComputedWindows
 from solarrestore._containers.kinds import Container, Parts
-from solarrestore._containers.parts import in_place_of, new_meta, new_parts, point
-from solarrestore._containers.regridding import regrid
+from solarrestore._containers.parts import in_place_of, new_meta, new_parts, point, regrid
 from solarrestore._containers.replacement import Replacement
 from solarrestore._containers.stored import StoredArray
 from solarrestore._kernels.frames import Array, Window, whole
@@ -236,12 +234,14 @@ class Burst(ABC):
         data = self._data(partial(self._replaced, changes), every, dtypes, Workers(), None)
 
         def rebuild(container: Container, item: tuple[Array, list[Replacement]]) -> Any:
-            (data, own), stored = item, replacement.stored_uncertainty(container)
+            (data, of_frames), stored = item, replacement.stored_uncertainty(container)
             meta = new_meta(container, data, step, None, False)
             parts = Parts(data, deepcopy(container.mask), meta)
             if certain and stored is not None:
                 errors = np.array(stored, np.result_type(stored.dtype, np.float32), order="C")
-                for frame, change in zip(errors.reshape(len(own), -1), own, strict=True):
+                for frame, change in zip(
+                    errors.reshape(len(of_frames), -1), of_frames, strict=True
+                ):
                     frame[change.at[:]] = change.uncertainties
                 parts.uncertainty = type(container.uncertainty)(
                     errors, unit=container.uncertainty.unit
@@ -255,7 +255,8 @@ class Burst(ABC):
         container = self.container(index)
         frame = np.array(container.data[index if self.is_cube else slice(None)], order="C")
         if frame.dtype.kind == "f" and container.blank is not None:
-            frame[frame == container.blank] = np.nan  # the card is about to go
+            # The result will have no BLANK card, so NaN must mark these pixels.
+            frame[frame == container.blank] = np.nan
         frame.put(changes[index].at[:], changes[index].values[:])
         return frame
 
@@ -291,7 +292,9 @@ class Burst(ABC):
         scaled = [f / self.unit_factor(i) if keeps_unit else f for i, f in enumerate(frames)]
         return self._each(
             [scaled] if self.is_cube else scaled,
-            lambda container, own: container.measured(np.array(own, np.float32), step, keeps_unit),
+            lambda container, maps: container.measured(
+                np.array(maps, np.float32), step, keeps_unit
+            ),
         )
 
     def with_pixels(self, index: int, pixels: Array, step: Step) -> Any:
@@ -329,6 +332,8 @@ class Burst(ABC):
         step = self._without_uncertainty(indices, step) if uncertainty is None else _unmarked(step)
         parts = new_parts(container, data, step, frames, masked)
         if uncertainty is not None:
+            from astropy.nddata import StdDevUncertainty  # slow to load
+
             deviations = np.where(np.isnan(data), np.nan, uncertainty / self.unit_factor(first))
             parts.uncertainty = StdDevUncertainty(deviations.astype(data.dtype))
         if container.has_header:
@@ -341,7 +346,7 @@ class Burst(ABC):
                 point(parts, container, self.frame_wcs, first, offset)
             else:
                 regrid(parts, container, self.frame_wcs(first), *grid)
-            if isinstance(parts.wcs, WCS):
+            if is_fits_wcs(parts.wcs):
                 times.stamp_wcs(parts.wcs, cards)
         return container.rebuild(parts)
 

@@ -1,5 +1,6 @@
 """Reads and edits metadata, be it a FITS header, a sunpy MetaDict or a plain dict."""
 
+import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -68,17 +69,20 @@ def _packed(words: Iterable[str]) -> list[str]:
 
 def renumbered(key: str, numbers: Mapping[int, int]) -> str | None:
     """Return a card's name once the axes have new numbers, or None if its own has none."""
-    if one := _OF_AN_AXIS.fullmatch(key):
-        stem, axis, rest = (part for part in one.groups() if part is not None)
+    if of_axis := _OF_AN_AXIS.fullmatch(key):
+        stem, axis, rest = (part for part in of_axis.groups() if part is not None)
         return f"{stem}{numbers[int(axis)]}{rest}" if int(axis) in numbers else None
-    if two := _OF_TWO_AXES.fullmatch(key):
-        row, column = (numbers.get(int(axis)) for axis in two.group(2, 3))
-        return f"{two[1]}{row}_{column}{two[4]}" if row and column else None
+    if of_matrix := _OF_TWO_AXES.fullmatch(key):
+        row, column = (numbers.get(int(axis)) for axis in of_matrix.group(2, 3))
+        return f"{of_matrix[1]}{row}_{column}{of_matrix[4]}" if row and column else None
     return key
 
 
 def to_ascii(text: Any, lines: bool = False) -> str:
-    """Return text that a card can hold, or several ``lines``. Else sunpy drops all HISTORY."""
+    """Return text that a card can hold, or several ``lines``.
+
+    One character that is not ASCII makes sunpy drop all of HISTORY.
+    """
     return re.sub(r"[^\n -~]" if lines else r"[^ -~]", "?", str(text))
 
 
@@ -97,7 +101,7 @@ class Cards:
 
     def _key(self, name: str) -> str:
         """Return a key as the metadata spell it, or would."""
-        if name in self.meta:
+        if name in self.meta or getattr(self.meta, "has_upper_case_keys", False):
             return name
         keys = self._keys()
         spelt = next((key for key in keys if key.upper() == name), None)
@@ -109,6 +113,8 @@ class Cards:
             value = self.meta.get(self._key(name))
         except loaded(_FITS, "VerifyError"):
             return None
+        if value is None:
+            return None
         blank = is_a(value, _FITS, "Undefined") or (isinstance(value, str) and not value)
         return None if blank else value
 
@@ -118,7 +124,7 @@ class Cards:
             value = float(self.get(name))
         except (TypeError, ValueError):
             return None
-        return value if np.isfinite(value) else None
+        return value if math.isfinite(value) else None
 
     def blank(self, dtype: np.dtype[Any]) -> float | None:
         """Return the value that marks missing pixels in data of some type."""
@@ -127,7 +133,7 @@ class Cards:
             return None
         if kind == "u":  # astropy has applied BZERO to the data, but not to the card
             return blank + (self.number("BZERO") or 0)
-        # In floats the card is stale, unless it is no value that data would take.
+        # In floats the card is left over from integers. Only an extreme value still marks gaps.
         return blank if kind == "i" or abs(blank) >= 2**15 - 1 else None
 
     def comment(self, name: str) -> str:

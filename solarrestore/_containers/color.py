@@ -10,30 +10,32 @@ from solarrestore._containers.burst import Burst
 from solarrestore._containers.classes import is_a
 from solarrestore._containers.kinds import Container, is_container, wrap
 from solarrestore._containers.layouts import CubeBurst, ListBurst
-from solarrestore._containers.luminance import LUMINANCE
 from solarrestore._containers.nesting import Nesting, Samples, unpack
 from solarrestore._kernels.frames import Array, Window, whole, window_shape
 from solarrestore._parameters import check_integer
 
+LUMINANCE = np.array([0.299, 0.587, 0.114], np.float32)
+"""The shares of red, green and blue in a grey image."""
+
 
 class ColorBurst(Burst):
-    """``axis`` is where the channels lie among the three axes of one image."""
+    """``axis`` is where the colours lie among the three axes of one image."""
 
     axis: int
 
     only: int | None = None
 
-    def channel(self, channel: int) -> Burst:
+    def channel(self, color: int) -> Burst:
         """Return the grey burst of one colour."""
         wcs = getattr(self.container(0).wcs, "low_level_wcs", self.container(0).wcs)
         if wcs is not None and wcs.pixel_n_dim == self.container(0).data.ndim:
             raise ValueError("The WCS has an axis for the colours. Pass one for the others alone.")
         grey = copy(self)
-        grey.only = channel
+        grey.only = color
         return grey
 
-    def _channel(self, index: int, window: Window, channel: int) -> Array:
-        where = *window[: self.axis], channel, *window[self.axis :]
+    def _color(self, index: int, window: Window, color: int) -> Array:
+        where = *window[: self.axis], color, *window[self.axis :]
         frame = (index,) if self.is_cube else ()
         return self.container(index).pixels(frame + where, self.unit_factor(index))
 
@@ -52,11 +54,11 @@ class ColorBurst(Burst):
 
     def _colors(self, index: int, window: Window) -> Array:
         colors = np.empty((3, *window_shape(window)), self._float_type(np.array([index])))
-        for channel, plane in enumerate(colors):
-            plane[...] = self._channel(index, window, channel)
+        for color, plane in enumerate(colors):
+            plane[...] = self._color(index, window, color)
         missing = np.isnan(colors[0]) | np.isnan(colors[1]) | np.isnan(colors[2])
         if self.container(index).data.shape[self.axis - 3] == 4:
-            missing |= ~(self._channel(index, window, 3) > 0)
+            missing |= ~(self._color(index, window, 3) > 0)
         if missing.any():
             colors[:, missing] = np.nan
         return colors
@@ -86,13 +88,14 @@ class _ColorCube(ColorBurst, CubeBurst):
 
 
 def unpack_colors(value: Any, channel_axis: int | None) -> Samples:
-    """Do what `unpack` does, to colour images if there is an axis of channels."""
+    """Do what `unpack` does, to colour images if there is an axis of colours."""
     if channel_axis is None:
         return unpack(value)
     if isinstance(value, list | tuple) and value:
         return _unpack_list(value, channel_axis)
     if not is_container(value):
-        unpack(value)  # says what is wrong with anything but a MapSequence
+        # This raises the right error for anything but a MapSequence.
+        unpack(value)
     container = None if is_a(value, "sunpy.map", "MapSequence") else wrap(value)
     if container is None or container.data.ndim < 3:
         raise ValueError(

@@ -1,4 +1,8 @@
-"""Haze in colour images, after Pan et al."""
+"""Haze in colour images, after Pan et al.
+
+The array routines are imported where they are used. They load `scipy.ndimage`, which would delay
+``solarrestore score`` whatever its metric.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from solarrestore._containers import Burst, Nesting, Samples, Yield, lazy_metric, unpack_colors
-from solarrestore._image_metrics import dark_channel
 from solarrestore._image_metrics.frames import (
     TOO_FEW,
     UnmeasurableError,
@@ -17,7 +20,6 @@ from solarrestore._image_metrics.frames import (
 )
 from solarrestore._kernels.frames import Array, clipped, grown, relative
 from solarrestore._kernels.memory import keep_freed_memory
-from solarrestore._kernels.tiling import blocks
 from solarrestore._parameters import (
     check_choice,
     check_integer,
@@ -47,24 +49,26 @@ class _Mapping:
         check_number("eps", self.eps, 1e-6)
 
     def __call__(self, colors: Array, stage: str) -> Array:
+        from solarrestore._kernels.tiling import blocks
+
         keep_freed_memory()
-        found, margin = np.empty_like(colors[0]), 2 * self.radius + self.opening_size
-        for tile in blocks(found.shape, 16 * margin + 64):
-            wide = clipped(grown(tile, margin), found.shape)
-            found[tile] = self._tile(colors[:, *wide], stage)[relative(tile, wide)]
-        return found
+        haze, margin = np.empty_like(colors[0]), 2 * self.radius + self.opening_size
+        for tile in blocks(haze.shape, 16 * margin + 64):
+            wide = clipped(grown(tile, margin), haze.shape)
+            haze[tile] = self._tile(colors[:, *wide], stage)[relative(tile, wide)]
+        return haze
 
     def _tile(self, colors: Array, stage: str) -> Array:
+        from solarrestore._image_metrics import dark_channel
+
         if stage in ("raw", "saturation"):
             return (dark_channel.raw_map if stage == "raw" else dark_channel.saturation)(colors)
-        found = dark_channel.corrected_map(colors, self.alpha)
+        haze = dark_channel.corrected_map(colors, self.alpha)
         if stage != "corrected":
-            found = dark_channel.opened(found, self.opening_size)
+            haze = dark_channel.opened(haze, self.opening_size)
         if stage == "final":
-            found = dark_channel.guided(found, colors.mean(axis=0), self.radius, self.eps).clip(
-                0, 1
-            )
-        return found
+            haze = dark_channel.guided(haze, colors.mean(axis=0), self.radius, self.eps).clip(0, 1)
+        return haze
 
 
 def white_level(burst: Burst, index: int, colors: Array, data_range: float | None) -> float:
@@ -105,7 +109,7 @@ def _unit_colors(burst: Burst, index: int, data_range: float | None) -> Array:
     colors = burst.planes(index)
     colors /= white_level(burst, index, colors, data_range)
     colors = colors.clip(0, 1, out=colors).astype(np.float32, copy=False)
-    # A uniform image may be all haze; any other without colour was taken in grey.
+    # A uniform image may be all haze. Any other image without colour was taken in grey.
     is_grey = not any((colors[c] < colors[c - 1]).any() for c in range(3))
     if is_grey and np.nanmax(colors) > np.nanmin(colors):
         raise UnmeasurableError(
@@ -119,10 +123,12 @@ def _unpack(image: Any, channel_axis: int) -> Samples:
     return unpack_colors(image, check_integer("channel_axis", channel_axis, -4, 3))
 
 
-def _has_tinted_veil(colors: Array, found: Array) -> bool:
+def _has_tinted_veil(colors: Array, haze: Array) -> bool:
     """Tell whether most patches lack dark pixels, and only their tint keeps them off the map."""
+    from solarrestore._image_metrics import dark_channel
+
     darkest = dark_channel.patch_statistics(dark_channel.raw_map(colors), _VEIL_PATCH)[0]
-    sparse = np.ptp(colors[:, ::3, ::3], axis=0), found[::3, ::3]
+    sparse = np.ptp(colors[:, ::3, ::3], axis=0), haze[::3, ::3]
     tint, mapped = (dark_channel.patch_statistics(part, _VEIL_PATCH // 3)[1] for part in sparse)
     hidden = (darkest > _VEIL) & (tint > _TINT) & (mapped < darkest / 2)
     return bool(hidden.sum() > np.sum(~np.isnan(darkest)) / 2)
@@ -152,7 +158,7 @@ def hdmha(
     image : colour image, burst or list of bursts
         Red, green, blue and perhaps alpha. Fully transparent pixels are missing.
     channel_axis : int, default -1
-        The axis of each array that holds the channels.
+        The axis of each array that holds the colours.
     data_range : float, optional
         The value of white, on which the score depends. It is 255 for uint8 and 1 for floats
         within [0, 1], and must be given otherwise.
@@ -189,15 +195,17 @@ def hdmha(
     check_share("threshold", check_number("threshold", threshold, 0, above_low=True))
 
     def measure(burst: Burst, index: int) -> float:
+        from solarrestore._image_metrics import dark_channel
+
         colors = _unit_colors(burst, index, data_range)
-        found = mapping(colors, "final")
-        if _has_tinted_veil(colors, found):
+        haze = mapping(colors, "final")
+        if _has_tinted_veil(colors, haze):
             warn(
                 f"Most of {frame_name(samples, burst, index)} has no dark pixels, but a colour. If "
                 "that is thin or coloured haze, and not ground such as sand, hdmha is too low.",
                 QualityWarning,
             )
-        return dark_channel.assessment(found, patch_size, threshold)
+        return dark_channel.assessment(haze, patch_size, threshold)
 
     return per_frame(samples, "hdmha", measure)
 

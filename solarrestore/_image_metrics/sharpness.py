@@ -1,15 +1,19 @@
-"""Metrics of sharpness that need no reference."""
+"""Metrics of sharpness that need no reference.
 
+Those that use `local` import it themselves: it loads `scipy.ndimage`, which is slow to load and
+which MFGS does without.
+"""
+
+import math
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from solarrestore._containers import Burst, Step, Yield, lazy_metric, unpack, unpack_colors
-from solarrestore._image_metrics import local
 from solarrestore._image_metrics import median_gradient as median
 from solarrestore._image_metrics.frames import TOO_FEW, UnmeasurableError, each_frame, per_frame
-from solarrestore._image_metrics.median_gradient_numpy import similarity
+from solarrestore._image_metrics.median_gradient import similarity
 from solarrestore._kernels.frames import Array, whole
 from solarrestore._parameters import check_choice, check_odd
 
@@ -19,22 +23,22 @@ _STRIP = 640 * 512  # pixels: few enough that a strip stays in the cache
 def mfgs_of(burst: Burst, index: int, operator: str = "difference") -> float:
     """Return one frame's MFGS, which is read a strip at a time."""
     check_choice("operator", operator, median.OPERATORS)
-    (height, width), sums = burst.frame_shape(index), np.zeros(3)
-    step = 2 * max(_STRIP // (2 * width), 8)
+    height, width = burst.frame_shape(index)
     # A frame that lies ready in memory needs no strips, and a file is best read from start to end.
     if operator == "difference" and height * width > 1 and burst.is_native(index):
         frame = burst.native(index, whole((height, width)), may_flip=True)
-        found = median.difference_sums(frame, slice(0, height))
-        if np.isfinite(found[0]):
-            return float(similarity(*np.array(found)))
+        steps = median.difference_sums(frame, slice(0, height))
+        if math.isfinite(steps[0]):
+            return float(similarity(*steps))
+    sums, step = np.zeros(3), 2 * max(_STRIP // (2 * width), 8)
     for start in range(0, height, step):
         top, stop = max(start - median.CONTEXT, 0), min(start + step, height)
         window = slice(top, min(stop + median.CONTEXT, height)), slice(0, width)
         rows = slice(start - top, stop - top)
         if operator == "difference":
-            found = median.difference_sums(burst.native(index, window), rows)
-            if np.isfinite(found[0]):
-                sums += *found, height * width - 1
+            steps = median.difference_sums(burst.native(index, window), rows)
+            if np.isfinite(steps[0]):
+                sums += *steps, height * width - 1
                 continue
         terms = median.gradients(burst.read(index, window), median.OPERATORS[operator])
         sums += terms[:, rows].sum(axis=(1, 2), dtype=float)
@@ -75,7 +79,7 @@ def mfgs(image: Any, *, operator: str = "difference", channel_axis: int | None =
     operator : {"difference", "roberts", "prewitt", "sobel"}, default "difference"
         What measures the gradient. The first tells frames apart best, and is the fastest.
     channel_axis : int, optional
-        The axis of the channels, if the images are in colour. Their luminance is scored.
+        The axis of the colours, if the images are in colour. Their luminance is scored.
 
     Returns
     -------
@@ -116,7 +120,7 @@ def rms_contrast(image: Any, *, channel_axis: int | None = None) -> Any:
     image : image, burst or list of bursts
         Intensities with a positive mean. A constant image scores 0.
     channel_axis : int, optional
-        The axis of the channels, if the images are in colour. Their luminance is scored.
+        The axis of the colours, if the images are in colour. Their luminance is scored.
 
     Returns
     -------
@@ -150,7 +154,7 @@ def gradient_sharpness(image: Any, *, channel_axis: int | None = None) -> Any:
     image : image, burst or list of bursts
         The images.
     channel_axis : int, optional
-        The axis of the channels, if the images are in colour. Their luminance is scored.
+        The axis of the colours, if the images are in colour. Their luminance is scored.
 
     Returns
     -------
@@ -165,11 +169,12 @@ def gradient_sharpness(image: Any, *, channel_axis: int | None = None) -> Any:
     >>> metrics.gradient_sharpness(3 * rows - 2 * columns)
     5.0
     """
+    from solarrestore._image_metrics import local
 
     def measure(burst: Burst, index: int) -> float:
-        if np.isnan(found := local.mean_gradient(burst.frame(index))):
+        if np.isnan(gradient := local.mean_gradient(burst.frame(index))):
             raise UnmeasurableError(TOO_FEW)
-        return found
+        return gradient
 
     return per_frame(unpack_colors(image, channel_axis), "gradient_sharpness", measure)
 
@@ -188,7 +193,7 @@ def helmli_scherer(image: Any, *, size: int = 15, channel_axis: int | None = Non
     size : int, default 15
         The odd side of the neighbourhood, in pixels.
     channel_axis : int, optional
-        The axis of the channels, if the images are in colour. Their luminance is scored.
+        The axis of the colours, if the images are in colour. Their luminance is scored.
 
     Returns
     -------
@@ -202,6 +207,8 @@ def helmli_scherer(image: Any, *, size: int = 15, channel_axis: int | None = Non
     >>> metrics.helmli_scherer(sun) > metrics.helmli_scherer(simulate.burst(sun, 1)[0]) > 1
     True
     """
+    from solarrestore._image_metrics import local
+
     check_odd("size", size, 3)
 
     def measure(burst: Burst, index: int) -> float:
@@ -243,10 +250,12 @@ def quality_map(
     >>> from solarrestore import metrics, simulate
     >>> sun = simulate.scene(96, sunspot=False, random_state=0)
     >>> good, poor = (simulate.burst(sun, 1, d_over_r0=d, random_state=0)[0] for d in (2, 12))
-    >>> found = metrics.quality_map(np.hstack([good, poor]))
-    >>> bool(found[:, :96].mean() > found[:, 96:].mean())
+    >>> quality = metrics.quality_map(np.hstack([good, poor]))
+    >>> bool(quality[:, :96].mean() > quality[:, 96:].mean())
     True
     """
+    from solarrestore._image_metrics import local
+
     check_choice("metric", metric, SHARPNESS)
     check_odd("size", size, 3)
     taps = median.OPERATORS[check_choice("operator", operator, median.OPERATORS)]
@@ -255,16 +264,16 @@ def quality_map(
         frame = burst.frame(index)
         if metric == "mfgs":
             raw, filtered, count = (local.box_share(g, size) for g in median.gradients(frame, taps))
-            found = np.where(count > 0, similarity(raw, filtered), np.nan)
+            quality = np.where(count > 0, similarity(raw, filtered), np.nan)
         elif metric == "gradient_sharpness":
-            found = local.local_gradient(frame, size)
+            quality = local.local_gradient(frame, size)
         elif _intensities(frame) is None:
-            found = np.full(frame.shape, float(metric == "helmli_scherer"))
+            quality = np.full(frame.shape, float(metric == "helmli_scherer"))
         elif metric == "rms_contrast":
-            found = local.local_contrast(frame, size)
+            quality = local.local_contrast(frame, size)
         else:
-            found = local.local_mean(local.mean_ratios(frame, 15), size)
-        return np.where(np.isnan(frame), np.nan, found).astype(np.float32)
+            quality = local.local_mean(local.mean_ratios(frame, 15), size)
+        return np.where(np.isnan(frame), np.nan, quality).astype(np.float32)
 
     samples = unpack(image)
     step = Step("quality_map", {"metric": metric, "size": size, "operator": operator})

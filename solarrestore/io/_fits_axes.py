@@ -6,12 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.io import fits
 
 from solarrestore._containers.cards import Cards
 from solarrestore._kernels.frames import Array
 from solarrestore.io._limits import BadFileError
-from solarrestore.io._reading import Reading
+from solarrestore.io._source import Reading
 
 _COLOR_SPACES = ("COLORSPC", "CSPACE", "COLORTYP")
 _OF_CAPTURE_PROGRAMS = ("ROWORDER", "SWCREATE", "XPIXSZ")
@@ -24,9 +23,7 @@ class Axes:
     each dropped one to its index, and ``color`` is that of red, green and blue, or 0.
     """
 
-    def __init__(
-        self, path: Path, header: fits.Header, shape: tuple[int, ...], reading: Reading
-    ) -> None:
+    def __init__(self, path: Path, header: Any, shape: tuple[int, ...], reading: Reading) -> None:
         self._path, self.cards, self.notes = path, Cards(header), list[str]()
         self.lengths = dict(enumerate(shape[::-1], 1))
         long = [axis for axis, length in self.lengths.items() if length > 1]
@@ -61,9 +58,9 @@ class Axes:
         names = {
             n: self.cards.axis_name(n) for n in self.lengths if n not in (*self.image, self.color)
         }
-        axis = next((n for n, own in names.items() if name in (own, str(n))), None)
+        axis = next((n for n, label in names.items() if name in (label, str(n))), None)
         if axis is None:
-            has = ", ".join(own or str(n) for n, own in names.items())
+            has = ", ".join(label or str(n) for n, label in names.items())
             raise BadFileError(
                 f"The file '{self._path}' has no axis {name} to take a plane of. "
                 + (f"Choose among {has}." if has else "Leave plane out.")
@@ -77,11 +74,9 @@ class Axes:
 
     def place(self, frame: int) -> dict[int, int]:
         """Return where a frame lies on each axis but those of the image and its colours."""
-        indices = (
-            np.unravel_index(frame, [self.lengths[n] for n in self.lead], order="F")
-            if self.lead
-            else ()
-        )
+        if not self.lead:
+            return self.fixed
+        indices = np.unravel_index(frame, [self.lengths[n] for n in self.lead], order="F")
         return self.fixed | {axis: int(i) for axis, i in zip(self.lead, indices, strict=True)}
 
     def is_tabulated(self, axis: int) -> bool:
@@ -130,9 +125,9 @@ class Axes:
             name = cards.get(f"PS{n}_2")
             index = np.ravel(row[name]) if name else 1 + np.arange(values.shape[len(positions)])
             positions.append(_position(linear(n), index.astype(float)))
-        own = values[..., sharing.index(axis)]
+        coordinates = values[..., sharing.index(axis)]
         # A linear continuation on each side, since the last pixels may lie just beyond the table.
-        padded = np.pad(own, 1, "reflect", reflect_type="odd")
+        padded = np.pad(coordinates, 1, "reflect", reflect_type="odd")
         places = np.array(np.broadcast_arrays(*positions)) + 1
         return ndimage.map_coordinates(padded, places, order=1, mode="nearest")
 

@@ -12,12 +12,12 @@ import tifffile
 
 from solarrestore._containers.cache import FrameCache
 from solarrestore._kernels.frames import Array
-from solarrestore._warn import quietly
+from solarrestore._warn import quietly, unlogged
 from solarrestore.io._limits import BadFileError, check_holds, check_size, damaged
-from solarrestore.io._orientation import TAG, upright, upright_shape
-from solarrestore.io._reading import Reading
-from solarrestore.io._source import Source
+from solarrestore.io._pictures import ORIENTATION, upright, upright_shape
+from solarrestore.io._source import Reading, Source
 
+_LOGGER = logging.getLogger("tifffile")
 _KINDS = tifffile.PHOTOMETRIC
 _READABLE = (_KINDS.MINISBLACK, _KINDS.MINISWHITE, _KINDS.RGB, _KINDS.PALETTE, _KINDS.CFA)
 _MOST_SAMPLES = 8
@@ -32,7 +32,8 @@ class TiffSource(Source):
 
     def __init__(self, path: Path, reading: Reading, cache: FrameCache) -> None:
         super().__init__(path, reading, cache)
-        with quietly(logging.ERROR), tifffile.TiffFile(self._place) as file:
+        # tifffile logs the damage that it meets, which our own errors and notes then name.
+        with quietly(), unlogged(_LOGGER, logging.ERROR), tifffile.TiffFile(self._place) as file:
             first = next((page for page in file.pages if not page.is_reduced), file.pages.first)
             if first.samplesperpixel == 1:
                 self._check_channels(file.imagej_metadata or {})
@@ -69,9 +70,12 @@ class TiffSource(Source):
         colors = 3 if is_jpeg or page.photometric == _KINDS.RGB else 1
         # An extra sample is alpha only if the file says so.
         alpha = [colors + at for at, kind in enumerate(page.extrasamples) if kind][:1]
-        self._samples, self._orientation = [*range(colors), *alpha], page.tags.valueof(TAG, 1)
+        self._samples, self._orientation = (
+            [*range(colors), *alpha],
+            page.tags.valueof(ORIENTATION, 1),
+        )
         self._is_premultiplied = bool(alpha) and page.extrasamples[alpha[0] - colors] == _ASSOCIATED
-        channels = 3 if page.photometric == _KINDS.PALETTE else len(self._samples)
+        n_samples = 3 if page.photometric == _KINDS.PALETTE else len(self._samples)
         shape = upright_shape((page.imagelength, page.imagewidth), self._orientation)
         check_size(self.path, shape)
         if (
@@ -85,7 +89,7 @@ class TiffSource(Source):
                 f"The TIFF file '{self.path}' holds neither grey nor RGB pages of real numbers. "
                 "Convert it."
             )
-        self.stored_shape = shape if channels == 1 else (*shape, channels)
+        self.stored_shape = shape if n_samples == 1 else (*shape, n_samples)
         if page.photometric == _KINDS.CFA or _CFA_PATTERN in page.tags:
             self.bayer = self.bayer or self._stated_filters(page)
         kind = "u1" if page.dtype.kind == "b" else page.dtype

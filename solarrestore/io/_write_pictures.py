@@ -12,7 +12,7 @@ from solarrestore.io._jp2 import write_jp2
 from solarrestore.io._pictures import write_jpeg, write_png
 from solarrestore.io._ser import write_ser
 from solarrestore.io._tiff import write_tiff
-from solarrestore.io._write_header import header_of
+from solarrestore.io._write_fits import header_of
 
 
 class Picture:
@@ -37,7 +37,7 @@ class Picture:
                 )
 
     def _frames(self, as_floats: bool) -> Iterator[Array]:
-        """Yield each frame from the top row down, with any channels last."""
+        """Yield each frame from the top row down, with any colours last."""
         container = self._container
         down = 1 if str(container.cards.get("ROWORDER")).upper() == "TOP-DOWN" else -1
         for where in range(len(container.data)) if self._is_cube else [slice(None)]:
