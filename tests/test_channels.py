@@ -203,6 +203,25 @@ def test_states_that_share_a_filter_differ_by_less_false_signal():
     assert crosstalk("shared") < 0.4 * crosstalk("own")
 
 
+@pytest.mark.filterwarnings("ignore::solarrestore.exceptions.QualityWarning")  # it is too smooth
+def test_a_given_noise_also_sets_a_filter_that_the_first_channel_shares():
+    def roughness(word, **noise):
+        channels = Channels(
+            wide=Channel(WIDE, noise_filter=word),
+            twin=Channel(WIDE, noise_filter=word, aligned=True),
+        )
+        result = told(**noise).restore(channels)
+        assert result.noise == pytest.approx(noise.get("noise", 0.004), rel=0.2)
+        return np.std(ndimage.laplace(result.image["wide"])[12:-12, 12:-12])
+
+    # The twin's true noise counts in the shared filter too.
+    assert roughness("own", noise=0.3) < roughness("shared", noise=0.3) < 0.7 * roughness("shared")
+
+
+def test_one_channel_gives_the_pixels_of_its_burst():
+    assert_array_equal(told().transform(Channels(wide=WIDE))["wide"], told().transform(WIDE))
+
+
 def test_frames_pair_by_time_and_one_lost_in_the_first_channel_is_left_out_of_all():
     wide = WIDE.copy()
     wide[2] = 0

@@ -13,7 +13,7 @@ from scipy import ndimage, signal
 from sklearn.pipeline import make_pipeline
 
 from solarrestore import FrameSelector, MultiFrameBlindDeconvolver, plotting, simulate
-from solarrestore._kernels.parity import times
+from solarrestore._imaging.grid import band_images
 from solarrestore._mfbd.wavefront.dynamics import leapfrog
 from solarrestore._mfbd.wavefront.solver import trajectories
 from solarrestore.exceptions import ConvergenceWarning, OpticsWarning, QualityWarning
@@ -116,13 +116,42 @@ def test_threads_share_the_frames_of_a_lone_patch_and_change_no_pixel(frames):
 
     def noted(*arguments):
         threads.add(threading.get_ident())
-        return times(*arguments)
+        return band_images(*arguments)
 
-    with patch("solarrestore._patches.channel.times", noted):
+    with patch("solarrestore._imaging.frames.band_images", noted):
         alone = deconvolver(n_jobs=1).transform(burst)
         assert len(threads) == 1
         assert_array_equal(deconvolver(n_jobs=2).transform(burst), alone)
     assert len(threads) > 1
+
+
+@pytest.mark.filterwarnings("ignore::solarrestore.exceptions.ConvergenceWarning")
+def test_little_free_memory_means_fewer_threads_and_the_same_pixels(frames):
+    restorer = deconvolver(r0="25 cm", patch_size=64, max_iter=1, n_jobs=4)
+
+    def threads_and_image(free):
+        threads = set()
+
+        def noted(*arguments):
+            threads.add(threading.get_ident())
+            return band_images(*arguments)
+
+        with (
+            patch("solarrestore._imaging.frames.band_images", noted),
+            patch("solarrestore._kernels.threads.free_memory", lambda: free),
+        ):
+            image = restorer.transform(frames[:4])
+        return len(threads), image
+
+    (many, expected), (few, image) = threads_and_image(1e10), threads_and_image(1e6)
+    assert many > 2
+    assert few == 1
+    assert_array_equal(image, expected)
+
+
+def test_apply_warns_of_frames_that_were_not_taken_with_the_solved_ones(frames, plain):
+    with pytest.warns(QualityWarning, match="blur does not explain"):
+        plain.apply(frames[::-1])
 
 
 @pytest.mark.filterwarnings("ignore::solarrestore.exceptions.ConvergenceWarning")

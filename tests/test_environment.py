@@ -78,3 +78,21 @@ with multiprocessing.get_context("fork").Pool(2) as pool:
     print(all(np.array_equal(x, expected, equal_nan=True) for x in pool.map(stack, range(2))))
 """
     assert python(code, cwd=tmp_path) == "True\n"
+
+
+def test_an_upgrade_of_another_file_reaches_a_cached_kernel(tmp_path):
+    copy = tmp_path / "solarrestore"
+    shutil.copytree(Path(solarrestore.__file__).parent, copy, ignore=lambda *_: ["__pycache__"])
+    (copy / "outer.py").write_text(
+        "from solarrestore._kernels.jit import kernel\n"
+        "from solarrestore.inner import VALUE\n"
+        "@kernel\n"
+        "def value(): return VALUE\n"
+    )
+    code = "from solarrestore.outer import value; print(value(), len(value.stats.cache_hits))"
+
+    def value_and_hits(value):
+        (copy / "inner.py").write_text(f"VALUE = {value}")
+        return python(code, cwd=tmp_path).split()
+
+    assert [value_and_hits(v) for v in (1, 1, 20)] == [["1", "0"], ["1", "1"], ["20", "0"]]

@@ -11,7 +11,7 @@ from scipy import fft, ndimage, optimize
 
 from solarrestore import MultiFrameBlindDeconvolver, simulate
 from solarrestore._containers.optics import Optics
-from solarrestore._mfbd.free import constraints
+from solarrestore._mfbd.free import steps
 from solarrestore._mfbd.free.steering import edge_preserved, steered
 from solarrestore.exceptions import ConvergenceWarning, OpticsWarning
 
@@ -29,9 +29,9 @@ def free(**parameters):
 
 def test_the_papers_bandwidth():
     cutoff = Optics.from_parameters(**satellite.OPTICS).cutoff
-    axes = constraints.paper_bandwidth((240, 320), cutoff)
+    axes = steps.paper_bandwidth((240, 320), cutoff)
     assert_allclose(axes, [98.36, 131.15], atol=0.005)
-    mask = constraints.passband(fft.fftfreq(240), fft.fftfreq(320), (240, 320), axes)
+    mask = steps.passband(fft.fftfreq(240), fft.fftfreq(320), (240, 320), axes)
     assert (mask[:, 0].sum(), mask[0].sum()) == (99, 131)
     assert mask.sum() == pytest.approx(np.pi / 4 * 98.36 * 131.15, rel=0.005)
 
@@ -69,11 +69,11 @@ def test_the_edge_step_smooths_along_an_edge_and_sharpens():
 def test_the_projection_is_the_nearest_psf():
     rough, support = (
         np.random.default_rng(0).normal(0.01, 0.05, (1, 9, 9)),
-        constraints.disc((9, 9), 7),
+        steps.disc((9, 9), 7),
     )
     level = optimize.brentq(lambda t: np.maximum(rough[0] - t, 0)[support].sum() - 1, -1, 1)
     assert_allclose(
-        constraints.projected(rough, support), np.maximum(rough - level, 0) * support, atol=1e-9
+        steps.projected(rough, support), np.maximum(rough - level, 0) * support, atol=1e-9
     )
 
 

@@ -27,16 +27,16 @@ def test_patches_blend_back_into_their_image(seed):
     mosaic = Mosaic(tiling)
     for window in tiling.windows:
         assert image[window].shape == tiling.patch_shape
-        mosaic.add(window, image[window])
-    assert_allclose(mosaic.image(), image)
+        mosaic.add(window, [image[window]])
+    assert_allclose(next(mosaic.images()), image, rtol=1e-6)
 
 
 def test_patches_that_disagree_leave_no_step():
     tiling = Tiling.covering((300, 300), 96)
     mosaic = Mosaic(tiling)
     for number, window in enumerate(tiling.windows):
-        mosaic.add(window, np.full(tiling.patch_shape, number % 2))
-    assert np.abs(np.diff(mosaic.image())).max() < 0.041
+        mosaic.add(window, [np.full(tiling.patch_shape, number % 2)])
+    assert np.abs(np.diff(next(mosaic.images()))).max() < 0.041
 
 
 @seeds
@@ -130,3 +130,28 @@ def test_tables_on_disk_give_the_same_stack(frames, monkeypatch, tmp_path):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "absent"))
     with pytest.raises(OSError, match="Set TMPDIR"):
         LuckyStacker().transform(frames)
+
+
+@pytest.mark.parametrize(("free", "expected"), [(100e9, 16), (4e9, 4), (0, 1)])
+def test_threads_take_half_of_the_free_memory_at_most(free, expected, monkeypatch):
+    monkeypatch.setattr("solarrestore._kernels.threads.free_memory", lambda: free)
+    assert Workers(16).within_memory(500e6).count == expected
+
+
+@pytest.mark.parametrize(
+    ("line", "folder", "limit", "key"),
+    [
+        ("0::/job/step", "job", "memory.max", "anon"),
+        ("4:memory:/job/step", "memory/job", "memory.limit_in_bytes", "total_rss"),
+    ],
+)
+def test_a_batch_jobs_limit_bounds_the_free_memory(line, folder, limit, key, tmp_path, monkeypatch):
+    monkeypatch.setattr(memory, "_MEMBERSHIPS", tmp_path / "cgroup")
+    monkeypatch.setattr(memory, "_CONTROL_GROUPS", tmp_path)
+    assert memory.free_memory() > 1e6
+    (tmp_path / "cgroup").write_text(f"1:cpu:/\n{line}\n")
+    for group, value in (tmp_path / folder, 9000), (tmp_path / folder / "step", "max"):
+        group.mkdir(parents=True)
+        (group / limit).write_text(f"{value}\n")
+        (group / "memory.stat").write_text(f"file 5000\n{key} 2000\n")
+    assert memory.free_memory() == 7000

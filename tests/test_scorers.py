@@ -1,4 +1,7 @@
 import pickle
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -20,7 +23,7 @@ from solarrestore import (
 from solarrestore.exceptions import SolarRestoreWarning
 from solarrestore.model_selection import NoSplit
 
-from .helpers import OPTICS, deconvolver, error, left_over, moved
+from .helpers import OPTICS, SAMPLING, deconvolver, error, left_over, moved
 
 SKY = simulate.coronagraph(256, random_state=0)
 
@@ -135,6 +138,45 @@ def test_a_search_finds_the_regularization_without_a_truth(frames, sun, plain):
     errors = [error(plain.apply(frames, regularization=value), sun) for value in grid]
     assert errors[best] < 1.1 * min(errors) < min(errors[0], errors[-1]) / 1.5
     assert deconvolver().score(frames) > held_out(LuckyStacker().transform(frames), frames)
+
+
+def test_a_score_blurs_the_image_by_the_stray_light_that_was_taken_out(sun):
+    veiled = 0.7 * sun + 0.3 * ndimage.gaussian_filter(sun, 40 / 2.355)
+    frames = simulate.burst(veiled, 8, d_over_r0=4, sampling=SAMPLING, random_state=3)
+    restorer = deconvolver(stray_light=(0.3, 40))
+    assert search(restorer, {"regularization": [1, 100]}, [frames]).best_index_ == 0
+    told = metrics.get_scorer("held_out_frames", **OPTICS, stray_light=(0.3, 40))
+    assert told(Spy(sun), frames) == pytest.approx(held_out(veiled, frames), rel=1e-3)
+    assert told(Spy(veiled), frames) < 1.5 * told(Spy(sun), frames)
+
+
+def test_the_held_out_psfs_are_solved_under_what_the_estimator_knows(frames, monkeypatch):
+    solve = Mock(return_value=Mock(error=lambda _: 1))
+    monkeypatch.setattr("solarrestore._base.scoring.HeldOutData", solve)
+    monkeypatch.setattr("solarrestore._base.scoring._solved", {})
+    spy, static = Spy(frames[0]), [0, 0, 0, 0.1]
+    spy.get_params = lambda: (
+        OPTICS | {"r0": "20 cm", "corrected_modes": 20, "static_zernikes": static}
+    )
+    metrics.get_scorer("held_out_frames")(spy, frames)
+    settings = solve.call_args.args[2]
+    assert (settings.d_over_r0, settings.corrected_modes, settings.static) == (5, 20, (*static,))
+    stated = [NDData(frame, meta={"AO_NMODE": 35}) for frame in frames]
+    metrics.get_scorer("held_out_frames", **OPTICS)(Spy(frames[0]), stated)
+    assert solve.call_args.args[2].corrected_modes == 35
+
+
+def test_two_threads_solve_their_held_out_frames_at_once(frames, monkeypatch):
+    both = threading.Barrier(2, timeout=30)
+
+    def solve(*_):
+        both.wait()
+        return Mock(error=lambda _: 1)
+
+    monkeypatch.setattr("solarrestore._base.scoring.HeldOutData", solve)
+    monkeypatch.setattr("solarrestore._base.scoring._solved", {})
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(held_out, frames[:2], (frames[:5], frames[5:]))) == [-1, -1]
 
 
 def test_held_out_frames_explains_what_it_needs(frames):

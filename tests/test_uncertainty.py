@@ -21,7 +21,7 @@ from solarrestore import (
     metrics,
     simulate,
 )
-from solarrestore._uncertainty.geometry import mean_distortion
+from solarrestore._deconvolution.uncertainty import mean_distortion
 from solarrestore.exceptions import OpticsWarning, SolarRestoreWarning
 
 from .containers import CONTAINERS
@@ -101,7 +101,7 @@ def test_samples_scatter_as_the_map_says_and_are_correlated(result):
 def test_the_noise_follows_the_light():
     ramp = simulate.scene(128, sunspot=False, random_state=1)
     ramp = ramp - ramp.mean() + np.linspace(0.5, 4.5, 128)
-    budget = uncertain(corrected_modes=0).restore(seen(ramp, noise=0.01))._budgets[""]
+    budget = uncertain(corrected_modes=0).restore(seen(ramp, noise=0.01))._restored[0].budget
     dark, bright = budget.variances[0][:, [4, -5]].mean(axis=0)
     assert bright / dark == pytest.approx(3.94 / 1.06, rel=0.2)
 
@@ -110,7 +110,7 @@ def test_the_frames_own_uncertainty_counts(frames, result):
     stated = np.where(np.arange(144) < 72, 1, 4) * np.ones((144, 1)) * result.noise
     own = InverseVariance(stated**-2.0 / 1e6, unit=u.mW**-2)
     found = uncertain().restore([NDData(frame, unit="W", uncertainty=own) for frame in frames])
-    added = found._budgets[""].variances[0] / result._budgets[""].variances[0]
+    added = found._restored[0].budget.variances[0] / result._restored[0].budget.variances[0]
     assert_allclose([np.median(added[:, :12]), np.median(added[:, -12:])], [1, 16], rtol=0.15)
 
 

@@ -6,25 +6,18 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from solarrestore._kernels.lanes import by_frame, in_whole_groups
 from solarrestore._mfbd.settings import Settings
 from solarrestore._mfbd.wavefront.beams import Beams
-from solarrestore._mfbd.wavefront.misfit import Targets, misfit_slope
+from solarrestore._mfbd.wavefront.likelihood import Likelihood, Measurement
 from solarrestore._mfbd.wavefront.prior import Prior
 from solarrestore._mfbd.wavefront.sampler import Chain
-from solarrestore._optics.otfs import fold, from_hartley, to_hartley, unfold
-from solarrestore._optics.propagation import (
-    backward,
-    forward,
-    make_propagator,
-    transfer_functions,
-)
+from solarrestore._optics.otfs import from_hartley, to_hartley
+from solarrestore._optics.propagation import phase_gradient, transfer_functions
 from solarrestore._optics.pupil import diffraction_mtf, make_pupil
 from solarrestore._optics.seeing import Seeing
 from solarrestore._optics.zernike import as_modes, from_modes, zernikes
 
 PUPIL = make_pupil(20, 0.2)
-OPTICS = make_propagator(PUPIL, 14)
 
 
 def draw(count, d_over_r0=4, seed=0):
@@ -51,14 +44,13 @@ def naive_otfs(coefficients):
 
 
 def test_transfer_functions_equal_those_by_fft():
-    otfs = unfold(transfer_functions(OPTICS, draw(11).swapaxes(1, 2)))
+    otfs = transfer_functions(PUPIL, draw(11).swapaxes(1, 2), 14)
     assert_allclose(otfs, naive_otfs(draw(11)), atol=2e-5)
-    assert_allclose(unfold(fold(otfs)), otfs, atol=1e-6)
     assert_allclose(from_hartley(to_hartley(otfs)), otfs, atol=5e-4)
 
 
 def test_a_flat_wavefront_gives_the_annular_mtf():
-    otf = unfold(transfer_functions(OPTICS, 0 * draw(1).swapaxes(1, 2)))[0, 13, 13:]
+    otf = transfer_functions(PUPIL, 0 * draw(1).swapaxes(1, 2), 14)[0, 13, 13:]
     assert_allclose(otf, diffraction_mtf(np.arange(14) / 20, 0.2), atol=0.012)
 
 
@@ -72,24 +64,23 @@ def test_the_modes_have_kolmogorov_statistics():
 
 def test_the_gradient_equals_finite_differences():
     rng = np.random.default_rng(1)
-    targets = rng.normal(size=(4, 3, 196)).astype(np.float32)
-    trust, weights = np.float32([1, 0.5, 0.8]), np.r_[0, rng.random(195)].astype(np.float32)
-    data = targets[::2] + 1j * targets[1::2]
+    data = naive_otfs(draw(3, seed=7)) * rng.normal(size=(27, 27, 2)).view(complex)[..., 0]
+    data = (data + data[:, ::-1, ::-1].conj()).astype(np.complex64)
+    weights, used = np.float32([1, 0.25, 0.64]), np.ones((27, 27), np.float32)
+    used[13, 13] = 0
 
     def misfit(coefficients):
-        full = naive_otfs(coefficients)
-        model = (
-            np.array([full[:, 13:, 13:], full[:, 13::-1, 13:]]).reshape(2, 3, -1) * trust[:, None]
-        )
-        sun = (model.conj() * data).sum(1) / ((np.abs(model) ** 2).sum(1) + 1e-6)
-        return (weights * (np.abs(data) ** 2 - (sun[:, None] * model * data.conj()).real)).sum()
+        model, weight = naive_otfs(coefficients), weights[:, None, None]
+        power = np.sum(weight * np.abs(model) ** 2, axis=0) + 1e-6
+        explained = np.abs(np.sum(weight * model.conj() * data, axis=0)) ** 2 / power
+        return np.sum(used * (np.sum(weight * np.abs(data) ** 2, axis=0) - explained)) / 2
 
-    # The frames have some of the beams, in two groups of lanes.
+    # The frames have only some of the beams.
     beams, every = np.array([9, 2, 5]), draw(10, seed=4)
     every[:, beams] = draw(3, 2)
-    otfs, fields = forward(OPTICS, in_whole_groups(every.swapaxes(1, 2)))
-    slope = misfit_slope(otfs, Targets.of([(beams, targets / trust[:, None], trust**2)], weights))
-    gradient = by_frame(backward(OPTICS, fields, slope).swapaxes(0, 1), 10, axis=1)
+    modes, likelihood = every.swapaxes(1, 2), Likelihood((Measurement(beams, data, weights),), used)
+    slopes = likelihood.slopes(transfer_functions(PUPIL, modes, 14))
+    gradient = phase_gradient(PUPIL, modes, slopes).swapaxes(1, 2)
     assert not np.delete(gradient, beams, axis=1).any()
     gradient = gradient[:, beams]
     for seed in 2, 3:
@@ -103,21 +94,15 @@ def test_without_data_the_chain_draws_from_the_prior():
     camera = SimpleNamespace(
         exposures=range(8), diversity=[0] * 8, wavelength=1.0, informs_wavefronts=True
     )
-    chain = Chain(
-        make_propagator(prior.seeing.pupil, 14),
-        prior,
-        Beams([camera], prior.seeing, Settings()),
-        np.random.default_rng(0),
-    )
-    variances = prior.variances[:, 0]
-    nothing = np.arange(8), np.zeros((4, 8, 196)), np.ones(8)
-    found = chain.advance(Targets.of([nothing], np.ones(196, np.float32)), 100)
-    assert np.mean(found.squares / variances) == pytest.approx(1, abs=0.04)
+    chain = Chain(prior, Beams([camera], prior.seeing, Settings()), 14, np.random.default_rng(0))
+    variances, blank = prior.variances[:, 0], np.zeros((8, 27, 27), np.complex64)
+    nothing = Likelihood((Measurement(np.arange(8), blank, np.ones(8, "f4")),), 1 + blank[0].real)
+    assert np.mean(chain.advance(nothing, 100).squares / variances) == pytest.approx(1, abs=0.04)
     # That mean is by the virial theorem. Long steps must not bias the draws themselves either.
     squares = []
     for _ in range(20):
-        chain.advance(Targets.of([nothing], np.ones(196, np.float32)), 2, alike=True)
-        squares.append(chain._position[:, 1:] ** 2 / variances[:, 1:, None])
+        chain.advance(nothing, 2, keep_steps=True)
+        squares.append(chain.position[:, 1:] ** 2 / variances[:, 1:, None])
     assert np.mean(squares) == pytest.approx(1, abs=0.04)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from solarrestore._base.estimators import BurstEstimator
 from solarrestore._containers import Burst
+from solarrestore._containers.samples import Sample
 from solarrestore._kernels.frames import Array, whole
 from solarrestore._parameters import check_flag
 from solarrestore._registration import Registration, register, warp
@@ -48,7 +49,8 @@ class FrameAligner(BurstEstimator):
     def _check_parameters(self) -> None:
         check_flag("destretch", self.destretch)
 
-    def _transform(self, burst: Burst) -> Any:
+    def _transform(self, sample: Sample) -> Any:
+        burst = sample.burst
         registration = register(burst, self._survey(burst), self._workers, self.destretch)
         used, resampled = registration.indices, partial(_resampled, burst, registration)
         data = burst.new_data(resampled, used, self._workers, "Resampling")

@@ -14,7 +14,7 @@ from solarrestore._registration import shift_between, unshifted
 def joined(images: list[Any], axis: int) -> Any:
     """Return the colours along an axis, on the geometry and with the header of the clearest.
 
-    The air and the optics disperse the colours, so each was restored in a place of its own.
+    The air and the optics disperse the colours, so each was restored in a place of its source.
     """
     sources = [unpack(image).bursts[0] for image in images]
     planes = [source.frame(0) * source.conversion_to(sources[0]) for source in sources]
@@ -30,9 +30,9 @@ def joined(images: list[Any], axis: int) -> Any:
     parts = new_parts(container, data.astype(container.data.dtype), step)
     if container.uncertainty is not None:
         errors = [
-            ndimage.shift(own.container(0).uncertainty.array, -shift, order=0, mode="nearest")
-            * own.conversion_to(sources[anchor])
-            for own, shift in zip(sources, shifts, strict=True)
+            ndimage.shift(source.container(0).uncertainty.array, -shift, order=0, mode="nearest")
+            * source.conversion_to(sources[anchor])
+            for source, shift in zip(sources, shifts, strict=True)
         ]
         parts.uncertainty = StdDevUncertainty(
             np.where(np.isnan(data), np.nan, np.stack(errors, axis))

@@ -10,8 +10,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 
 from solarrestore._base.color import joined
-from solarrestore._base.held_out import held_out_error
-from solarrestore._base.judging import to_be_judged
+from solarrestore._base.scoring import held_out_error, mean_over_samples, to_be_judged
 from solarrestore._containers import (
     Burst,
     Nesting,
@@ -21,13 +20,11 @@ from solarrestore._containers import (
     defer,
     is_lazy,
     stand_in,
-    unpack_colors,
 )
 from solarrestore._containers.axes import check_exposures
-from solarrestore._containers.channels import Channels, each_sample, first_channel, holds_channels
 from solarrestore._containers.color import ColorBurst
+from solarrestore._containers.samples import ChannelSamples, Sample, named, unpack_samples
 from solarrestore._image_metrics.reference import rmse
-from solarrestore._image_metrics.samples import mean_over_samples
 from solarrestore._kernels.frames import Frames
 from solarrestore._kernels.threads import Workers, serial_blas
 from solarrestore._parameters import check_jobs
@@ -84,7 +81,7 @@ class BurstEstimator(ImageEstimator):
     """An estimator that turns each burst into another, or into an image."""
 
     _least_frames, _least_side, _yields = 2, 16, Yield.SOME_FRAMES
-    _takes_channels = False  # unless it does, unpacking them raises the error that explains
+    _takes_channels = False  # if it does not, unpacking `Channels` raises an error that explains
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Check the parameters and the input. There is nothing to learn.
@@ -100,9 +97,7 @@ class BurstEstimator(ImageEstimator):
         -------
         self
         """
-        self._unpack(
-            stand_in(first_channel(X) if self._takes_channels and holds_channels(X) else X)
-        )
+        self._unpack(stand_in(X))
         return self
 
     def transform(self, X: Any) -> Any:
@@ -118,15 +113,11 @@ class BurstEstimator(ImageEstimator):
         image or burst, or a list of them
             For each burst, a restorer gives an image and the others a burst, of the input's kind.
         """
-        if holds_channels(X):
-            self._check_setup()
-            with serial_blas():
-                return each_sample(self._transform_channels, X)
         if is_lazy(X):
             return self._deferred("transform", X, self._yields, **self._lazy_options)
         samples = self._unpack(X)
         with serial_blas():
-            results = [self._transform(burst) for burst in samples.bursts]
+            results = [self._for_sample(sample)._transform(sample) for sample in samples.each]
         return (samples.as_images if self._yields is Yield.IMAGE else samples.as_bursts)(results)
 
     @property
@@ -137,40 +128,46 @@ class BurstEstimator(ImageEstimator):
     def _lazy_options(self) -> dict[str, Any]:
         return {"channel_axis": self._channel_axis}
 
-    def _transform_channels(self, channels: Channels) -> Any:
-        """Return new channels, or their images. Most estimators cannot, and say so."""
-        return unpack_colors(channels, None)
+    def _for_sample(self, sample: Sample) -> Self:
+        """Return the estimator for a sample, whose channels may overrule some of its settings."""
+        return self
 
     @abstractmethod
-    def _transform(self, burst: Burst) -> Any:
-        """Return the new burst, or the image."""
+    def _transform(self, sample: Sample) -> Any:
+        """Return the new burst or channels, or their images."""
 
-    def _unpack(self, X: Any) -> Samples:
+    def _unpack(self, X: Any) -> ChannelSamples:
         self._check_setup()
-        name, samples = type(self).__name__, unpack_colors(X, self._channel_axis)
+        samples = unpack_samples(X, self._channel_axis, self._takes_channels)
         if samples.nesting is Nesting.IMAGE:
             raise ValueError(
-                f"{name} needs a burst, but got one image. Pass a list of frames, a MapSequence "
-                "or a 3-D array with the frames along its first axis."
+                f"{type(self).__name__} needs a burst, but got one image. Pass a list of frames, a "
+                "MapSequence or a 3-D array with the frames along its first axis."
             )
-        for burst in samples.bursts:
-            if len(burst) < self._least_frames:
-                raise ValueError(
-                    f"{name} needs at least {self._least_frames} frames, but got {len(burst)}. "
-                    "Pass a longer burst, or keep more frames."
-                )
-            if min(burst.shape) < self._least_side:
-                raise ValueError(
-                    f"{name} needs frames of at least {self._least_side} pixels a side, but these "
-                    f"are {burst.shape}. Pass a larger field, with the frames along the first axis."
-                )
+        for sample in samples.each:
+            estimator = self._for_sample(sample)
+            with named(sample.first.name):
+                estimator._check_burst(sample.burst)
         return samples
+
+    def _check_burst(self, burst: Burst) -> None:
+        name = type(self).__name__
+        if len(burst) < self._least_frames:
+            raise ValueError(
+                f"{name} needs at least {self._least_frames} frames, but got {len(burst)}. "
+                "Pass a longer burst, or keep more frames."
+            )
+        if min(burst.shape) < self._least_side:
+            raise ValueError(
+                f"{name} needs frames of at least {self._least_side} pixels a side, but these "
+                f"are {burst.shape}. Pass a larger field, with the frames along the first axis."
+            )
 
     def _survey(self, burst: Burst, workers: Workers | None = None) -> Survey:
         """Look at every frame, and warn of those that are left out."""
-        found = survey(burst, workers or self._workers)
-        self._leave_out(burst, found.bad_frames)
-        return found
+        surveyed = survey(burst, workers or self._workers)
+        self._leave_out(burst, surveyed.bad_frames)
+        return surveyed
 
     def _leave_out(self, burst: Burst, bad: dict[int, str]) -> None:
         if (left := len(burst) - len(bad)) < self._least_frames:
@@ -206,7 +203,8 @@ class Restorer(BurstEstimator, Generic[Result]):
         Parameters
         ----------
         burst : burst
-            A list of images, a `~sunpy.map.MapSequence` or any 3-D container.
+            A list of images, a `~sunpy.map.MapSequence` or any 3-D container. The deconvolver also
+            takes `Channels`.
 
         Returns
         -------
@@ -220,8 +218,9 @@ class Restorer(BurstEstimator, Generic[Result]):
             )
         if self._channel_axis is not None:
             raise ValueError("restore takes one colour. Pass it alone, or use transform.")
+        (sample,) = samples.each
         with serial_blas():
-            return self._restore(samples.bursts[0])
+            return self._for_sample(sample)._restore(sample)
 
     def score(self, X: Any, y: Any = None) -> float:
         """Return minus the restoration's RMS error, or without a truth ``held_out_frames``.
@@ -242,36 +241,35 @@ class Restorer(BurstEstimator, Generic[Result]):
         """
         return -(held_out_error(self, X) if y is None else self._rmse(X, y))
 
-    def _unpack(self, X: Any) -> Samples:
-        samples = super()._unpack(X)
-        for burst in samples.bursts:
-            check_exposures(burst, type(self).__name__)
-        return samples
+    def _check_burst(self, burst: Burst) -> None:
+        super()._check_burst(burst)
+        check_exposures(burst, type(self).__name__)
 
-    def _transform(self, burst: Burst) -> Any:
-        if not isinstance(burst, ColorBurst):
-            return self._image(burst)
-        return joined([self._for_color(c)._image(burst.channel(c)) for c in range(3)], burst.axis)
+    def _transform(self, sample: Sample) -> Any:
+        if not isinstance(burst := sample.burst, ColorBurst):
+            return self._image(sample)
+        images = [self._for_color(c)._image(Sample.of(burst.of_color(c))) for c in range(3)]
+        return joined(images, burst.axis)
 
     def _survey(self, burst: Burst, workers: Workers | None = None) -> Survey:
         """Also count a repeated frame once: its copies would pass for a burst without noise."""
-        found = super()._survey(burst, workers)
-        copies = repeats(burst, found)
-        if copies and len(found.usable) - len(copies) >= self._least_frames:
-            found.bad_frames.update(dict.fromkeys(copies, "repeats an earlier one"))
+        surveyed = super()._survey(burst, workers)
+        copies = repeats(burst, surveyed)
+        if copies and len(surveyed.usable) - len(copies) >= self._least_frames:
+            surveyed.bad_frames.update(dict.fromkeys(copies, "repeats an earlier one"))
             index, first = min(copies.items())
             warn(
                 f"Left out of the burst: {len(copies)} frame(s) that repeat an earlier one, as "
                 f"{burst.name(index)} does {burst.name(first)}. Check that the camera keeps up.",
                 SpoiltFrameWarning,
             )
-        return found
+        return surveyed
 
     def _without_patterns(
-        self, burst: Burst, found: Survey, cutoff: float | None = None
+        self, burst: Burst, surveyed: Survey, cutoff: float | None = None
     ) -> tuple[Frames, list[str]]:
         """Return the frames without their camera's stripes and pattern, and notes on those."""
-        camera = measure_camera(burst, found, self._workers, cutoff)
+        camera = measure_camera(burst, surveyed, self._workers, cutoff)
         sizes = {"a fixed pattern": camera.fixed, "changing stripes": camera.changing}
         notes = [f"Filtered out {what} of {size:.3g} rms." for what, size in sizes.items() if size]
         if camera.needs_calibration:
@@ -283,13 +281,13 @@ class Restorer(BurstEstimator, Generic[Result]):
             )
         return camera.removed_from(burst), notes
 
-    def _for_color(self, channel: int) -> Self:
+    def _for_color(self, color: int) -> Self:
         """Return the estimator that restores red, green or blue."""
         return self
 
-    def _image(self, burst: Burst) -> Any:
-        return self._restore(burst).image
+    def _image(self, sample: Sample) -> Any:
+        return self._restore(sample).image
 
     @abstractmethod
-    def _restore(self, burst: Burst) -> Result:
+    def _restore(self, sample: Sample) -> Result:
         """Return the result, with the restored image."""

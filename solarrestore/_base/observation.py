@@ -13,10 +13,9 @@ from solarrestore._optics.stray_light import LEAST_MTF, StrayLight
 from solarrestore._parameters import check_number, check_quantity
 from solarrestore._patches.settings import BurstSettings
 
-_MOST_D_OVER_R0 = (
-    40,
-    120,
-)  # beyond the first the pupil's largest grid cannot hold an open seeing disc
+# In the open and behind a mirror. The pupil's largest grid cannot hold a wider seeing disc.
+_MOST_D_OVER_R0 = 40, 120
+MOST_ABERRATION = 1.0  # waves rms; the pupil's grid holds no more
 _WHOLE = 0.99  # a PSF that sums to so much holds the direct light too
 AnySettings = TypeVar("AnySettings", bound=BurstSettings)
 

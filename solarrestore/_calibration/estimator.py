@@ -13,7 +13,7 @@ from solarrestore._calibration.correction import Correction
 from solarrestore._calibration.drift import LEAST_DRIFT, LEAST_FRAMES, flat_from_drift
 from solarrestore._calibration.masters import Clipping
 from solarrestore._containers import Burst, Samples, Step, Yield, is_lazy, stand_in, unpack
-from solarrestore._containers.channels import Channels, each_sample, holds_channels
+from solarrestore._containers.samples import Name, for_each_channel
 from solarrestore._kernels.frames import Array, FrameView, spread_sample
 from solarrestore._kernels.threads import serial_blas
 from solarrestore._warn import warn
@@ -110,16 +110,20 @@ class DarkFlatCorrector(ImageEstimator):
         """
         self._check_setup()
         self._forget()
-        if holds_channels(X):
-            each_sample(lambda one: one._each(self._checked_channel), X)
-            return self
+        for_each_channel(X, self._fit_channel)
+        return self
+
+    def _fit_channel(self, name: Name, X: Any) -> Any:
+        if name is not None:  # a channel's masters are combined when it is corrected
+            self._for_channel(name)
+            return X
         bursts = [] if X is None else self._unpack(stand_in(X)).bursts
         if not self._is_by_channel:
             known = self._combined()
             for burst in bursts:
                 known.check_match(burst)
             self.masters_, self.dark_, self.flat_ = known, known.offset.image, known.flat
-        return self
+        return X
 
     def transform(self, X: Any) -> Any:
         """Correct each frame.
@@ -134,9 +138,23 @@ class DarkFlatCorrector(ImageEstimator):
         image, burst or list of bursts
             Of the same kind as ``X``, in floats. Any uncertainty is divided by the flat.
         """
-        if holds_channels(X):
-            self._check_setup()
-            return each_sample(self._corrected_channels, X)
+        self._check_setup()
+        # The states of a scan share their darks and flats, which are combined only once.
+        correctors: dict[tuple[int, ...], DarkFlatCorrector] = {}
+
+        def correct(name: Name, frames: Any) -> Any:
+            if name is None:
+                return self._corrected_frames(frames)
+            parameters = self._for_channel(name)
+            if parameters["dark"] is None and parameters["flat"] is None:
+                return frames
+            if (key := tuple(map(id, parameters.values()))) not in correctors:
+                correctors[key] = type(self)(**self.get_params(deep=False) | parameters).fit()
+            return correctors[key]._corrected_frames(frames)
+
+        return for_each_channel(X, correct)
+
+    def _corrected_frames(self, X: Any) -> Any:
         samples = self._unpack(stand_in(X))
         known = self.masters_ if hasattr(self, "masters_") else self._combined()
         for burst in samples.bursts:
@@ -164,24 +182,6 @@ class DarkFlatCorrector(ImageEstimator):
 
     def _for_channel(self, channel: str) -> dict[str, Any]:
         return {name: sources.for_channel(name, getattr(self, name), channel) for name in _MASTERS}
-
-    def _checked_channel(self, channel: str, burst: Any) -> Any:
-        self._for_channel(channel)
-        return burst
-
-    def _corrected_channels(self, channels: Channels) -> Channels:
-        fitted: dict[tuple[int, ...], DarkFlatCorrector] = {}
-
-        def correct(channel: str, burst: Any) -> Any:
-            parameters = self._for_channel(channel)
-            if parameters["dark"] is None and parameters["flat"] is None:
-                return burst
-            # The states of a scan share their darks and flats, which are combined only once.
-            if (key := tuple(map(id, parameters.values()))) not in fitted:
-                fitted[key] = type(self)(**self.get_params(deep=False) | parameters).fit()
-            return fitted[key].transform(burst)
-
-        return channels._each(correct)
 
     def _check_parameters(self) -> None:
         if self.dark is None and self.flat is None:

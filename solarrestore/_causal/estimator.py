@@ -12,6 +12,7 @@ from solarrestore._causal import engine, neighborhood
 from solarrestore._causal.frames import Ensemble, bad_frames
 from solarrestore._causal.neighborhood import REACH, Offsets
 from solarrestore._containers import Burst, is_lazy
+from solarrestore._containers.samples import Sample
 from solarrestore._image_metrics.ranking import check_metric, frame_scores
 from solarrestore._image_metrics.sharpness import SHARPNESS
 from solarrestore._kernels.frames import Array, grown, spread_sample
@@ -179,7 +180,7 @@ class CausalARRestorer(Restorer[CausalARResult]):
         with serial_blas():
             ensembles = [self._ensemble(burst) for burst in samples.bursts]
             self.neighborhood_ = self._selected(ensembles)
-            pairs = zip(samples.bursts, ensembles, strict=True)
+            pairs = zip(samples.each, ensembles, strict=True)
             return samples.as_images([self._restore(*pair).image for pair in pairs])
 
     def _check_parameters(self) -> None:
@@ -240,7 +241,8 @@ class CausalARRestorer(Restorer[CausalARResult]):
 
         return neighborhood.most_probable([moments(frames) for frames in ensembles], wanted)
 
-    def _restore(self, burst: Burst, frames: Ensemble | None = None) -> CausalARResult:
+    def _restore(self, sample: Sample, frames: Ensemble | None = None) -> CausalARResult:
+        burst = sample.burst
         frames = frames or self._ensemble(burst)
         offsets = getattr(self, "neighborhood_", None) or self._selected([frames])
         scanning = engine.Scanning(

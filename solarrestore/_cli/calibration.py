@@ -13,7 +13,7 @@ NAMES = ("dark", "flat", "flat_dark")
 
 
 @dataclass(frozen=True)
-class Correction:
+class CorrectorStep:
     """A fitted corrector if any was asked for, the files that it read, and the options given."""
 
     corrector: Any

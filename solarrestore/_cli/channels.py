@@ -9,8 +9,9 @@ from solarrestore import plotting
 from solarrestore._cli import options, targets
 from solarrestore._cli.batch import Job, Report
 from solarrestore._cli.bursts import Planned, read_burst
-from solarrestore._cli.calibration import NAMES, Correction
+from solarrestore._cli.calibration import NAMES, CorrectorStep
 from solarrestore._containers.channels import WIDEBAND, Channel, Channels
+from solarrestore._containers.samples import for_each_channel
 from solarrestore._warn import naming
 from solarrestore.io._folders import image_files
 from solarrestore.io._source import Reading
@@ -23,7 +24,7 @@ class Cameras:
     """Channels that hold their files' paths in place of a burst, and each one's calibration."""
 
     files: Channels
-    corrections: dict[str, Correction]
+    corrections: dict[str, CorrectorStep]
 
     @classmethod
     def parsed(
@@ -58,7 +59,7 @@ class Cameras:
             with naming(key):
                 channels[key] = _channel(files, tuple(settings[key]), name)
                 texts = {kind: tuple(each[kind].get(key, ())) for kind in NAMES}
-                corrections[key] = Correction.taken_from(texts, reading, -1)
+                corrections[key] = CorrectorStep.taken_from(texts, reading, -1)
         return cls(Channels(**channels), corrections)
 
     @property
@@ -89,18 +90,21 @@ class Cameras:
     ) -> None:
         """Solve the channels, and write each image. The first file keeps any PSFs."""
 
-        def read(name: str, paths: list[Path]) -> Any:
+        def read(name: Any, paths: list[Path]) -> Any:
             # A frame that is left out would spoil the pairing, and a scan may not fit in memory.
             whole = replace(job, inputs=paths, stamp=None)
             return self.corrections[name](read_burst(whole, report, reading, lazy=True))
 
-        kept = self.files._each(read)
+        kept = for_each_channel(self.files, read)
         for step in steps[:-1]:
             kept = step.transform(kept)
-        result = steps[-1].restore(kept)
+        result, first = steps[-1].restore(kept), next(iter(kept))
         for name, target in zip(self.images, job.targets, strict=True):
-            image, before = result.image[name], kept[name if name in kept else kept._first].burst
-            content = result if save_psfs and name == kept._first else image
+            image, before = (
+                result.image[name],
+                kept[name if name in kept else first].burst,
+            )
+            content = result if save_psfs and name == first else image
             draw = partial(plotting.before_after, before, image)
             writer.write(job, report, target, content, draw)
             report.lines.append(f"Wrote {target} from {image.meta['NCOMBINE']} frames.")

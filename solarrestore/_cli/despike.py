@@ -11,7 +11,7 @@ from solarrestore._cli.messages import plain_messages
 
 if TYPE_CHECKING:
     from solarrestore._cli.batch import Job, Report
-    from solarrestore._cli.calibration import Correction
+    from solarrestore._cli.calibration import CorrectorStep
     from solarrestore._cli.targets import Writer
     from solarrestore.io._source import Reading
 
@@ -71,13 +71,13 @@ def despike(
         from solarrestore import SoftMorphFilter
         from solarrestore._cli import targets
         from solarrestore._cli.batch import Job, run_all
-        from solarrestore._cli.calibration import Correction
+        from solarrestore._cli.calibration import CorrectorStep
         from solarrestore._cli.targets import Guard
         from solarrestore.io._folders import image_files
         from solarrestore.io._formats import format_for
 
         reading = options.checked_reading(given)
-        calibrate = Correction.taken_from(given, reading, options.threads(jobs, None, 1))
+        calibrate = CorrectorStep.taken_from(given, reading, options.threads(jobs, None, 1))
         paths, settings = image_files(files), options.parsed(assignments, given)
         options.check_known(settings, list(SoftMorphFilter().get_params()), "despike")
         despiker = SoftMorphFilter(**settings).set_params(n_jobs=options.threads(jobs, None, 1))
@@ -124,7 +124,7 @@ def _despike(
     despiker: Any,
     writer: "Writer",
     reading: "Reading",
-    calibrate: "Correction",
+    calibrate: "CorrectorStep",
     mask: bool,
     job: "Job",
     report: "Report",

@@ -80,7 +80,7 @@ def checked_reading(given: dict[str, Any]) -> "Reading":
 
 
 def calibration(command: Any) -> Any:
-    """Add the options for raw frames, which `Correction.taken_from` then takes."""
+    """Add the options for raw frames, which `CorrectorStep.taken_from` then takes."""
     helps = {
         "--flat-dark": "The darks for the flats, or 0 if those have none.  [default: --dark]",
         "--flat": "Flats: a file, folder or video; or self, to find one from the Sun's drift.",

@@ -11,7 +11,7 @@ from solarrestore._cli.messages import plain_messages
 
 if TYPE_CHECKING:
     from solarrestore._cli.batch import Job, Report
-    from solarrestore._cli.calibration import Correction
+    from solarrestore._cli.calibration import CorrectorStep
     from solarrestore._cli.targets import Writer
     from solarrestore.io._source import Reading
 
@@ -140,7 +140,7 @@ def restore(
         from solarrestore._cli import targets
         from solarrestore._cli.batch import Job, run_all
         from solarrestore._cli.bursts import Splitter
-        from solarrestore._cli.calibration import NAMES, Correction
+        from solarrestore._cli.calibration import NAMES, CorrectorStep
         from solarrestore._cli.channels import Cameras
         from solarrestore._cli.targets import Guard
         from solarrestore.io._formats import format_for
@@ -167,7 +167,7 @@ def restore(
         splitter = Splitter(by_folder, gap, frames, Path(output), reading)
         bursts = splitter.bursts(files)
         writer = targets.Writer(output, overwrite, resume, preview, scheduler is not None)
-        taken: Cameras | Correction
+        taken: Cameras | CorrectorStep
         if others:
             taken = Cameras.parsed(name, bursts, others, dotted, masters, reading)
             names = [f"{image}.fits" for image in taken.images]
@@ -175,7 +175,7 @@ def restore(
             work = partial(taken.restore, steps, writer, reading, save_psfs)
             todo = [Job(work, bursts[0].paths, places)]
         else:
-            taken = Correction.taken_from(masters, reading, options.threads(jobs, None, 1))
+            taken = CorrectorStep.taken_from(masters, reading, options.threads(jobs, None, 1))
             names, firsts = [f"{b.name}.fits" for b in bursts], [b.paths[0] for b in bursts]
             places = targets.places(names, firsts, output, splitter.splits)
             work = partial(_restore, steps, writer, reading, taken, save_psfs)
@@ -196,7 +196,7 @@ def _restore(
     steps: list[Any],
     writer: "Writer",
     reading: "Reading",
-    calibrate: "Correction",
+    calibrate: "CorrectorStep",
     save_psfs: bool,
     job: "Job",
     report: "Report",

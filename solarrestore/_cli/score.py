@@ -11,7 +11,7 @@ from solarrestore._cli.messages import echo, plain_messages
 
 if TYPE_CHECKING:
     from solarrestore._cli.batch import Report
-    from solarrestore._cli.calibration import Correction
+    from solarrestore._cli.calibration import CorrectorStep
     from solarrestore.io._source import Reading
 
 _METRICS = ("mfgs", "rms_contrast", "gradient_sharpness", "helmli_scherer", "hdmha")
@@ -75,7 +75,7 @@ def score(
     """
     with plain_messages():
         from solarrestore._cli import tables
-        from solarrestore._cli.calibration import Correction
+        from solarrestore._cli.calibration import CorrectorStep
         from solarrestore._cli.targets import Guard
         from solarrestore._parameters import check_jobs
         from solarrestore.io._folders import image_files
@@ -84,7 +84,7 @@ def score(
         paths, reading = image_files(files), options.checked_reading(given)
         if names == ["hdmha"] and reading.channel != "luminance":
             raise ValueError("hdmha takes all three colours. Leave --channel out.")
-        calibrate = Correction.taken_from(given, reading, options.threads(jobs, None, 1))
+        calibrate = CorrectorStep.taken_from(given, reading, options.threads(jobs, None, 1))
         if calibrate.corrector and "hdmha" in names:
             raise ValueError("--dark and --flat correct one channel, but hdmha takes three.")
         guard = Guard([*paths, *calibrate.paths], overwrite)
@@ -124,7 +124,7 @@ def _score_files(
     paths: list[Path],
     metrics: dict[str, Any],
     reading: "Reading",
-    calibrate: "Correction",
+    calibrate: "CorrectorStep",
     n_jobs: int,
     scheduler: str | None,
 ) -> list["Report"]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from solarrestore._cli.batch import Job, Report
-from solarrestore._cli.calibration import Correction
+from solarrestore._cli.calibration import CorrectorStep
 from solarrestore._cli.read_ahead import ReadAhead
 from solarrestore._containers import Burst, unpack, unpack_colors
 from solarrestore._containers.cache import FrameCache
@@ -39,7 +39,7 @@ class Scoring:
 
     metrics: dict[str, dict[str, Any]]
     reading: Reading
-    calibrate: Correction
+    calibrate: CorrectorStep
     n_jobs: int
     ahead: ReadAhead | None = None
 

@@ -13,7 +13,7 @@ from solarrestore import io
 from solarrestore._cli.batch import Job, Report
 from solarrestore._cli.messages import echo
 from solarrestore._containers.cards import Cards
-from solarrestore._containers.channels import first_channel
+from solarrestore._containers.samples import first_channel
 from solarrestore._files import check_writable, remove_drafts, replacing
 from solarrestore._version import __version__
 from solarrestore.io._fits_parts import walk

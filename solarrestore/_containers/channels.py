@@ -1,18 +1,13 @@
-"""Bursts that several cameras took at once, as one sample."""
+"""How users describe the bursts that several cameras took at once."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import KW_ONLY, dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 
-from solarrestore._containers.burst import Burst
-from solarrestore._containers.cards import Step
-from solarrestore._containers.nesting import Nesting, unpack
-from solarrestore._containers.pairing import UNPAIRED, exposures_of
-from solarrestore._kernels.frames import Array
 from solarrestore._parameters import check_flag, check_number, check_quantity
 from solarrestore._warn import naming
 
@@ -165,10 +160,6 @@ class Channels(Mapping[str, Channel]):
     def __repr__(self) -> str:
         return f"Channels({', '.join(f'{name}={one!r}' for name, one in self.items())})"
 
-    @property
-    def _first(self) -> str:
-        return next(iter(self))
-
     def _check(self, name: str) -> None:
         channel, given = self[name], set(self[name]._given)
         taken = [n.lower() for n in self] + [
@@ -184,7 +175,7 @@ class Channels(Mapping[str, Channel]):
         check_quantity("wavelength", channel.wavelength, u.m, "854.2 nm")
         if not isinstance(channel.noise_filter, str) or not channel.noise_filter:
             raise TypeError(f"noise_filter must be a word, not {channel.noise_filter!r}.")
-        if name == self._first:
+        if name == next(iter(self)):
             unused, why = given - {"noise_filter", "wavelength", "aligned"}, "the first channel"
         elif given & {"shows", "defocus", "f_ratio"}:
             unused, why = (
@@ -208,62 +199,3 @@ class Channels(Mapping[str, Channel]):
             raise ValueError(
                 "phase diversity needs a defocus that is not zero. Pass it, or leave out shows."
             )
-
-    def _bursts(self) -> dict[str, Burst]:
-        """Take each channel apart. A lone image counts as a burst of one frame."""
-        bursts = {}
-        for name, channel in self.items():
-            with naming(name):
-                bursts[name] = unpack(channel.burst).only("it", Nesting.BURST, Nesting.IMAGE)
-                _ = bursts[name].shape
-        return bursts
-
-    def _exposures(self, bursts: dict[str, Burst]) -> dict[str, Array]:
-        """Return the first channel's frame for each frame of each channel, or `UNPAIRED`."""
-        exposures = {self._first: np.arange(len(bursts[self._first]))}
-        for name in list(self)[1:]:
-            with naming(name):
-                exposures[name] = exposures_of(bursts[name], bursts[self._first], self[name].frames)
-        return exposures
-
-    def _each(self, change: Callable[[str, Any], Any]) -> "Channels":
-        """Return the channels with each burst changed, given its name, frame by frame."""
-        changed = {}
-        for name, channel in self.items():
-            with naming(name):
-                changed[name] = replace(channel, burst=change(name, channel.burst))
-        return Channels(**changed)
-
-    def _during(self, kept: Array, step: Step) -> "Channels":
-        """Return the frames that were taken with some of the first channel's, which are sorted."""
-        bursts, selected = self._bursts(), {}
-        for name, exposures in self._exposures(bursts).items():
-            own = np.flatnonzero(np.isin(exposures, kept) & (exposures != UNPAIRED))
-            if not own.size:
-                raise ValueError(f"Channel '{name}': none of its frames is kept. Keep more frames.")
-            frames = None if name == self._first else np.searchsorted(kept, exposures[own]).tolist()
-            selected[name] = replace(
-                self[name], burst=bursts[name].selection(own, step), frames=frames
-            )
-        return Channels(**selected)
-
-
-def holds_channels(X: Any) -> bool:
-    """Tell whether an input is `Channels`, or a list of nothing else."""
-    samples = X if isinstance(X, list | tuple) else [X]
-    return bool(samples) and all(isinstance(sample, Channels) for sample in samples)
-
-
-def each_sample(work: Callable[[Channels], Any], X: Any) -> Any:
-    """Return the work's result for `Channels`, or a list of them for a list."""
-    return work(X) if isinstance(X, Channels) else [work(sample) for sample in X]
-
-
-def first_channel(value: Any) -> Any:
-    """Return the first burst of `Channels`, or the first of their images; in a list, of each."""
-    if isinstance(value, list | tuple) and value and all(isinstance(v, Mapping) for v in value):
-        return [first_channel(sample) for sample in value]
-    if not isinstance(value, Mapping) or not value:
-        return value
-    first = next(iter(value.values()))
-    return first.burst if isinstance(first, Channel) else first

@@ -25,7 +25,7 @@ class ColorBurst(Burst):
 
     only: int | None = None
 
-    def channel(self, color: int) -> Burst:
+    def of_color(self, color: int) -> Burst:
         """Return the grey burst of one colour."""
         wcs = getattr(self.container(0).wcs, "low_level_wcs", self.container(0).wcs)
         if wcs is not None and wcs.pixel_n_dim == self.container(0).data.ndim:

@@ -1,25 +1,31 @@
-"""Brings several cameras' bursts onto the first one's pixels and exposures, for the engine."""
+"""Brings the channels of a sample onto the first one's pixels and exposures, as objects."""
 
 from dataclasses import dataclass, replace
-from typing import Self
 
 import astropy.units as u
 import numpy as np
 
 from solarrestore._containers import Burst
-from solarrestore._containers.channels import WIDEBAND, Channel, Channels
+from solarrestore._containers.channels import WIDEBAND, Channel
 from solarrestore._containers.optics import Optics, stated_pixel_scale, stated_wavelength
-from solarrestore._containers.pairing import UNPAIRED
-from solarrestore._deconvolution.channel import aligned_like
+from solarrestore._containers.samples import UNPAIRED, ChannelBurst, Name, Sample, named
 from solarrestore._deconvolution.diversity import with_diversity
-from solarrestore._kernels.frames import Array, FrameView
+from solarrestore._kernels.frames import Array, Frames, FrameView, Window, whole
+from solarrestore._kernels.gaps import mean_image
 from solarrestore._kernels.threads import Workers
 from solarrestore._parameters import check_quantity
-from solarrestore._patches.exposures import ChannelFrames
-from solarrestore._registration import AlignedFrames, measure_camera, register, repeats, survey
+from solarrestore._patches.objects import ObjectFrames
+from solarrestore._registration import (
+    AlignedFrames,
+    Registration,
+    measure_camera,
+    register,
+    repeats,
+    survey,
+)
 from solarrestore._registration.cameras import Placed, Simultaneous, place_cameras
 from solarrestore._registration.placement import Placement, center_of
-from solarrestore._warn import naming, warn
+from solarrestore._warn import warn
 from solarrestore.exceptions import QualityWarning, SpoiltFrameWarning
 
 _MEAN_FRAMES, _LEAST_SIDE = 24, 32
@@ -30,7 +36,7 @@ _MOST_ERROR = 2.0  # pixels in a camera's place, which the user must be told of
 
 
 @dataclass(frozen=True)
-class Member:
+class PlacedChannel:
     """A channel as it was taken in: the frames ``used``, and its camera against the first.
 
     ``wavelength`` is over the first channel's, and ``defocus`` is in waves of its own light.
@@ -47,110 +53,158 @@ class Member:
 
 @dataclass(frozen=True)
 class Assembly:
-    """The frames of each image to be made, and the channels behind them, by name."""
+    """The objects that are to be restored, and the channels behind them, by name."""
 
-    sources: dict[str, ChannelFrames]
-    members: dict[str, Member]
-
-    @classmethod
-    def of(cls, name: str, burst: Burst, frames: AlignedFrames) -> Self:
-        """Return that of one burst, given its registered frames."""
-        same = Placed(Placement(frames.shape, np.eye(2), center_of(frames.shape)), 0.0)
-        member = Member(burst, frames.registration.indices, same)
-        return cls({name: ChannelFrames.of(frames)}, {name: member})
+    objects: dict[Name, ObjectFrames]
+    channels: dict[Name, PlacedChannel]
 
     @property
-    def defocused(self) -> dict[str, Member]:
+    def defocused(self) -> dict[Name, PlacedChannel]:
         """The channels of phase diversity, in the order of their numbers."""
-        return {name: member for name, member in self.members.items() if member.defocus}
+        return {name: channel for name, channel in self.channels.items() if channel.defocus}
 
 
-def assemble(
-    channels: Channels, first: AlignedFrames, optics: Optics, workers: Workers
-) -> Assembly:
-    """Return all channels, given the first one's registered frames and its optics."""
-    bursts, head, used = channels._bursts(), channels._first, first.registration.indices
-    exposures, found = channels._exposures(bursts), Assembly.of(head, bursts[head], first)
-    same = found.members[head].placed
-    found.sources[head] = replace(found.sources[head], filter_group=_group(channels[head]))
-    focused, twins = (
-        [n for n in list(channels)[1:] if bool(channels[n].shows) is is_twin]
-        for is_twin in (False, True)
+def assemble(sample: Sample, reference: ObjectFrames, optics: Optics, workers: Workers) -> Assembly:
+    """Return a sample's objects, given the first channel's registered frames and its optics."""
+    first, *others = sample.channels
+    unmoved = Placed(Placement(reference.shape, np.eye(2), center_of(reference.shape)), 0.0)
+    assembly = Assembly(
+        {first.name: replace(reference, filter_group=_filter_group(first.options))},
+        {first.name: PlacedChannel(first.burst, reference.registration.indices, unmoved)},
     )
-    means = {head: first.mean(_MEAN_FRAMES, workers)} if len(channels) > 1 else {}
-    for names in focused, twins:
-        each = {}
-        for name in names:
-            with naming(name):
-                scene = channels[name].shows or head
-                if scene not in means:
-                    means[scene] = found.sources[scene].mean(_MEAN_FRAMES, workers)
-                positions = np.where(
-                    np.isin(exposures[name], used), np.searchsorted(used, exposures[name]), UNPAIRED
+    # A defocused channel is placed by the object that it shows, so those in focus come first.
+    for is_defocused in False, True:
+        channels = [channel for channel in others if bool(channel.options.shows) is is_defocused]
+        cameras = _taken_in(channels, first, assembly, workers)
+        unknown = [channel.name for channel in channels if not channel.options.aligned]
+        places = place_cameras([cameras[name] for name in unknown], reference, workers)
+        places_by_name = dict(zip(unknown, places, strict=True))
+        for channel in channels:
+            with named(channel.name):
+                camera, place = cameras[channel.name], places_by_name.get(channel.name, unmoved)
+                place = _checked(place, channel.options, camera, reference)
+                placed = PlacedChannel(
+                    channel.burst, camera.registration.indices, place, is_resampled=True
                 )
-                each[name] = _taken_in(
-                    channels[name], bursts[name], bursts[head], positions, means[scene], workers
-                )
-        unknown = [name for name in names if not channels[name].aligned]
-        places = dict(
-            zip(unknown, place_cameras([each[n] for n in unknown], first, workers), strict=True)
-        )
-        for name, own in each.items():
-            with naming(name):
-                channel = channels[name]
-                placed = _checked(places.get(name, same), channel, own, first)
-                member = Member(bursts[name], own.own.indices, placed, is_resampled=True)
-                if channel.shows:
-                    _add_diversity(found, name, channel, own, member, first, optics, workers)
+                if is_defocused:
+                    _add_diversity(assembly, channel, camera, placed, optics, workers)
                 else:
-                    light = _wavelength(channel, bursts[name], bursts[head], optics)
-                    _add_object(found, name, channel, own, replace(member, wavelength=light), first)
-    _check_groups(found)
-    return found
+                    light = _wavelength(channel.options, channel.burst, first.burst, optics)
+                    placed = replace(placed, wavelength=light)
+                    _add_object(assembly, channel, camera, placed, reference)
+    _check_groups(assembly)
+    return assembly
 
 
-def _group(channel: Channel) -> str | None:
-    return None if channel.noise_filter == "own" else channel.noise_filter
+def for_known_psfs(
+    burst: Burst, registration: Registration, linear: bool, workers: Workers
+) -> ObjectFrames:
+    """Return the object of a burst that matches a solved one frame for frame and pixel for pixel.
+
+    Its bad frames and its camera's patterns are left out; only blank frames if it must stay linear.
+    """
+    surveyed = survey(burst, workers)
+    bad = {
+        index: why
+        for index, why in sorted(surveyed.bad_frames.items())
+        if index in registration.indices and not (linear and surveyed.contrasts[index])
+    }
+    if bad:
+        warn(f"Left out of the channel: {burst.listed(bad)}.", SpoiltFrameWarning)
+    clean = burst if linear else measure_camera(burst, surveyed, workers).removed_from(burst)
+
+    def read(index: int, window: Window) -> Array:
+        pixels = clean.read(index, window)
+        return np.full_like(pixels, np.nan) if index in bad else pixels
+
+    return ObjectFrames.of(_aligned_like(FrameView(burst.shape, len(burst), read), registration))
+
+
+def _aligned_like(burst: Frames, registration: Registration) -> AlignedFrames:
+    """Give another channel the solved one's geometry and relative gains, in a linear way."""
+    gains, field = registration.gains / registration.gains.mean(), whole(burst.shape)
+    plain = replace(registration, levels=0 * gains, gains=gains, ceilings=np.inf * gains)
+    plain = replace(plain, defects=None, cosmic_rays=None)
+    frames = AlignedFrames(burst, plain, interpolate=False)
+    mean = mean_image(frames.read(index, field) for index in range(len(frames)))
+    if np.isnan(mean).all():
+        raise ValueError("Every pixel of the channel is missing. Check its frames and their masks.")
+    levels = np.full(len(frames), np.nanmean(mean, dtype=np.float64))
+    for index in range(len(frames)):
+        departure = frames.read(index, field) - mean
+        levels[index] += np.nansum(departure, dtype=np.float64) / max(
+            (~np.isnan(departure)).sum(), 1
+        )
+    scale = float(np.nanstd(mean, dtype=np.float64)) or 1.0
+    scaled = replace(plain, levels=levels * gains, gains=gains * scale)
+    return AlignedFrames.least_altered(burst, scaled)
+
+
+def _filter_group(options: Channel) -> str | None:
+    return None if options.noise_filter == "own" else options.noise_filter
 
 
 def _taken_in(
-    channel: Channel, burst: Burst, first: Burst, positions: Array, scene: Array, workers: Workers
+    channels: list[ChannelBurst], first: ChannelBurst, assembly: Assembly, workers: Workers
+) -> dict[Name, Simultaneous]:
+    """Register each channel on its own, and give it the mean frame that it is to be placed by."""
+    used, scenes, cameras = assembly.channels[first.name].used, {}, {}
+    for channel in channels:
+        with named(channel.name):
+            if (scene := channel.options.shows or first.name) not in scenes:
+                scenes[scene] = assembly.objects[scene].mean(_MEAN_FRAMES, workers)
+            is_paired = np.isin(channel.exposures, used)
+            positions = np.where(is_paired, np.searchsorted(used, channel.exposures), UNPAIRED)
+            cameras[channel.name] = _registered(
+                channel, first.burst, positions, scenes[scene], workers
+            )
+    return cameras
+
+
+def _registered(
+    channel: ChannelBurst, first: Burst, positions: Array, scene: Array, workers: Workers
 ) -> Simultaneous:
-    """Survey and register a channel on its own, without the frames that cannot be used."""
+    """Survey and register a channel, without the frames that cannot be used.
+
+    ``positions`` are those of its exposures among the first channel's usable frames.
+    """
+    burst, options = channel.burst, channel.options
     if min(*burst.shape, *first.shape) < _LEAST_SIDE:
         raise ValueError(f"channels need frames of at least {_LEAST_SIDE} pixels a side.")
-    found = survey(burst, workers)
+    surveyed = survey(burst, workers)
+    bad = surveyed.bad_frames
     # The survey lets a burst that is blank throughout pass, but no camera can be placed by one.
-    found.bad_frames.update(
-        {i: "is blank" for i in found.usable.tolist() if not found.contrasts[i]}
-    )
-    found.bad_frames.update(dict.fromkeys(repeats(burst, found), "repeats an earlier one"))
-    lone = dict.fromkeys(
-        np.flatnonzero(positions == UNPAIRED).tolist(), "has no usable frame of the first channel"
-    )
-    found.bad_frames.update(lone | found.bad_frames)
-    least = 1 if channel.shows else 2
-    if len(found.usable) < least:
+    bad.update({i: "is blank" for i in surveyed.usable.tolist() if not surveyed.contrasts[i]})
+    bad.update(dict.fromkeys(repeats(burst, surveyed), "repeats an earlier one"))
+    for index in np.flatnonzero(positions == UNPAIRED).tolist():
+        bad.setdefault(index, "has no usable frame of the first channel")
+    least = 1 if options.shows else 2
+    if len(surveyed.usable) < least:
         raise ValueError(
-            f"it needs {least} usable frame(s), but has {len(found.usable)} of {len(burst)}. "
-            f"{burst.listed(found.bad_frames) or 'Take more'}."
+            f"it needs {least} usable frame(s), but has {len(surveyed.usable)} of {len(burst)}. "
+            f"{burst.listed(bad) or 'Take more'}."
         )
-    if found.bad_frames:
-        warn(f"Left out of the burst: {burst.listed(found.bad_frames)}.", SpoiltFrameWarning)
-    # A filter of patterns would differ from state to state.
-    clean = burst if _group(channel) else measure_camera(burst, found, workers).removed_from(burst)
-    own = register(clean, found, workers, destretch=not (channel.shows or channel.aligned))
-    ours, theirs = stated_pixel_scale(burst), stated_pixel_scale(first)
-    scale = theirs.value / ours.value if ours and theirs else 1
-    return Simultaneous(clean, own, positions[own.indices], scale, scene, bool(channel.shows))
+    if bad:
+        warn(f"Left out of the burst: {burst.listed(bad)}.", SpoiltFrameWarning)
+    clean: Frames = burst
+    if not _filter_group(options):  # a filter of patterns would differ from state to state
+        clean = measure_camera(burst, surveyed, workers).removed_from(burst)
+    registration = register(
+        clean, surveyed, workers, destretch=not (options.shows or options.aligned)
+    )
+    pixel, first_pixel = stated_pixel_scale(burst), stated_pixel_scale(first)
+    scale = first_pixel.value / pixel.value if pixel and first_pixel else 1
+    exposures = positions[registration.indices]
+    return Simultaneous(clean, registration, exposures, scale, scene, bool(options.shows))
 
 
 def _checked(
-    placed: Placed | None, channel: Channel, own: Simultaneous, first: AlignedFrames
+    placed: Placed | None, channel: Channel, camera: Simultaneous, first: AlignedFrames
 ) -> Placed:
-    if channel.aligned and own.frames.shape != first.shape:
+    if channel.aligned and camera.frames.shape != first.shape:
         raise ValueError(
-            f"aligned=True needs the first channel's shape {first.shape}, not {own.frames.shape}."
+            f"aligned=True needs the first channel's shape {first.shape}, "
+            f"not {camera.frames.shape}."
         )
     if placed is None and channel.shows:
         raise ValueError(
@@ -174,16 +228,15 @@ def _checked(
 
 def _wavelength(channel: Channel, burst: Burst, first: Burst, optics: Optics) -> float:
     """Return a channel's wavelength over the first one's."""
-    own, base = check_quantity("wavelength", channel.wavelength, u.m, "854.2 nm"), optics.wavelength
-    if own is not None and base is None:
+    metres = check_quantity("wavelength", channel.wavelength, u.m, "854.2 nm")
+    if metres is not None and optics.wavelength is None:
         raise ValueError("its wavelength needs the first channel's. Pass that to the deconvolver.")
-    if own is None and (stated := stated_wavelength(burst)):
+    if metres is None and (stated := stated_wavelength(burst)):
         # A parameter that overrules the first header overrules the same value in this one.
-        is_same = (theirs := stated_wavelength(first)) and abs(
-            stated.value / theirs.value - 1
-        ) < _SAME_LIGHT
-        own = None if is_same else stated.value
-    ratio = own / base if own and base else 1.0
+        stated_first = stated_wavelength(first)
+        is_same = stated_first and abs(stated.value / stated_first.value - 1) < _SAME_LIGHT
+        metres = None if is_same else stated.value
+    ratio = metres / optics.wavelength if metres and optics.wavelength else 1.0
     if not _WAVELENGTHS[0] <= ratio <= _WAVELENGTHS[1]:
         raise ValueError(
             f"its wavelength is {ratio:.3g} times the first channel's, but the model holds from "
@@ -193,84 +246,77 @@ def _wavelength(channel: Channel, burst: Burst, first: Burst, optics: Optics) ->
 
 
 def _add_object(
-    found: Assembly,
-    name: str,
-    channel: Channel,
-    own: Simultaneous,
-    member: Member,
-    first: AlignedFrames,
+    assembly: Assembly,
+    channel: ChannelBurst,
+    camera: Simultaneous,
+    placed: PlacedChannel,
+    reference: ObjectFrames,
 ) -> None:
-    shared = own.aligned(member.placed.placement, first)
-    gains = first.registration.gains[own.exposures]
-    frames = aligned_like(shared.frames, replace(shared.registration, gains=gains))
-    if not _group(channel):
-        frames = replace(
-            frames, registration=replace(frames.registration, ceilings=own.own.ceilings)
-        )
-    source = replace(ChannelFrames.of(frames), exposures=own.exposures)
-    found.sources[name] = replace(
-        source, wavelength=member.wavelength, filter_group=_group(channel)
+    shared, group = (
+        camera.aligned(placed.placed.placement, reference),
+        _filter_group(channel.options),
     )
-    level = first.registration.levels[own.exposures].mean()
-    found.members[name] = replace(
-        member, gain=frames.registration.levels.mean() / level if level else np.nan
+    gains = reference.registration.gains[camera.exposures]
+    frames = _aligned_like(shared.frames, replace(shared.registration, gains=gains))
+    if not group:  # filling in saturated pixels is not linear, as a shared filter must be
+        registration = replace(frames.registration, ceilings=camera.registration.ceilings)
+        frames = replace(frames, registration=registration)
+    assembly.objects[channel.name] = replace(
+        ObjectFrames.of(frames),
+        exposures=camera.exposures,
+        wavelength=placed.wavelength,
+        filter_group=group,
     )
-    if channel.extra_wideband:
-        wide, head = (
-            ChannelFrames.of(first).subset(own.exposures),
-            next(iter(found.members.values())),
-        )
-        found.sources[name + WIDEBAND] = replace(wide, informs_wavefronts=False)
-        found.members[name + WIDEBAND] = replace(head, used=np.sort(wide.registration.indices))
+    level = reference.registration.levels[camera.exposures].mean()
+    gain = frames.registration.levels.mean() / level if level else np.nan
+    assembly.channels[channel.name] = replace(placed, gain=gain)
+    if channel.options.extra_wideband:
+        name, wide = f"{channel.name}{WIDEBAND}", reference.subset(camera.exposures)
+        first = next(iter(assembly.channels.values()))
+        assembly.objects[name] = replace(wide, informs_wavefronts=False)
+        assembly.channels[name] = replace(first, used=np.sort(wide.registration.indices))
 
 
 def _add_diversity(
-    found: Assembly,
-    name: str,
-    channel: Channel,
-    own: Simultaneous,
-    member: Member,
-    first: AlignedFrames,
+    assembly: Assembly,
+    channel: ChannelBurst,
+    camera: Simultaneous,
+    placed: PlacedChannel,
     optics: Optics,
     workers: Workers,
 ) -> None:
-    focused = found.sources[str(channel.shows)]
-    defocus = channel._defocus_in_waves(
-        optics.wavelength and optics.wavelength * focused.wavelength
-    )
+    scene = channel.options.shows
+    focused = assembly.objects[scene]
+    metres = optics.wavelength and optics.wavelength * focused.wavelength
+    defocus = channel.options._defocus_in_waves(metres)
     if not _DEFOCUS[0] <= abs(defocus) <= _DEFOCUS[1]:
         raise ValueError(
             f"its defocus is {defocus:.3g} waves, but the model holds from {_DEFOCUS[0]} to "
             f"{_DEFOCUS[1]}. Give it in waves from the pupil's centre to its edge."
         )
-    kept = np.flatnonzero(np.isin(own.exposures, focused.exposures))
+    kept = np.flatnonzero(np.isin(camera.exposures, focused.exposures))
     if not kept.size:
-        raise ValueError(
-            f"none of its frames was taken with one of '{channel.shows}'. Check frames."
-        )
-    placed = member.placed.placement.view(own.mended)
-    frames = FrameView(
-        placed.shape, len(kept), lambda index, window: placed.read(kept[index], window)
-    )
-    found.sources[str(channel.shows)], gain = with_diversity(
+        raise ValueError(f"none of its frames was taken with one of '{scene}'. Check frames.")
+    moved = placed.placed.placement.view(camera.mended)
+    frames = FrameView(moved.shape, len(kept), lambda index, at: moved.read(kept[index], at))
+    assembly.objects[scene], gain = with_diversity(
         focused,
         frames,
-        own.exposures[kept],
-        own.own.ceilings[kept],
-        len(found.defocused) + 1,
+        camera.exposures[kept],
+        camera.registration.ceilings[kept],
+        len(assembly.defocused) + 1,
         workers,
     )
-    found.members[name] = replace(
-        member, used=member.used[kept], gain=gain, wavelength=focused.wavelength, defocus=defocus
+    assembly.channels[channel.name] = replace(
+        placed, used=placed.used[kept], gain=gain, wavelength=focused.wavelength, defocus=defocus
     )
 
 
-def _check_groups(found: Assembly) -> None:
-    lights: dict[str, float] = {}
-    for name, source in found.sources.items():
-        if (group := source.filter_group) and lights.setdefault(
-            group, source.wavelength
-        ) != source.wavelength:
+def _check_groups(assembly: Assembly) -> None:
+    wavelengths: dict[str, float] = {}
+    for name, frames in assembly.objects.items():
+        group = frames.filter_group
+        if group and wavelengths.setdefault(group, frames.wavelength) != frames.wavelength:
             raise ValueError(
                 f"Channel '{name}': it shares noise_filter='{group}' with another wavelength. "
                 "Give each spectral line a word of its own."

@@ -8,17 +8,21 @@ from solarrestore._base.checks import image_warnings, wrong_settings
 from solarrestore._deconvolution.solved import Solved
 from solarrestore._kernels.frames import Array
 from solarrestore._mfbd.model import Stop
+from solarrestore._mfbd.plan import Plan
+from solarrestore._mfbd.records import PatchRecord
+from solarrestore._registration import Registration
 from solarrestore.exceptions import ConvergenceWarning, QualityWarning
 
 _WORST_QUARTER = 0.75  # the quantile of the patches that is judged: one odd patch is no alarm
 _MOST_UNEXPLAINED, _MOST_ERROR = 0.05, 0.8  # of the variance, and of the best frame's error
 
 
-def is_calibrated(solved: Solved) -> bool:
+def is_calibrated(plan: Plan, records: list[PatchRecord], registration: Registration) -> bool:
     """Tell whether nothing puts the contrast more than 10% in doubt."""
-    model = solved.plan.model
-    is_measured = solved.diameter is not None and model.d_over_r0 is not None
-    return is_measured and not model.doubt and not any(_causes_of_failure(solved))
+    model = plan.model
+    is_measured = model.settings.cutoff is not None and model.d_over_r0 is not None
+    has_failed = any(_causes_of_failure(plan, records, registration))
+    return is_measured and not model.doubt and not has_failed
 
 
 def quality_warnings(solved: Solved, image: Array) -> Iterator[Warning]:
@@ -40,35 +44,42 @@ def quality_warnings(solved: Solved, image: Array) -> Iterator[Warning]:
             "From the ground, take more."
         )
     doubt = model.doubt if solved.diameter is not None else ""
-    causes = list(_causes_of_failure(solved))
+    causes = list(_causes_of_failure(solved.plan, solved.records, solved.registration))
     yield from image_warnings(
         image, model.spectra, model.seeing.cutoff, solved.registration, doubt, causes
     )
 
 
-def channel_failures(solved: Solved, index: int) -> Iterator[Warning]:
-    """Yield a warning if the wavefronts do not explain one of the channels after the first."""
-    shares = [record.others[index - 1].unexplained_share for record in solved.records]
-    if (unexplained := np.quantile(shares, _WORST_QUARTER)) > _MOST_UNEXPLAINED:
+def unexplained_warnings(records: list[PatchRecord], index: int) -> Iterator[Warning]:
+    """Yield a warning if the PSFs do not explain an object that only shares them."""
+    if (unexplained := _in_worst_quarter(records, index, "unexplained_share")) > _MOST_UNEXPLAINED:
         yield QualityWarning(
             f"The image may be worse than the best frame: the first channel's blur does not "
             f"explain {unexplained:.0%} of the frames' variance. Check its frames and wavelength."
         )
 
 
-def _causes_of_failure(solved: Solved) -> Iterator[str]:
-    model, records, apparent = solved.plan.model, solved.records, solved.plan.apparent_d_over_r0
-    unexplained = np.quantile([record.unexplained_share for record in records], _WORST_QUARTER)
-    if unexplained > _MOST_UNEXPLAINED:
+def _in_worst_quarter(records: list[PatchRecord], index: int, figure: str) -> float:
+    """Return the value of one object's figure that a quarter of the patches exceed."""
+    values = [getattr(record.objects[index], figure) for record in records]
+    return float(np.quantile(values, _WORST_QUARTER))
+
+
+def _causes_of_failure(
+    plan: Plan, records: list[PatchRecord], registration: Registration
+) -> Iterator[str]:
+    model = plan.model
+    if (unexplained := _in_worst_quarter(records, 0, "unexplained_share")) > _MOST_UNEXPLAINED:
         yield (
             f"blur does not explain {unexplained:.0%} of the frames' variance. Check that the Sun "
             "does not change during the burst, and that the frames are flat-fielded."
             + " The defocused frames must be simultaneous."
             * bool(model.settings.defocus)
         )
-    if np.quantile([record.error_ratio for record in records], _WORST_QUARTER) > _MOST_ERROR:
+    if _in_worst_quarter(records, 0, "error_ratio") > _MOST_ERROR:
         yield "the filter does not suit the frames' noise. Leave noise and regularization unset."
     is_aberrated = bool(model.settings.defocus or model.settings.static)
+    noise = float(np.sqrt(model.spectra.noise_variance) * registration.gains.mean())
     yield from wrong_settings(
-        model.settings, model.seeing, model.spectra, solved.measured_noise, apparent, is_aberrated
+        model.settings, model.seeing, model.spectra, noise, plan.apparent_d_over_r0, is_aberrated
     )

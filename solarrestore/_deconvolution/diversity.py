@@ -1,4 +1,8 @@
-"""Joins a defocused camera's frames to those that show the same scene in focus."""
+"""Joins a defocused camera's frames to those that show the same scene in focus.
+
+That camera reads ``zero + gain * light``, and has noise of its own. Its frames are brought to the
+scale of those in focus, and are weighted by the ratio of the two cameras' noise variances.
+"""
 
 from dataclasses import replace
 
@@ -8,7 +12,7 @@ from scipy import ndimage
 from solarrestore._kernels.frames import Array, Frames, FrameView, Window
 from solarrestore._kernels.gaps import block_means, filled
 from solarrestore._kernels.threads import Workers
-from solarrestore._patches.exposures import ChannelFrames
+from solarrestore._patches.objects import ObjectFrames
 from solarrestore._patches.probes import probe
 from solarrestore._registration import AlignedFrames
 
@@ -19,21 +23,21 @@ _WEIGHTS = 0.01, 100
 
 
 def with_diversity(
-    focused: ChannelFrames,
+    focused: ObjectFrames,
     frames: Frames,
     exposures: Array,
     ceilings: Array,
     number: int,
     workers: Workers,
-) -> tuple[ChannelFrames, float]:
-    """Return a channel with further frames, which lie on its pixels, and their camera's gain."""
+) -> tuple[ObjectFrames, float]:
+    """Return an object with further frames, which lie on its pixels, and their camera's gain."""
     order = np.argsort(focused.exposures[focused.in_focus])
     partners = order[np.searchsorted(focused.exposures[order], exposures)]
-    theirs, count = focused.subset(partners), len(focused.frames)
-    shared = replace(theirs.registration, indices=np.arange(len(frames)), cosmic_rays=None)
+    in_focus, count = focused.subset(partners), len(focused.frames)
+    shared = replace(in_focus.registration, indices=np.arange(len(frames)), cosmic_rays=None)
     means = (
-        shared.restored_units(one.mean(_MEAN_FRAMES, workers))
-        for one in (AlignedFrames(frames, shared, focused.interpolate), theirs)
+        shared.restored_units(camera.mean(_MEAN_FRAMES, workers))
+        for camera in (AlignedFrames(frames, shared, focused.interpolate), in_focus)
     )
     gain, zero = _response(*means)
 
@@ -42,19 +46,19 @@ def with_diversity(
             return focused.frames.read(index, window)
         return (frames.read(index - count, window) - zero) / gain
 
-    rows, own = np.r_[np.arange(len(focused)), partners], slice(len(focused), None)
+    rows, added = np.r_[np.arange(len(focused)), partners], slice(len(focused), None)
     joined = focused.subset(rows)  # its arrays are new
-    joined.registration.indices[own] = count + np.arange(len(frames))
-    joined.registration.ceilings[own], joined.diversity[own] = (ceilings - zero) / gain, number
+    joined.registration.indices[added] = count + np.arange(len(frames))
+    joined.registration.ceilings[added], joined.diversity[added] = (ceilings - zero) / gain, number
     if joined.registration.cosmic_rays:
-        joined.registration.cosmic_rays[own] = [np.empty((0, 2), int)] * len(frames)
+        joined.registration.cosmic_rays[added] = [np.empty((0, 2), int)] * len(frames)
     joined = replace(joined, frames=FrameView(frames.shape, count + len(frames), read))
-    ours, first = (
-        probe(one, workers, n_regions=1).spectra
-        for one in (joined.subset(np.arange(len(rows))[own]), theirs)
+    new, first = (
+        probe(camera, workers, n_regions=1).spectra
+        for camera in (joined.subset(np.arange(len(rows))[added]), in_focus)
     )
-    reach = max(ours.speckle_reach, first.speckle_reach, first.reach)
-    joined.weights[own] = np.clip(first.noise_beyond(reach) / ours.noise_beyond(reach), *_WEIGHTS)
+    reach = max(new.speckle_reach, first.speckle_reach, first.reach)
+    joined.weights[added] = np.clip(first.noise_beyond(reach) / new.noise_beyond(reach), *_WEIGHTS)
     return joined, gain
 
 
@@ -65,15 +69,15 @@ def _response(defocused: Array, focused: Array) -> tuple[float, float]:
     """
     size = max(min(focused.shape) // _THUMBNAIL, 1)
     gaps = 0 * (defocused + focused)
-    ours, theirs = (block_means(image + gaps, size) for image in (defocused, focused))
-    if np.isnan(ours).all():
+    blurred, sharp = (block_means(image + gaps, size) for image in (defocused, focused))
+    if np.isnan(blurred).all():
         raise ValueError("it shares no pixel with the channel in focus. Check their masks.")
-    seen, levels = ~np.isnan(ours), (float(np.nanmean(ours)), float(np.nanmean(theirs)))
-    ours, theirs = (
-        ndimage.gaussian_filter(filled(x) - np.nanmean(x), _BLUR) for x in (ours, theirs)
+    seen, levels = ~np.isnan(blurred), (float(np.nanmean(blurred)), float(np.nanmean(sharp)))
+    blurred, sharp = (
+        ndimage.gaussian_filter(filled(x) - np.nanmean(x), _BLUR) for x in (blurred, sharp)
     )
-    terms = [np.ones_like(theirs), theirs, ndimage.laplace(theirs), *np.gradient(theirs)]
-    gain = float(np.linalg.lstsq(np.array(terms)[:, seen].T, ours[seen])[0][1])
+    terms = [np.ones_like(sharp), sharp, ndimage.laplace(sharp), *np.gradient(sharp)]
+    gain = float(np.linalg.lstsq(np.array(terms)[:, seen].T, blurred[seen])[0][1])
     if levels[1] > 0 and levels[0] > 0 and not gain > 0:
         return levels[0] / levels[1], 0.0
     if not gain > 0:

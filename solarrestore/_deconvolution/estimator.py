@@ -1,7 +1,5 @@
 """The multi-frame blind deconvolver."""
 
-from collections.abc import Iterable
-from contextlib import nullcontext
 from copy import copy
 from dataclasses import replace
 from typing import Any, Self
@@ -9,20 +7,19 @@ from typing import Any, Self
 import numpy as np
 
 from solarrestore._base.checks import warn_of_unknown_optics
-from solarrestore._base.observation import with_headers, with_r0
+from solarrestore._base.observation import MOST_ABERRATION, with_headers, with_r0
 from solarrestore._base.optical import OpticalRestorer
-from solarrestore._containers import Burst, Nesting, stand_in, unpack
-from solarrestore._containers.channels import Channels, each_sample, holds_channels
+from solarrestore._containers import Burst
 from solarrestore._containers.optics import Optics
+from solarrestore._containers.samples import Sample, named
 from solarrestore._containers.seeing import StatedSeeing
-from solarrestore._deconvolution.assembly import Assembly, assemble
+from solarrestore._deconvolution.assembly import assemble
 from solarrestore._deconvolution.checks import is_calibrated
-from solarrestore._deconvolution.delivery import Delivery
+from solarrestore._deconvolution.images import make_result
 from solarrestore._deconvolution.result import DeconvolutionResult
 from solarrestore._deconvolution.solved import Solved
 from solarrestore._image_metrics.ranking import frame_scores
 from solarrestore._image_metrics.sharpness import mfgs
-from solarrestore._kernels.threads import serial_blas
 from solarrestore._mfbd.choice import DEFAULT_MODEL, MODELS, PSF_MODELS
 from solarrestore._mfbd.engine import Engine
 from solarrestore._mfbd.free.model import FreeModel
@@ -37,12 +34,11 @@ from solarrestore._parameters import (
     check_seed,
     check_share,
 )
-from solarrestore._patches.exposures import for_patches
+from solarrestore._patches.objects import ObjectFrames, for_patches
 from solarrestore._registration import AlignedFrames, Survey, register
 from solarrestore._registration.pipeline import PASSES
-from solarrestore._warn import naming, warn
+from solarrestore._warn import warn
 
-_MOST_ABERRATION = 1.0  # waves rms; the pupil's grid holds no more
 _MOST_FRAMES = 1000  # with more, the smallest patch would overfill the memory
 
 
@@ -91,6 +87,7 @@ class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
     noise : float, array or `~astropy.units.Quantity`, optional
         The standard deviation of one frame's noise, in the frames' unit. An array gives it at
         frequencies spread evenly from 0 to 0.5 cycles a pixel. Too low a value ruins the image.
+        Of several `Channels`, it describes the first.
     patch_size : int, optional
         The approximate side of a patch, in pixels. By default 256 if the blur is the same across
         such a patch, and otherwise 96 to 160.
@@ -160,6 +157,8 @@ class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
     True
     """
 
+    _takes_channels = True
+
     def __init__(
         self,
         *,
@@ -223,21 +222,19 @@ class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
         self.channel_axis = channel_axis
         self.n_jobs = n_jobs
 
-    def _image(self, burst: Burst) -> Any:
-        self._warn_of_no_room([burst])
-        return self._restore(burst, keep_psfs=False).image
-
-    def _warn_of_no_room(self, bursts: Iterable[Burst]) -> None:
-        if self.uncertainty and not all(burst.container(0).has_header for burst in bursts):
+    def _image(self, sample: Sample) -> Any:
+        has_room = all(channel.burst.container(0).has_header for channel in sample.channels)
+        if self.uncertainty and not has_room:
             warn("An array has no room for an uncertainty. Use restore, or pass NDData or Maps.")
+        return self._restore(sample, keep_psfs=False).image
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
         if not isinstance(self.random_state, np.random.RandomState | np.random.Generator):
             check_seed(self.random_state)
         self._plain_settings()
-        defaults, own = MultiFrameBlindDeconvolver(), MODELS.get(self.psf_model, DEFAULT_MODEL)
-        for model in (model for model in MODELS.values() if model is not own):
+        defaults, chosen = MultiFrameBlindDeconvolver(), MODELS.get(self.psf_model, DEFAULT_MODEL)
+        for model in (model for model in MODELS.values() if model is not chosen):
             for name in model.parameters:
                 value, default = getattr(self, name), getattr(defaults, name)
                 if value is not None and (default is None or value != default):
@@ -275,7 +272,7 @@ class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
             effort=check_number("effort", self.effort, 0.25, 4),
             tol=check_number("tol", self.tol, 0),
             uncertainty=check_flag("uncertainty", self.uncertainty),
-            static=check_zernikes(self.static_zernikes, _MOST_ABERRATION),
+            static=check_zernikes(self.static_zernikes, MOST_ABERRATION),
         )
 
     def _settings(self, burst: Burst, optics: Optics) -> Settings:
@@ -296,113 +293,70 @@ class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
 
     def _best(self, burst: Burst) -> Survey:
         """Survey a burst, and leave out the poorer frames of one that memory could not hold."""
-        found = self._survey(burst)
-        if len(usable := found.usable) > _MOST_FRAMES:
-            ranked = usable[
-                np.argsort(-frame_scores(burst, usable, mfgs, self._workers), kind="stable")
-            ]
-            found.bad_frames.update(
-                dict.fromkeys(ranked[_MOST_FRAMES:].tolist(), "is among the poorer")
-            )
+        surveyed = self._survey(burst)
+        if len(usable := surveyed.usable) > _MOST_FRAMES:
+            scores = frame_scores(burst, usable, mfgs, self._workers)
+            poorer = usable[np.argsort(-scores, kind="stable")][_MOST_FRAMES:]
+            surveyed.bad_frames.update(dict.fromkeys(poorer.tolist(), "is among the poorer"))
             warn(
                 f"Only the best {_MOST_FRAMES} of {len(usable)} frames are used, to bound the "
                 "memory. Choose them with FrameSelector, or split the burst."
             )
-        return found
+        return surveyed
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Check the parameters and the input. There is nothing to learn.
-
-        Parameters
-        ----------
-        X : burst or `Channels`, or a list of them
-            The frames.
-        y : ignored
-            Accepted so that pipelines can pass it on.
-
-        Returns
-        -------
-        self
-        """
-        if not holds_channels(X):
-            return super().fit(X)
-        each_sample(self._for_channels, X)
-        return self
-
-    def restore(self, burst: Any) -> DeconvolutionResult:
-        """Restore one burst, or simultaneous ones, and keep what was found on the way.
-
-        Parameters
-        ----------
-        burst : burst or `Channels`
-            A list of images, a `~sunpy.map.MapSequence` or any 3-D container, or several of them.
-
-        Returns
-        -------
-        `DeconvolutionResult`
-        """
-        if not holds_channels(burst):
-            return super().restore(burst)
-        if not isinstance(burst, Channels):
-            raise ValueError("restore takes one set of Channels. Loop, or use transform.")
-        with serial_blas():
-            return self._restore_channels(burst, keep_psfs=True)
-
-    def _transform_channels(self, channels: Channels) -> Any:
-        self._warn_of_no_room(channels._bursts().values())
-        return self._restore_channels(channels, keep_psfs=False).image
-
-    def _for_channels(self, channels: Channels) -> tuple[Self, Burst]:
-        """Check some channels; return the deconvolver for them, and the first one's burst."""
-        if self.psf_model == FreeModel.name or self.channel_axis is not None:
+    def _for_sample(self, sample: Sample) -> Self:
+        if self.psf_model == FreeModel.name and len(sample.channels) > 1:
             raise ValueError(
-                "Channels are grey, and share a wavefront. Leave out psf_model='free' and "
-                "channel_axis, or restore each burst on its own."
+                "Channels share a wavefront, which free PSFs do not have. Leave out "
+                "psf_model='free', or restore each burst on its own."
             )
-        own, head, bursts = copy(self), channels[channels._first], channels._bursts()
-        channels._exposures(bursts)
-        own.wavelength = self.wavelength if head.wavelength is None else head.wavelength
-        if any(channel.shows == channels._first for channel in channels.values()):
-            own._least_frames = 1
-        with naming(channels._first):
-            is_lone = unpack(stand_in(head.burst)).nesting is Nesting.IMAGE
-            return own, own._unpack([head.burst] if is_lone else head.burst).bursts[0]
+        estimator = copy(self)
+        if sample.first.options.wavelength is not None:
+            estimator.wavelength = sample.first.options.wavelength
+        if len(sample.of_first_scene().channels) > 1:
+            estimator._least_frames = 1  # the defocused camera gives a second frame
+        return estimator
 
-    def _restore_channels(self, channels: Channels, keep_psfs: bool) -> DeconvolutionResult:
-        own, burst = self._for_channels(channels)
-        return own._restore(burst, keep_psfs, channels)
-
-    def _restore(
-        self, burst: Burst, keep_psfs: bool = True, channels: Channels | None = None
-    ) -> DeconvolutionResult:
+    def _restore(self, sample: Sample, keep_psfs: bool = True) -> DeconvolutionResult:
+        burst, workers = sample.burst, self._workers
         optics = self._optics.completed(burst)
-        settings, workers = self._settings(burst, optics), self._workers
-        with naming(channels._first) if channels else nullcontext():
-            found = self._best(burst)
-            clean, notes = self._without_patterns(burst, found, settings.cutoff)
+        settings = self._settings(burst, optics)
+        with named(sample.first.name):
+            surveyed = self._best(burst)
+            clean, notes = self._without_patterns(burst, surveyed, settings.cutoff)
         passes = settings.scaled(PASSES)
-        registration = register(clean, found, workers, self.destretch, passes, MISALIGNMENT)
-        frames, known = AlignedFrames.least_altered(clean, registration), settings.static
-        assembly = Assembly.of("", burst, frames)
-        if channels:
-            assembly = assemble(channels, frames, optics, workers)
-            defocus = tuple(one.defocus * one.wavelength for one in assembly.defocused.values())
+        registration = register(clean, surveyed, workers, self.destretch, passes, MISALIGNMENT)
+        reference = ObjectFrames.of(AlignedFrames.least_altered(clean, registration))
+        assembly = assemble(sample, replace(reference, given_noise=settings.noise), optics, workers)
+
+        known_static = settings.static
+        if defocus := tuple(c.defocus * c.wavelength for c in assembly.defocused.values()):
             # Phase diversity measures the static wavefront, and a known one then tells its sign.
-            settings = replace(settings, defocus=defocus, static=() if defocus else known)
+            settings = replace(settings, defocus=defocus, static=())
+        if len(sample.channels) > 1:
             settings = replace(settings, psf_model=DEFAULT_MODEL.name)
-        sources = for_patches(list(assembly.sources.values()), workers)
-        plan = make_plan(sources, settings, workers)
+        objects = for_patches(list(assembly.objects.values()), workers)
+        plan = make_plan(objects, settings, workers)
         if settings.uncertainty and plan.model.name == FreeModel.name:
             raise ValueError(
                 "The frames' blur is no seeing, so free PSFs were chosen, whose contrast and thus "
                 "uncertainty are unknown. Pass uncertainty=False, or psf_model='wavefront'."
             )
         warn_of_unknown_optics(optics, plan.model.seeing.cutoff)
-        images, records = Engine(sources, plan, workers).deconvolve(keep_psfs)
-        diameter = None if optics.missing else optics.diameter
+
+        # The plan has measured the reference's noise on probes all over the field.
+        objects[0] = replace(objects[0], noise_variance=plan.model.spectra.noise_variance)
+        engine = Engine(objects, plan, workers)
+        engine.prepare(range(len(plan.layout.tiling.windows)))
+        images, records = engine.deconvolve(engine.solve, keep_psfs)
         solved = Solved(
-            plan, registration, records, len(burst), diameter, workers, False, optics.pixel_scale
+            plan,
+            registration,
+            records,
+            len(burst),
+            None if optics.missing else optics.diameter,
+            workers,
+            is_calibrated(plan, records, registration),
+            optics.pixel_scale,
         )
-        result = DeconvolutionResult(replace(solved, calibrated=is_calibrated(solved)))
-        Delivery(result, assembly, self._step).deliver(images, known, notes)
-        return result
+        return make_result(solved, assembly, images, known_static, notes, self._step)

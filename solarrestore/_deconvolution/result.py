@@ -1,25 +1,42 @@
 """What a deconvolution found, and its use on another channel."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 
-from solarrestore._base.cards import seeing_cards
-from solarrestore._base.checks import UNCALIBRATED
+from solarrestore._base.checks import UNCALIBRATED, given
+from solarrestore._base.optical import fried_parameter
 from solarrestore._containers import Nesting, Step, unpack
 from solarrestore._containers.cards import UNCERTAIN
-from solarrestore._deconvolution.channel import aligned_like, without_bad_frames
+from solarrestore._containers.samples import Name, as_given
+from solarrestore._deconvolution.assembly import for_known_psfs
+from solarrestore._deconvolution.checks import unexplained_warnings
 from solarrestore._deconvolution.solved import Solved
+from solarrestore._imaging.grid import Grid
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.threads import serial_blas
-from solarrestore._mfbd.engine import Engine
-from solarrestore._mfbd.model import Stop
+from solarrestore._mfbd.engine import Engine, recalling
+from solarrestore._mfbd.settings import Settings
 from solarrestore._optics.otfs import from_hartley
 from solarrestore._parameters import check_choice, check_integer, check_number, check_seed
-from solarrestore._patches.grid import Grid
 from solarrestore._uncertainty.budget import ErrorBudget
+
+
+@dataclass(frozen=True)
+class RestoredImage:
+    """One object's image in its container.
+
+    If an uncertainty was asked for, it has each pixel's ``deviations`` and their ``budget``.
+    """
+
+    name: Name
+    image: Any
+    deviations: Array | None = None
+    budget: ErrorBudget | None = None
 
 
 class DeconvolutionResult:
@@ -90,30 +107,32 @@ class DeconvolutionResult:
     ((6, 33, 33), True)
     """
 
-    def __init__(self, solved: Solved) -> None:
+    def __init__(
+        self,
+        solved: Solved,
+        images: Sequence[RestoredImage],
+        noise: float,
+        static_zernikes: Array | None = None,
+        cameras: Any = None,
+    ) -> None:
         model, tiling = solved.plan.model, solved.plan.layout.tiling
-        self._solved, self.noise = solved, solved.measured_noise
-        self.image: Any = None
+        is_turbulence = model.d_over_r0 is not None
+        self._solved, self._restored = solved, images
+        self.image = as_given({restored.name: restored.image for restored in images})
         self.uncertainty: Any = None
-        self._budgets: dict[str, ErrorBudget] = {}
-        self.static_zernikes: Array | None = None
-        self.cameras: Any = None
+        if images[0].deviations is not None:
+            self.uncertainty = as_given({restored.name: restored.deviations for restored in images})
+        self.static_zernikes, self.cameras = static_zernikes, cameras
         self.frames_used = solved.registration.indices.copy()
         self.shifts = solved.registration.shifts.copy()
-        if model.settings.noise is not None:
-            self.noise = float(model.settings.noise_at(model.spectra.reach))
+        self.noise = noise
         self.cutoff, self.d_over_r0 = model.seeing.cutoff, model.seeing.d_over_r0
-        self.psf_model, self.calibrated, self.r0 = model.name, solved.calibrated, None
-        if solved.diameter and model.d_over_r0:
-            self.r0 = (solved.diameter / model.d_over_r0 * u.m).to(u.cm)
-        self.corrected_modes = model.seeing.corrected_modes if model.d_over_r0 else None
+        self.psf_model, self.calibrated = model.name, solved.calibrated
+        self.r0 = fried_parameter(model.seeing, solved.diameter) if is_turbulence else None
+        self.corrected_modes = model.seeing.corrected_modes if is_turbulence else None
         self.patch_shape, self.patch_centers = tiling.patch_shape, tiling.centers
-        self.convergence, self.n_iter, self.stop_reason = (
-            np.reshape([getattr(r, name) for r in solved.records], tiling.centers.shape[:2])
-            for name in ("convergence", "iterations", "stop")
-        )
-        settled = np.isin(self.stop_reason, [Stop.CONVERGED, Stop.UNKNOWN])
-        self.converged = settled & (self.convergence <= model.settings.tolerance)
+        self.convergence, self.converged = solved.by_patch("convergence"), solved.converged
+        self.stop_reason, self.n_iter = solved.by_patch("stop"), solved.by_patch("iterations")
 
     def __repr__(self) -> str:
         return (
@@ -122,13 +141,13 @@ class DeconvolutionResult:
             "converged>"
         )
 
-    def _by_name(self, value: Any) -> dict[str, Any]:
-        """Return an attribute for each image. That of a lone burst has no name."""
-        return {"": value} if self.cameras is None else value
-
-    def _as_given(self, values: dict[str, Any]) -> Any:
-        """Undo `_by_name`."""
-        return values[""] if self.cameras is None else values
+    @property
+    def _images(self) -> list[RestoredImage]:
+        """Each image as it is now, since a user may have replaced ``image`` to mend its header."""
+        return [
+            replace(one, image=self.image if one.name is None else self.image[one.name])
+            for one in self._restored
+        ]
 
     @cached_property
     def resolution(self) -> u.Quantity:
@@ -161,17 +180,21 @@ class DeconvolutionResult:
             Each is like ``image``, without an uncertainty.
         """
         count, rng = check_integer("n", n, 1), np.random.default_rng(check_seed(random_state))
-        if not self._budgets:
+        sources = {
+            one.name: (unpack(one.image).bursts[0], one.budget)
+            for one in self._images
+            if one.budget
+        }
+        if not sources:
             raise ValueError("The result has no uncertainty. Restore with uncertainty=True.")
-        sources = {name: unpack(one).bursts[0] for name, one in self._by_name(self.image).items()}
         notes = ("A random draw, not the best estimate.",)
         step = Step("DeconvolutionResult.samples", {}, notes, {UNCERTAIN: (None, "")})
 
-        def draw(name: str) -> Any:
-            source = sources[name]
-            return source.with_pixels(0, self._budgets[name].draw(source.frame(0), rng), step)
+        def draw(name: Name) -> Any:
+            source, budget = sources[name]
+            return source.with_pixels(0, budget.draw(source.frame(0), rng), step)
 
-        return [self._as_given({name: draw(name) for name in sources}) for _ in range(count)]
+        return [as_given({name: draw(name) for name in sources}) for _ in range(count)]
 
     def psfs(self, position: tuple[float, float] | None = None, size: int | None = None) -> Array:
         """Render the PSFs of the patch nearest to a position.
@@ -201,7 +224,7 @@ class DeconvolutionResult:
         size = width if size is None else check_integer("size", size, 3)
         nearest = np.linalg.norm(self.patch_centers - point, axis=-1).argmin()
         grid = Grid((max(size, width), max(size, width)), layout.grid.nodes)
-        otfs = grid.from_nodes(from_hartley(self._solved.records[nearest].modes)) * grid.band
+        otfs = grid.from_nodes(from_hartley(self._solved.records[nearest].modes)) * grid.in_reach
         leftover = registration.leftover_shifts(registration.flows is not None)
         rows, columns = 2j * np.pi * leftover.T[..., None, None]
         images = grid.image(otfs * np.exp(rows * grid.down[:, None] + columns * grid.across))
@@ -243,29 +266,17 @@ class DeconvolutionResult:
             )
         if len(self.frames_used) == 1 and noise_filter == "own":
             raise ValueError("One frame cannot show its own noise. Pass noise_filter='shared'.")
-        shared, workers = noise_filter == "shared", solved.workers
+        is_shared, workers, model = noise_filter == "shared", solved.workers, solved.plan.model
+        # Of the solve's settings, only the instrument's stray light holds for another channel.
+        settings = Settings(regularization=strength, stray_light=model.settings.stray_light)
+        plan = replace(solved.plan, model=replace(model, settings=settings))
         with serial_blas():
-            usable = without_bad_frames(other, self.frames_used, shared, workers)
-            engine = Engine([aligned_like(usable, solved.registration)], solved.plan, workers)
-            (pixels,) = engine.apply(solved.records, shared, strength)
+            frames = for_known_psfs(other, solved.registration, is_shared, workers)
+            engine, psfs = Engine([frames], plan, workers), recalling(solved.records, is_shared)
+            (pixels,), records = engine.deconvolve(psfs, keep_psfs=False)
         notes = ["The PSFs and shifts were solved on another channel."]
         notes += [] if self.calibrated else [UNCALIBRATED]
+        notes += given(unexplained_warnings(records, 0))
         parameters = {"noise_filter": noise_filter, "regularization": regularization}
-        step = Step("DeconvolutionResult.apply", parameters, tuple(notes), self._psf_cards())
+        step = Step("DeconvolutionResult.apply", parameters, tuple(notes), solved.cards())
         return other.image(pixels, self.frames_used, self.shifts, step)
-
-    def _psf_cards(self) -> dict[str, tuple[Any, str]]:
-        """Return the header's record of the PSFs, which holds for any channel."""
-        worst, d_over_r0 = float(self.convergence.max()), self._solved.plan.model.d_over_r0
-        stops = [stop.value for stop in Stop if stop in self.stop_reason]
-        return {
-            "SR_MODEL": (self.psf_model, "PSF model"),
-            **seeing_cards(self, d_over_r0),
-            "SR_NPAT": (self.converged.size, "patches"),
-            "SR_NCONV": (int(self.converged.sum()), "patches that converged"),
-            "SR_CONV": (
-                round(worst, 3) if np.isfinite(worst) else None,
-                "worst patch's convergence",
-            ),
-            "SR_STOP": (" ".join(stops), "why the solves ended"),
-        }

@@ -4,9 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from solarrestore._base.optical import Cards, seeing_cards
+from solarrestore._kernels.frames import Array
 from solarrestore._kernels.threads import Workers
-from solarrestore._mfbd.engine import PatchRecord
+from solarrestore._mfbd.model import Stop
 from solarrestore._mfbd.plan import Plan
+from solarrestore._mfbd.records import PatchRecord
 from solarrestore._optics.otfs import from_hartley
 from solarrestore._registration import Registration
 
@@ -28,10 +31,41 @@ class Solved:
     pixel_scale: float | None = None
 
     @property
-    def measured_noise(self) -> float:
-        """The standard deviation of a frame's noise, in the frames' unit."""
-        variance = self.plan.model.spectra.noise_variance
-        return float(np.sqrt(variance) * self.registration.gains.mean())
+    def static(self) -> Array | None:
+        """The patches' mean static wavefront, if phase diversity shows it."""
+        statics = [record.static for record in self.records if record.static is not None]
+        return np.mean(statics, axis=0) if statics else None
+
+    @property
+    def converged(self) -> Array:
+        """Whether each patch's solve ended because it had settled."""
+        has_settled = np.isin(self.by_patch("stop"), [Stop.CONVERGED, Stop.UNKNOWN])
+        return has_settled & (self.by_patch("convergence") <= self.plan.model.settings.tolerance)
+
+    def by_patch(self, figure: str) -> Array:
+        """Return one figure of the records, by row and column of the patches."""
+        values = [getattr(record, figure) for record in self.records]
+        return np.reshape(values, self.plan.layout.tiling.centers.shape[:2])
+
+    def cards(self, wavelength: float = 1.0) -> Cards:
+        """Return the header's record of the PSFs, at a multiple of the solved wavelength."""
+        model, patch = self.plan.model, max(self.plan.layout.tiling.patch_shape)
+        seeing = seeing_cards(model.seeing.at(wavelength), self.diameter, self.calibrated, patch)
+        if model.d_over_r0 is None:  # the blur is not turbulence
+            seeing |= dict.fromkeys(["SR_DR0", "SR_R0", "SR_NMODE"], (None, ""))
+        worst = float(self.by_patch("convergence").max())
+        stops = [stop.value for stop in Stop if stop in self.by_patch("stop")]
+        return {
+            "SR_MODEL": (model.name, "PSF model"),
+            **seeing,
+            "SR_NPAT": (len(self.records), "patches"),
+            "SR_NCONV": (int(self.converged.sum()), "patches that converged"),
+            "SR_CONV": (
+                round(worst, 3) if np.isfinite(worst) else None,
+                "worst patch's convergence",
+            ),
+            "SR_STOP": (" ".join(stops), "why the solves ended"),
+        }
 
     def finest_scale(self, record: PatchRecord) -> float:
         """Return the period, in pixels, down to which a patch's signal exceeds its noise."""

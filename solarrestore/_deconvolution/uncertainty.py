@@ -1,21 +1,28 @@
-"""Gathers the error budget of each image of a solved burst."""
+"""Gathers the error budget of each image of a solved burst.
+
+Besides the patches' own errors, the burst's mean geometry is not quite the Sun's, because the
+frames' distortions do not cancel. If those have the variance v, and successive frames the
+correlation c, the mean of J frames is off by about sqrt(v / J * (1 + c) / (1 - c)).
+"""
 
 import numpy as np
 
 from solarrestore._deconvolution.solved import Solved
-from solarrestore._kernels.frames import Array, Frames
+from solarrestore._kernels.frames import Array, Frames, spread_sample
+from solarrestore._kernels.gaps import lagged_sum
 from solarrestore._mfbd.wavefront.doubt import halo_error
-from solarrestore._patches.exposures import ChannelFrames
+from solarrestore._patches.objects import ObjectFrames
 from solarrestore._uncertainty.budget import ErrorBudget
 from solarrestore._uncertainty.field import field_errors
-from solarrestore._uncertainty.geometry import mean_distortion
 from solarrestore._uncertainty.light import measure_light
+
+_PAIRS = 16  # of successive frames; each holds many independent places
 
 
 def error_budget(
-    solved: Solved, index: int, pixels: Array, frames: ChannelFrames, variances: Frames | None
+    solved: Solved, index: int, pixels: Array, frames: ObjectFrames, variances: Frames | None
 ) -> ErrorBudget:
-    """Return that of a channel's image, given any stated ``variances`` of its frames."""
+    """Return that of an object's image, given any stated ``variances`` of its frames."""
     model, layout, light = solved.plan.model, solved.plan.layout, frames.wavelength
     frames = frames.subset(np.r_[frames.in_focus])
     grid, unit = layout.grid.at(light), frames.registration.gains.mean()
@@ -23,7 +30,7 @@ def error_budget(
     halo = halo_error(model.seeing, model.settings, frequency, solved.calibrated, light)
     spectra, maps, contrast = field_errors(
         (pixels - np.nanmean(pixels)) / unit,
-        [record.errors[index] for record in solved.records],
+        [errors for record in solved.records if (errors := record.objects[index].errors)],
         layout.tiling,
         grid,
         measure_light(frames, variances),
@@ -48,3 +55,33 @@ def _flows(solved: Solved) -> tuple[Array, float]:
     cores = np.array([record.cores for record in solved.records])
     cores = cores.reshape(*tiling.centers.shape[:2], -1, 2).transpose(2, 3, 0, 1)
     return cores - cores.mean(axis=0), (max(tiling.patch_shape) - tiling.overlap) / 2
+
+
+def mean_distortion(flows: Array, cell: float) -> tuple[float, float]:
+    """Return the mean flow's standard error along an axis, and its correlation length, in pixels.
+
+    ``flows`` are each frame's displacements from that mean, at points ``cell`` apart.
+    """
+    count = len(flows)
+    if count < 2 or flows[0].size == 2:
+        return 0.0, cell
+    starts = spread_sample(count - 1, _PAIRS)
+    early, late = (np.array([_without_turn(flows[i + step]) for i in starts]) for step in (0, 1))
+    if not (variance := np.mean(early**2 + late**2) / 2):
+        return 0.0, cell
+    # Successive frames see some of the same turbulence. Taking out the mean biases that low.
+    memory = np.clip(np.mean(early * late) / variance + 1 / (count - 1), 0, 1 - 1e-6)
+    independent = max(count * (1 - memory) / (1 + memory), 2)
+    ones, lag = np.ones_like(early), 1
+    while lag < max(early.shape[2:]) - 1:
+        if lagged_sum(early, lag) < np.exp(-0.5) * variance * lagged_sum(ones, lag):
+            break
+        lag += 1
+    return float(np.sqrt(variance / (independent - 1))), lag * cell
+
+
+def _without_turn(flow: Array) -> Array:
+    """Take out the shift and the field's rotation, which are no distortion."""
+    rows, columns = (axis - axis.mean() for axis in np.indices(flow.shape[1:]))
+    flow, turn = flow - flow.mean(axis=(1, 2), keepdims=True), np.array([columns, -rows])
+    return flow - turn * np.vdot(turn, flow) / np.vdot(turn, turn)

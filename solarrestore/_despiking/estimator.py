@@ -19,7 +19,7 @@ from solarrestore._containers import (
     stand_in,
     unpack,
 )
-from solarrestore._containers.channels import each_sample, first_channel, holds_channels
+from solarrestore._containers.samples import first_channel, for_each_channel
 from solarrestore._despiking import design as designs
 from solarrestore._despiking.design import DEFAULT_DESIGN, SoftMorphDesign
 from solarrestore._despiking.genetics import Breeding, Genome, evolve
@@ -199,7 +199,7 @@ class SoftMorphFilter(ImageEstimator):
         -------
         self
         """
-        X, y = (first_channel(X), first_channel(y)) if holds_channels(X) else (X, y)
+        X, y = first_channel(X), first_channel(y)
         samples, start = self._unpack(stand_in(X)), self._untrained_design()
         rng, pairs = np.random.default_rng(check_seed(self.random_state)), None
         if self.n_generations:
@@ -226,8 +226,9 @@ class SoftMorphFilter(ImageEstimator):
         image, burst or list of bursts
             Of the same kind and data type as ``X``.
         """
-        if holds_channels(X):
-            return each_sample(lambda one: one._each(lambda _, burst: self.transform(burst)), X)
+        return for_each_channel(X, lambda _, images: self._despiked_images(images))
+
+    def _despiked_images(self, X: Any) -> Any:
         if is_lazy(X):
             return self._deferred(
                 "transform", X, Yield.FRAMES, np.dtype, by_frame=not self.temporal

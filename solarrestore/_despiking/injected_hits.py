@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from solarrestore._base.judging import to_be_judged
+from solarrestore._base.scoring import to_be_judged
 from solarrestore._containers import Burst, Nesting, Step, unpack
 from solarrestore._despiking.image import Search
 from solarrestore._despiking.injection import injected

@@ -95,6 +95,11 @@ def read_beyond(frames: Frames, index: int, window: Window) -> Array:
     return pixels
 
 
+def cut_out(image: Array, window: Window) -> Array:
+    """Return a copy of a window that may reach beyond the image, where it is NaN."""
+    return read_beyond(FrameView(image.shape, 1, lambda _, part: image[part].copy()), 0, window)
+
+
 def spread_sample(total: int, at_most: int) -> list[int]:
     """Return up to ``at_most`` indices spread evenly over ``range(total)``."""
     return [int(i) for i in np.linspace(0, total - 1, min(total, at_most)).round()]

@@ -48,7 +48,7 @@ def _mirrored_into_holes(image: Array, missing: Array) -> Array:
 @kernel
 def _nearest(missing: Array, rows: Array, columns: Array) -> Array:
     """Return the nearest pixels that are there, or -1 if searching costs more than a whole pass."""
-    found, budget = np.full((2, len(rows)), -1), _SEARCHED * missing.size
+    nearest, budget = np.full((2, len(rows)), -1), _SEARCHED * missing.size
     for i in range(len(rows)):
         best, reach = (missing.size**2, 0, 0), 1
         while reach * reach <= best[0]:
@@ -58,13 +58,13 @@ def _nearest(missing: Array, rows: Array, columns: Array) -> Array:
                     rank = down**2 + across**2, across, down  # ties fall as in SciPy's transform
                     is_inside = 0 <= y < len(missing) and 0 <= x < missing.shape[1]
                     if is_inside and not missing[y, x] and rank < best:
-                        best, found[0, i], found[1, i] = rank, y, x
+                        best, nearest[0, i], nearest[1, i] = rank, y, x
             budget -= 8 * reach
             if budget < 0:
-                found[0, i] = -1
-                return found
+                nearest[0, i] = -1
+                return nearest
             reach += 1
-    return found
+    return nearest
 
 
 def faded(missing: Array) -> Array:

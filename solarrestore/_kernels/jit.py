@@ -22,7 +22,7 @@ def kernel(function: Function) -> Function:
     try:
         compiled = numba.njit(cache=True, **options)(function)
         # numba stamps a kernel's cache with its own file alone, so after an upgrade it would run
-        # stale copies of the kernels that it calls in other files.
+        # stale copies of the kernels and constants that it takes from other files.
         index = compiled._cache._cache_file
         index._source_stamp = index._source_stamp, _sources_digest()
     except (RuntimeError, AttributeError):
@@ -31,15 +31,11 @@ def kernel(function: Function) -> Function:
     return cast(Function, compiled)
 
 
-def kernel_sources() -> list[Path]:
-    """Return the files from which compiled code is made, the constants in it included."""
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return [file for file in files if b"@kernel" in file.read_bytes()]
-
-
 @cache
 def _sources_digest() -> str:
-    return hashlib.sha256(b"".join(file.read_bytes() for file in kernel_sources())).hexdigest()
+    """Return a digest of the whole package, since a kernel may compile in any file's constants."""
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
 @kernel

@@ -150,11 +150,11 @@ def _sixth_of_square(padded: Array) -> Array:
             down, bottom = padded[y + 3, start:], padded[y + 4, start:]
             for x in range(length + 4):
                 a, b, c, d = sorted_four(top[x], up[x], down[x], bottom[x])
-                own = row[x]
-                columns[x], columns[x + 4 * _STRIP] = smaller(a, own), larger(d, own)
-                columns[x + _STRIP] = smaller(b, larger(a, own))
-                columns[x + 2 * _STRIP] = smaller(c, larger(b, own))
-                columns[x + 3 * _STRIP] = smaller(d, larger(c, own))
+                pixel = row[x]
+                columns[x], columns[x + 4 * _STRIP] = smaller(a, pixel), larger(d, pixel)
+                columns[x + _STRIP] = smaller(b, larger(a, pixel))
+                columns[x + 2 * _STRIP] = smaller(c, larger(b, pixel))
+                columns[x + 3 * _STRIP] = smaller(d, larger(c, pixel))
             for x in range(length + 2):
                 a, b, c, d, e, f = _lowest_six(_six(columns, x), _six(columns, x + 1))
                 pairs[x], pairs[x + _STRIP], pairs[x + 2 * _STRIP] = a, b, c

@@ -12,12 +12,15 @@ from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, TypeVar
 
+from solarrestore._kernels.memory import free_memory
+
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 _PATIENCE = 0.5  # seconds before a progress bar shows
 # On smaller frames, handing the interpreter back and forth costs more than a second thread gains.
 _LEAST_PIXELS = 360 * 360
+_MEMORY_SHARE = 0.5  # of what is free; the rest is left for the images, and for other programs
 _locks = {"blas": threading.Lock(), "bar": threading.Lock()}
 _blas_limits: list[Any] = []
 Spreader = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
@@ -75,6 +78,13 @@ class Workers:
     def within(self, n_items: int) -> "Workers":
         """Return the threads that a `map` over so many items leaves for each."""
         return Workers(max(self.count // n_items, 1))
+
+    def within_memory(self, bytes_each: float) -> "Workers":
+        """Return as many of the threads as the free memory has room for, and at least one."""
+        if self.count == 1:
+            return self
+        room = int(_MEMORY_SHARE * free_memory() / bytes_each)
+        return replace(self, count=max(min(self.count, room), 1))
 
     def for_frames(self, shape: tuple[int, int]) -> "Workers":
         """Return the threads that gain anything on many short operations on each frame."""

@@ -117,27 +117,12 @@ def blocks(shape: tuple[int, ...], size: int) -> list[Window]:
 
 
 class Mosaic:
-    """Blends patches with weights that fall smoothly to zero, so that no seam forms."""
+    """Blends the patches of some images, with weights that fall smoothly to zero at their edges.
 
-    def __init__(self, tiling: Tiling) -> None:
-        self._blend = taper_2d(tiling.patch_shape, tiling.overlap).astype(np.float64)
-        self._total, self._weight = np.zeros((2, *tiling.shape))
+    So no seam forms. An image is NaN where no patch was added.
+    """
 
-    def add(self, window: Window, patch: Array) -> None:
-        """Add a patch, leaving out its NaN pixels."""
-        seen = ~np.isnan(patch)
-        self._total[window] += np.where(seen, patch, 0) * self._blend
-        self._weight[window] += seen * self._blend
-
-    def image(self) -> Array:
-        """Return the blend, NaN where no patch had a value."""
-        return ratio(self._total, self._weight)
-
-
-class Mosaics:
-    """Several images that are blended alike from patches without gaps, in single precision."""
-
-    def __init__(self, tiling: Tiling, count: int) -> None:
+    def __init__(self, tiling: Tiling, count: int = 1) -> None:
         self._blend = taper_2d(tiling.patch_shape, tiling.overlap)
         self._weight, *self._totals = (np.zeros(tiling.shape, np.float32) for _ in range(count + 1))
 

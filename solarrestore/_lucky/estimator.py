@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from solarrestore._base.estimators import Restorer
-from solarrestore._containers import Burst
+from solarrestore._containers.samples import Sample
 from solarrestore._kernels.frames import Array
 from solarrestore._lucky.stack import best_count, choose, local_quality, stack
 from solarrestore._parameters import check_flag, check_keep, frames_to_keep
@@ -99,7 +99,8 @@ class LuckyStacker(Restorer[StackingResult]):
             check_keep(self.keep)
         check_flag("destretch", self.destretch)
 
-    def _restore(self, burst: Burst) -> StackingResult:
+    def _restore(self, sample: Sample) -> StackingResult:
+        burst = sample.burst
         workers, surveyed = self._workers, self._survey(burst)
         clean, notes = self._without_patterns(burst, surveyed)
         registration = rough_registration(clean, surveyed)

@@ -6,6 +6,7 @@ the other modes change the amplitude.
 
 import numpy as np
 
+from solarrestore._imaging.grid import Grid
 from solarrestore._kernels.fourier import Plane, squared
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.noise import NOISE_ONLY, Spectra
@@ -14,7 +15,6 @@ from solarrestore._mfbd.model import PSFModel
 from solarrestore._mfbd.settings import Settings
 from solarrestore._mfbd.wavefront.model import WavefrontModel
 from solarrestore._optics.seeing import Seeing
-from solarrestore._patches.grid import Grid
 from solarrestore._patches.probes import Probes
 
 MODELS: dict[str, type[PSFModel]] = {model.name: model for model in (WavefrontModel, FreeModel)}

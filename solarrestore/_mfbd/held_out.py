@@ -1,10 +1,17 @@
 """Judges a restoration by how well it predicts frames that it has not seen.
 
+A candidate R is blurred by the held-out frames' OTFs, and compared with those frames:
+
+    E**2 = sum_k |sum_j w_j conj(H_j) (D_j - H_j R)|**2 / (T (T + 2 P_N / P_O)),
+
+where T = sum_j w_j |H_j|**2. The denominator undoes the blur, so that fine detail counts as it does
+in the true error.
+
 The PSFs of those frames are solved once, from the whole burst, so that no candidate can bend them
 to its own faults: PSFs fitted to each candidate would simply shut out the noise it amplified.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft
@@ -23,7 +30,7 @@ from solarrestore._kernels.threads import Workers
 from solarrestore._mfbd.engine import Engine
 from solarrestore._mfbd.plan import make_plan
 from solarrestore._mfbd.settings import Settings
-from solarrestore._patches.exposures import for_patches
+from solarrestore._patches.objects import ObjectFrames, for_patches
 from solarrestore._registration import AlignedFrames, Survey, measure_camera, register, warp
 from solarrestore._registration.correlation import Correlator
 
@@ -38,7 +45,7 @@ def held_out(usable: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class _Evidence:
+class _HeldOutPatch:
     """What the held-out frames say of one patch, as spectra relative to a first restoration.
 
     A candidate that departs from ``image`` by ``d`` leaves them the residual
@@ -61,7 +68,7 @@ class _Evidence:
         for _ in range(_ALIGNMENTS):
             moves = np.broadcast_to(shift[:, None, None], (2, *window_shape(self.window)))
             seen = warp(candidate, 0, self.window, moves.astype(np.float32))
-            # Leaving a pixel out must not pay.
+            # A missing pixel counts as the blurred mean, so that leaving it out does not pay.
             departure = (np.where(np.isnan(seen), self.blurred, seen) - self.image) * taper
             shift = shift - np.clip(undo @ departure.ravel(), -_LONGEST_STEP, _LONGEST_STEP)
         wide = np.zeros_like(self.taper)
@@ -73,46 +80,52 @@ class _Evidence:
         return float(2 * power.sum(dtype=float) - power[:, 0].sum(dtype=float))
 
 
-class HeldOutEvidence:
+class HeldOutData:
     """What a burst's held-out frames say of its object, against which candidates are measured."""
 
-    def __init__(self, burst: Frames, found: Survey, settings: Settings, workers: Workers) -> None:
-        burst = measure_camera(burst, found, workers, settings.cutoff).removed_from(burst)
-        registration = register(burst, found, workers, destretch=True)
+    def __init__(
+        self, burst: Frames, surveyed: Survey, settings: Settings, workers: Workers
+    ) -> None:
+        burst = measure_camera(burst, surveyed, workers, settings.cutoff).removed_from(burst)
+        registration = register(burst, surveyed, workers, destretch=True)
         frames = AlignedFrames.least_altered(burst, registration)
-        sources = for_patches([frames], workers)
-        engine = Engine(sources, make_plan(sources, settings, workers), workers)
+        objects = for_patches([ObjectFrames.of(frames)], workers)
+        engine = Engine(objects, make_plan(objects, settings, workers), workers)
         self._held = np.isin(registration.indices, held_out(registration.indices))
         self._gain = float(registration.gains[~self._held].mean())
         self._mean = frames.rough_mean(_MEAN_FRAMES, workers)
         chosen = spread_sample(len(engine.layout.tiling.windows), _MOST_PATCHES)
         engine.prepare(chosen)
-        self._evidence = list(workers.map(lambda index: self._gather(engine, index), chosen))
+        workers = workers.within_memory(engine.layout.patch_bytes(objects))
+        self._patches = list(workers.map(lambda index: self._gather(engine, index), chosen))
 
-    def _gather(self, engine: Engine, index: int) -> _Evidence:
-        patch, grid, held = engine.open(index), engine.grid, self._held
-        solution, (channel,) = engine.solve(index, patch), patch.channels
-        (image,), record = engine.finish(patch, solution)
-        otfs, taper = engine.otfs(record.modes), channel.apodization.window
-        fit = channel.fit(otfs, directed=True)
-        residual, otf_power = channel.folded.overlaps(otfs, fit.residuals, patch.weights * held)
-        otf_power += 1e-12
+    def _gather(self, engine: Engine, index: int) -> _HeldOutPatch:
+        patch, grid = engine.open(index), engine.grid
+        solution, (frames,) = engine.solve(index, patch), patch.frames
+        (image,), _ = engine.restore(patch, solution)
+        imaging, taper = engine.imaging(patch, solution, 0), frames.apodization.window
+        fit = frames.fit(imaging, directed=True)
+        held, inverse_snr = (
+            replace(imaging, weights=patch.weights * self._held),
+            fit.filter.inverse_snr(grid),
+        )
+        residual, otf_power = held.adjoint(fit.residuals), held.otf_power
         # Doubling the noise lessens the weight of the finest detail, where the PSFs are least sure.
-        scale = grid.band / np.sqrt(otf_power * (otf_power + 2 * fit.filter.inverse_snr(grid)))
-        linear = np.zeros(grid.shape, np.float32)
-        linear[channel.inner] = channel.restore(otfs, fit.filter, 1, linear=True) - image
+        scale = grid.in_reach / np.sqrt(otf_power * (otf_power + 2 * inverse_snr))
         if solution.excesses:
-            # Enlarged OTFs would ask for too little of the finest detail.
+            # Frames are predicted by the mean OTFs. The enlarged ones would ask for too little of
+            # the finest detail.
             excess = np.maximum(grid.from_nodes(solution.excesses[0]).real, 1)
-            residual = excess * residual + (excess - 1) * otf_power * channel.apodization(
-                fit.object
-            )
-        residual += otf_power * grid.spectrum(linear * taper)
-        return _Evidence(
+            residual = excess * residual + (excess - 1) * otf_power * frames.apodization(fit.object)
+        # The residuals are about the linear estimate, which differs from the image at strong edges.
+        linear = np.zeros(grid.shape, np.float32)
+        linear[frames.inner] = frames.filtered(imaging, inverse_snr) - image
+        residual = residual + otf_power * grid.spectrum(linear * taper)
+        return _HeldOutPatch(
             patch.window,
-            channel.inner,
+            frames.inner,
             taper,
-            image + engine.far_light[0](patch.window, channel),
+            image + engine.far_light[0](patch.window, frames),
             filled(self._mean[patch.window]),
             grid.padded((residual * scale).astype(np.complex64)),
             grid.padded((otf_power * scale).astype(np.float32)),
@@ -125,6 +138,6 @@ class HeldOutEvidence:
         level = np.nanmean(image, dtype=float)
         centered = ((image - level) / self._gain + np.nanmean(self._mean)).astype(np.float32)
         candidate = FrameView(image.shape, 1, lambda _, window: centered[window].copy())
-        misfit = sum(evidence.misfit(candidate, shift) for evidence in self._evidence)
-        area = sum(float(np.sum(evidence.taper**2)) for evidence in self._evidence)
+        misfit = sum(patch.misfit(candidate, shift) for patch in self._patches)
+        area = sum(float(np.sum(patch.taper**2)) for patch in self._patches)
         return float(np.sqrt(misfit / max(area, 1e-9)))

@@ -2,12 +2,15 @@
 
 import enum
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from solarrestore._imaging.frames import Fit, PatchFrames
+from solarrestore._imaging.grid import Grid
+from solarrestore._imaging.wiener import WienerFilter
 from solarrestore._kernels.frames import Array, Window
 from solarrestore._kernels.noise import Spectra
 from solarrestore._kernels.threads import Workers
@@ -15,15 +18,12 @@ from solarrestore._mfbd.settings import Settings
 from solarrestore._mfbd.trials import Trials
 from solarrestore._optics.otfs import Nodes
 from solarrestore._optics.seeing import Seeing
-from solarrestore._patches.channel import PatchChannel
-from solarrestore._patches.exposures import ChannelFrames
-from solarrestore._patches.grid import Grid
+from solarrestore._patches.objects import ObjectFrames
 from solarrestore._patches.patch import Patch
-from solarrestore._patches.wiener import WienerFilter
 
 # A solve recovers detail so far beyond where the mean frame, or the speckles, sink into the noise.
 _BEYOND_MEAN, _BEYOND_SPECKLES = 3, 1.5
-FarLight = Callable[[Window, PatchChannel], Array | float]
+FarLight = Callable[[Window, PatchFrames], Array | float]
 
 
 class Stop(enum.StrEnum):
@@ -38,20 +38,21 @@ class Stop(enum.StrEnum):
 
 @dataclass(frozen=True)
 class Solution:
-    """A patch's OTFs on the nodes, for the first channel and then for any ``others``.
+    """Each object's OTFs in a patch, on the nodes.
 
     ``convergence`` is the measured figure that the solver compares with ``tol``. ``excesses`` are
-    the factors by which each channel's OTFs were enlarged, for the uncertainty of their phases.
+    the factors by which each object's OTFs were enlarged, for the uncertainty of their phases.
     ``static`` holds the Zernike coefficients of the mean wavefront, if phase diversity shows it.
+    A ``filter`` that is known too takes the place of the frames' own, and is applied linearly.
     """
 
-    otfs: Array
+    otfs: Sequence[Array]
     convergence: float
     iterations: int
     stop: Stop
-    excesses: tuple[Array, ...] = ()
-    others: tuple[Array, ...] = ()
+    excesses: Sequence[Array] = ()
     static: Array | None = None
+    filter: WienerFilter | None = None
 
 
 @dataclass(frozen=True)
@@ -103,13 +104,11 @@ class PSFModel(ABC):
         """Return any part of every OTF that is too narrow for the nodes."""
         return None
 
-    def far_light(self, frames: ChannelFrames, grid: Grid, workers: Workers) -> FarLight:
+    def far_light(self, frames: ObjectFrames, grid: Grid, workers: Workers) -> FarLight:
         """Return what corrects a patch's image for light from beyond its margin."""
-        return lambda window, channel: 0.0
+        return lambda window, frames: 0.0
 
-    def restore(
-        self, channel: PatchChannel, otfs: Array, wiener: WienerFilter
-    ) -> tuple[Array, WienerFilter]:
-        """Return a channel's image under solved OTFs, and the filter that gave it."""
+    def restore(self, frames: PatchFrames, fit: Fit) -> tuple[Array, WienerFilter]:
+        """Return an object's image from a fit of its frames, and the filter that gave it."""
         strength = self.settings.regularization
-        return channel.restore(otfs, wiener, strength, linear=False), wiener.stronger(strength)
+        return frames.restore(fit.imaging, fit.filter, strength), fit.filter.stronger(strength)

@@ -12,12 +12,13 @@ from solarrestore._mfbd.settings import Settings
 from solarrestore._mfbd.trials import Trials
 from solarrestore._optics.fluctuation import apparent_d_over_r0
 from solarrestore._optics.seeing import Seeing
-from solarrestore._patches.exposures import ChannelFrames
+from solarrestore._patches.objects import ObjectFrames
 from solarrestore._patches.patch import Layout
 from solarrestore._patches.probes import LARGEST_PATCH, probe
-from solarrestore._registration import AlignedFrames
 
-_SMALLEST_PATCH, _SHRINKAGE = 64, 32  # pixels, when a long burst's patches overfill the memory
+# A long burst's patches shrink in steps of so many pixels until one takes no more memory than this.
+# The bound is fixed, because the image must not depend on the machine.
+_SMALLEST_PATCH, _SHRINKAGE, _MOST_BYTES = 64, 32, 650e6
 _LEAST_PARTS = 3  # of a region, below which a start from it saves no time
 
 
@@ -34,22 +35,24 @@ class Plan:
     regions: Layout | None = None
 
 
-def make_plan(channels: Sequence[AlignedFrames], settings: Settings, workers: Workers) -> Plan:
+def make_plan(objects: Sequence[ObjectFrames], settings: Settings, workers: Workers) -> Plan:
     """Probe a registered burst, and fill in what the settings leave open."""
-    sources = [ChannelFrames.of(channel) for channel in channels]
-    frames = sources[0].subset(np.r_[sources[0].in_focus])
+    frames = objects[0].subset(np.r_[objects[0].in_focus])
     probes = probe(frames, workers)
     optics = settings.cutoff or probes.likely_cutoff, settings.obscuration
     apparent = apparent_d_over_r0(probes.stacks, probes.spectra.noise_variance, *optics, workers)
     seeing = Seeing(*optics, settings.d_over_r0 or apparent)
-    bluest, widest = min(c.wavelength for c in sources), max(map(abs, settings.defocus), default=0)
+    bluest, widest = (
+        min(source.wavelength for source in objects),
+        max(map(abs, settings.defocus), default=0),
+    )
     seeing = replace(seeing, bluest=bluest, defocus=widest)
     model, size = choose_model(settings, probes, seeing).refined(
-        Trials(sources, probes, apparent, workers)
+        Trials(objects, probes, apparent, workers)
     )
 
     def layout(size: int) -> Layout:
-        while size > _SMALLEST_PATCH and not covering(size).holds_two(sources):
+        while size > _SMALLEST_PATCH and covering(size).patch_bytes(objects) > _MOST_BYTES:
             size -= _SHRINKAGE
         return covering(size)
 

@@ -7,7 +7,7 @@ import numpy as np
 from solarrestore._kernels.frames import spread_sample
 from solarrestore._kernels.threads import Workers
 from solarrestore._optics.otfs import Nodes
-from solarrestore._patches.exposures import ChannelFrames
+from solarrestore._patches.objects import ObjectFrames
 from solarrestore._patches.patch import Layout, Patch
 from solarrestore._patches.probes import Probes
 
@@ -17,18 +17,18 @@ _FRAMES = 24
 class Trials:
     """Opens patches of some of a burst's frames, where the probes found the most structure.
 
-    Of the channels after the first, only those with phase diversity take part. ``apparent`` is
+    Besides the reference, only objects with phase diversity take part. ``apparent`` is
     the D/r0 that the probes' spectra suggest.
     """
 
     def __init__(
-        self, channels: Sequence[ChannelFrames], probes: Probes, apparent: float, workers: Workers
+        self, objects: Sequence[ObjectFrames], probes: Probes, apparent: float, workers: Workers
     ) -> None:
-        frames, *others = channels
+        frames, *others = objects
         sample = np.array(spread_sample(frames.in_focus.stop, _FRAMES))
-        tried = [frames, *(channel for channel in others if channel.diversity.any())]
-        parts = (channel.during(sample) for channel in tried)
-        self._channels = [part for part in parts if len(part) > 1]
+        tried = [frames, *(source for source in others if source.diversity.any())]
+        parts = (source.during(sample) for source in tried)
+        self._objects = [part for part in parts if len(part) > 1]
         self.probes, self.apparent, self.workers = probes, apparent, workers
         self.shape, self.n_frames = frames.shape, len(frames)
         self.sees_all_light = not others
@@ -43,4 +43,4 @@ class Trials:
         order = layout.tiling.nearest(self.probes.windows[probe])
         workers = self.workers.within(len(self.probes.windows))
         for rank in (rank for rank in ranks if rank < len(order)):
-            yield Patch(self._channels, layout.tiling.windows[order[rank]], layout.grid, 0, workers)
+            yield Patch(self._objects, layout.tiling.windows[order[rank]], layout.grid, 0, workers)

@@ -1,4 +1,12 @@
-"""The strength of the seeing, from how much the blur changes between frames."""
+"""The strength of the seeing, from how much the blur changes between frames.
+
+A frame's power is |H_j|**2 |O|**2 plus the noise's. So the object cancels in the fluctuation
+
+    f(k) = 1 - <|H|**2>**2 / <|H|**4>,
+
+as it does in von der Luehe's spectral ratio, and so do the frames' shifts. D/r0 is found by
+comparing f with that of simulated wavefronts.
+"""
 
 from functools import lru_cache
 
@@ -9,7 +17,7 @@ from solarrestore._kernels.fourier import Plane, Rings, squared
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.threads import Workers
 from solarrestore._kernels.tiling import Tiling
-from solarrestore._optics.propagation import make_propagator, transfer_functions
+from solarrestore._optics.propagation import transfer_functions
 from solarrestore._optics.pupil import make_pupil
 
 # Pixels. A large window averages the blur's changes away, and a small one cannot hold a wide blur.
@@ -35,10 +43,7 @@ def apparent_d_over_r0(
 def _fluctuation(
     stacks: list[Array], size: int, noise_variance: float, workers: Workers
 ) -> tuple[Array, Array]:
-    """Return frequencies, and there the variance of the frames' power over its mean square.
-
-    The object cancels in this ratio, as in von der Luehe's spectral ratio, and so do shifts.
-    """
+    """Return frequencies, and there the variance of the frames' power over its mean square."""
     tiling = Tiling.covering(stacks[0].shape[1:], size)
     # A length with a large prime factor takes several times as long to transform.
     shape = tuple(map(fft.prev_fast_len, tiling.patch_shape))
@@ -50,28 +55,27 @@ def _fluctuation(
         total, squares = power.sum(0, float), np.einsum("jyx,jyx->yx", power, power, dtype=float)
         typical = rings.mean(total / count)
         weight = 1 / rings.spread(np.maximum(typical, 0) + _HALF_WEIGHT_SNR * noise_variance) ** 2
-        own = (squares - 2 * noise_variance * total) / count - noise_variance**2
+        mean_square = (squares - 2 * noise_variance * total) / count - noise_variance**2
         paired = (total**2 - squares) / (count * (count - 1))
-        return np.array([rings.mean(weight * own), rings.mean(weight * paired), typical])
+        return np.array([rings.mean(weight * mean_square), rings.mean(weight * paired), typical])
 
     parts = [
         stack[:, *window][:, : shape[0], : shape[1]]
         for stack in stacks
         for window in tiling.windows
     ]
-    own, paired, signal = np.mean(list(workers.map(moments, parts)), axis=0)
+    mean_square, paired, signal = np.mean(list(workers.map(moments, parts)), axis=0)
     clear = np.logical_and.accumulate(
         (signal > _LEAST_SNR * noise_variance) | (radii < _SURE_FREQUENCY)
     )
-    clear &= (radii >= _LEAST_CYCLES / min(plane.shape)) & (own > 0)
-    return radii[clear], 1 - paired[clear] / own[clear]
+    clear &= (radii >= _LEAST_CYCLES / min(plane.shape)) & (mean_square > 0)
+    return radii[clear], 1 - paired[clear] / mean_square[clear]
 
 
 @lru_cache(maxsize=4)
 def _curves(obscuration: float) -> tuple[Array, Array]:
     """Simulate the log of the fluctuation for each strength and frequency."""
     pupil, count = make_pupil(_ACROSS, obscuration), _ACROSS - 4
-    optics = make_propagator(pupil, count)
     steps = np.arange(count) / _ACROSS
     radius = np.hypot(steps[:, None], steps)
     rings = Rings(radius, 1 / _ACROSS, (radius > 0) & (radius < steps[-1]))
@@ -80,8 +84,9 @@ def _curves(obscuration: float) -> tuple[Array, Array]:
 
     def curve(strength: float) -> Array:
         widths = np.sqrt(pupil.variances * strength ** (5 / 3))[:, None]
-        otfs = transfer_functions(optics, (draws * widths).swapaxes(1, 2)).astype(float)
-        power = otfs[::2] ** 2 + otfs[1::2] ** 2 + 1e-30
+        otfs = transfer_functions(pupil, (draws * widths).swapaxes(1, 2), count)[..., count - 1 :]
+        quadrants = np.array([otfs[:, count - 1 :], otfs[:, count - 1 :: -1]])
+        power = squared(quadrants).astype(float) + 1e-30
         return rings.mean(np.mean(power.var(axis=1, ddof=1) / np.mean(power**2, axis=1), axis=0))
 
     return rings.radii, np.log([curve(strength) for strength in _STRENGTHS])

@@ -1,7 +1,9 @@
 """Optical transfer functions (OTFs) on a coarse grid of frequencies.
 
 A PSF is compact, so its OTF is smooth and a few *nodes* describe it, however large the patch.
-They fill a square of frequencies with zero in the middle.
+They fill a square of frequencies with zero in the middle, so OTFs are shaped (frame, ky, kx).
+
+A PSF is real, so Re H + Im H holds all of its OTF. Results store these Hartley coefficients.
 """
 
 from dataclasses import dataclass
@@ -35,28 +37,6 @@ class Nodes:
     def reach(self) -> float:
         """The highest frequency that the nodes cover in every direction."""
         return (self.count - 1) * self.step
-
-
-def unfold(folded: Array, middle: float = 1) -> Array:
-    """Return OTFs that are folded as in `parity` on the full square, with a ``middle`` value."""
-    size = round(np.sqrt(folded.shape[-1]))
-    parts = folded.reshape(4, -1, size, size)
-    full = np.empty(
-        (parts.shape[1], 2 * size - 1, 2 * size - 1), np.result_type(folded, np.complex64)
-    )
-    right = full[..., size - 1 :]
-    right.real[:, size - 1 :: -1], right.imag[:, size - 1 :: -1] = parts[2:]
-    right.real[:, size - 1 :], right.imag[:, size - 1 :] = parts[:2]
-    np.conjugate(right[:, ::-1, :0:-1], out=full[..., : size - 1])
-    full[:, size - 1, size - 1] = middle
-    return full
-
-
-def fold(full: Array) -> Array:
-    """Undo `unfold`."""
-    middle = full.shape[-1] // 2
-    up, down = full[:, middle:, middle:], full[:, middle::-1, middle:]
-    return np.array([up.real, up.imag, down.real, down.imag], np.float32).reshape(4, len(full), -1)
 
 
 def core_positions(otfs: Array, nodes: Nodes, cutoff: float) -> Array:

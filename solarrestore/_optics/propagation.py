@@ -1,164 +1,66 @@
-"""From wavefronts to OTFs, and the gradient back again.
+"""From wavefronts to OTFs, and a gradient back again, by Fraunhofer diffraction.
 
-A pupil has few samples, so the transforms are those of `parity`. OTFs are folded as there, and are
-shaped (4, frame, frequency) outside the kernels.
+With the pupil's amplitude P, its modes Z_m and a wavefront's coefficients a_m:
+
+    phi = sum_m a_m Z_m        the wavefront
+    E = FT[P exp(i phi)]       the field in the focus
+    H = FT[|E|**2] / area      the OTF, which is the autocorrelation of the pupil's field
+
+Coefficients are shaped (parity, mode, wavefront) and belong to the first modes of each parity. OTFs
+are shaped (wavefront, ky, kx), on a square of lags between the pupil's samples with zero in the
+middle.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from solarrestore._kernels.frames import Array
-from solarrestore._kernels.jit import kernel
-from solarrestore._kernels.lanes import LANES, by_frame, in_whole_groups, product, rint
-from solarrestore._kernels.parity import folded, load_four, mixed, store_four, transform, unfolded
 from solarrestore._optics.pupil import Pupil
+from solarrestore._simd import accelerated, array_library
 
 
-class Propagator(NamedTuple):
-    """The matrices that take a pupil's modes to the first few frequencies of its grid.
+@accelerated("propagation")
+def transfer_functions(pupil: Pupil, modes: Array, count: int) -> Array:
+    """Return the OTFs at the lags from ``1 - count`` to ``count - 1``."""
+    xp = array_library(modes)
+    to_focus, to_lags = _fourier_matrices(xp, pupil, count)
+    focus = to_focus @ _pupil_field(pupil, modes) @ to_focus.T
+    otfs = to_lags @ (focus * xp.conj(focus)) @ to_lags.T
+    # The samples on the rim are only partly clear, so their squares fall short of the area.
+    lags = xp.arange(1 - count, count)
+    return xp.where((lags[:, None] == 0) & (lags == 0), xp.ones_like(otfs), otfs)
 
-    ``clear`` are the samples of a quadrant that pass light. ``to_focus`` and ``to_frequency`` each
-    stack a cosine and a sine transform; ``from_`` are the transposes.
+
+@accelerated("propagation")
+def phase_gradient(pupil: Pupil, modes: Array, slopes: Array) -> Array:
+    """Return the gradient of ``Re sum(conj(slopes) * H)`` along the coefficients.
+
+    This takes the steps of `transfer_functions` backward, each by its adjoint.
     """
-
-    clear: Array
-    amplitude: Array
-    to_phase: Array
-    from_phase: Array
-    to_focus: Array
-    from_focus: Array
-    to_frequency: Array
-    from_frequency: Array
-
-
-def make_propagator(pupil: Pupil, frequencies: int, modes: slice = np.s_[:]) -> Propagator:
-    """Build the transforms for frequencies 0 to ``frequencies - 1``, in steps of 1 / across."""
-    half_focus = (pupil.across + frequencies) // 2  # the least that does not alias
-    focus = np.pi * (np.arange(half_focus) + 0.5) / half_focus
-
-    def both_ways(matrices: Array) -> list[Array]:
-        return [np.ascontiguousarray(m, np.float32) for m in (matrices, matrices.swapaxes(1, 2))]
-
-    def waves(phase: Array, scale: float) -> list[Array]:
-        return both_ways(scale * np.array([np.cos(phase), np.sin(phase)]))
-
-    # Normalised by the true area, since partly covered samples would square too low.
-    unit = 1 / (2 * half_focus * np.sqrt(4 * pupil.amplitude.sum()))
-    clear = np.flatnonzero(pupil.amplitude)
-    return Propagator(
-        clear,
-        pupil.amplitude[clear],
-        *both_ways(pupil.modes[:, modes, clear]),
-        *waves(np.outer(np.arange(pupil.across // 2) + 0.5, focus), np.sqrt(unit)),
-        *waves(np.outer(focus, np.arange(frequencies)), 1),
-    )
+    xp = array_library(modes)
+    to_focus, to_lags = _fourier_matrices(xp, pupil, (slopes.shape[1] + 1) // 2)
+    field = _pupil_field(pupil, modes)
+    on_psf = xp.real(xp.conj(to_lags).T @ slopes @ xp.conj(to_lags))
+    on_focus = 2 * on_psf * (to_focus @ field @ to_focus.T)
+    on_phase = xp.imag((xp.conj(to_focus).T @ on_focus @ xp.conj(to_focus)) * xp.conj(field))
+    shapes = xp.asarray(pupil.whole_modes[:, : modes.shape[1]])
+    return xp.tensordot(shapes, on_phase, axes=((2, 3), (1, 2)))
 
 
-def transfer_functions(optics: Propagator, coefficients: Array) -> Array:
-    """Return the folded OTFs of modes shaped (parity, mode, frame)."""
-    count, step = coefficients.shape[2], 8 * LANES  # the fields of many frames would be large
-    parts = (in_whole_groups(coefficients[..., at : at + step]) for at in range(0, count, step))
-    return by_frame(np.concatenate([forward(optics, part)[0] for part in parts]), count, axis=1)
+def _pupil_field(pupil: Pupil, modes: Array) -> Array:
+    """Return P exp(i phi) for each wavefront."""
+    xp = array_library(modes)
+    shapes = xp.asarray(pupil.whole_modes[:, : modes.shape[1]])
+    phase = xp.tensordot(xp.astype(modes, xp.float32), shapes, axes=((0, 1), (0, 1)))
+    return xp.asarray(pupil.whole_amplitude) * xp.exp(1j * xp.astype(phase, xp.complex64))
 
 
-@kernel
-def _times(a: Any, b: Any) -> Any:
-    return a[0] * b[0], a[1] * b[1], a[2] * b[2], a[3] * b[3]
-
-
-@kernel
-def _phasor(angle: Any, amplitude: float) -> Any:
-    """Return the real and imaginary parts of a field, by series for half its angle."""
-    turns = angle * (0.5 / np.pi)
-    half = (turns - rint(turns)) * np.pi
-    x = half * half
-    sine = half * (1 - x * (1 / 6 - x * (1 / 120 - x * (1 / 5040 - x * (1 / 362880)))))
-    tail = 1 / 720 - x * (1 / 40320 - x * (1 / 3628800))
-    cosine = 1 - x * (1 / 2 - x * (1 / 24 - x * tail))
-    return (cosine * cosine - sine * sine) * amplitude, sine * cosine * (amplitude + amplitude)
-
-
-@kernel
-def forward(optics: Propagator, coefficients: Array) -> tuple[Array, tuple[Array, Array]]:
-    """Return OTFs as (group, 4, frequency, lane), and the fields that `backward` needs.
-
-    ``coefficients`` are shaped (parity, mode, frame), for a whole number of groups.
-    """
-    groups, samples = coefficients.shape[2] // LANES, len(optics.clear)
-    across, wide = optics.to_focus.shape[1:]
-    points, size = wide * wide, optics.to_frequency.shape[2] ** 2
-    phase = np.empty((4, groups * samples * LANES), np.float32)
-    for parity in range(4):
-        product(optics.to_phase[parity], coefficients[parity].ravel(), phase[parity], groups)
-    in_pupil = np.empty((groups, 2 * 4 * samples * LANES), np.float32)
-    in_focus = np.empty((groups, 4, 2 * points * LANES), np.float32)
-    otfs = np.empty((groups, 4, size * LANES), np.float32)
-    parts = np.zeros((4, 2 * across * across * LANES), np.float32)
-    power = np.empty((4, points * LANES), np.float32)
-    halfway = np.empty(2 * points * LANES, np.float32)
-    for group in range(groups):
-        pupil, focus, otf = in_pupil[group], in_focus[group], otfs[group]
-        for i in range(samples):
-            angles = mixed(load_four(phase, group * samples + i, groups * samples))
-            amplitude, at = optics.amplitude[i], 2 * optics.clear[i]
-            p, q = _phasor(angles[0], amplitude), _phasor(angles[1], amplitude)
-            r, s = _phasor(angles[2], amplitude), _phasor(angles[3], amplitude)
-            x, y = (p[0], q[0], r[0], s[0]), (p[1], q[1], r[1], s[1])
-            store_four(pupil, 8 * i, 1, x)
-            store_four(pupil, 8 * i + 4, 1, y)
-            x, y = mixed(x), mixed(y)
-            # Each axis along which a parity is odd brings a factor of -i.
-            store_four(parts, at, 2 * across * across, (x[0], y[1], y[2], 0 - x[3]))
-            store_four(parts, at + 1, 2 * across * across, (y[0], 0 - x[1], 0 - x[2], 0 - y[3]))
-        transform(optics.to_focus, optics.to_focus, parts, focus, halfway)
-        for i in range(points):
-            x = mixed(load_four(focus, i, 2 * points))
-            y = mixed(load_four(focus, points + i, 2 * points))
-            store_four(focus, i, 2 * points, x)
-            store_four(focus, points + i, 2 * points, y)
-            x, y = _times(x, x), _times(y, y)
-            light = x[0] + y[0], x[1] + y[1], x[2] + y[2], x[3] + y[3]
-            store_four(power, i, points, mixed(light))
-        transform(optics.to_frequency, optics.to_frequency, power, otf, halfway)
-        for k in range(size):
-            store_four(otf, k, size, folded(load_four(otf, k, size)))
-    return otfs.reshape(groups, 4, size, LANES), (in_pupil, in_focus)
-
-
-@kernel
-def backward(optics: Propagator, fields: tuple[Array, Array], slope: Array) -> Array:
-    """Carry a gradient from the OTFs to modes shaped (parity, group, mode, lane)."""
-    groups, size, samples = len(slope), slope.shape[2], len(optics.clear)
-    across, wide = optics.to_focus.shape[1:]
-    points, plane = wide * wide, across * across
-    on_phase = np.empty((4, samples * groups * LANES), np.float32)
-    on_otf = np.empty((4, size * LANES), np.float32)
-    on_power = np.empty((4, points * LANES), np.float32)
-    on_focus = np.empty((4, 2 * points * LANES), np.float32)
-    on_pupil = np.empty((4, 2 * plane * LANES), np.float32)
-    halfway = np.empty(2 * points * LANES, np.float32)
-    for group in range(groups):
-        pupil, focus = fields[0][group], fields[1][group]
-        for k in range(size):
-            a, b, c, d = unfolded(load_four(slope, 4 * group * size + k, size))
-            store_four(on_otf, k, size, (a + a, b + b, c + c, d + d))  # a square's factor of two
-        transform(optics.from_frequency, optics.from_frequency, on_otf, on_power, halfway)
-        for i in range(points):
-            light = mixed(load_four(on_power, i, points))
-            for part in range(2):
-                field = load_four(focus, part * points + i, 2 * points)
-                store_four(on_focus, 2 * i + part, 2 * points, mixed(_times(light, field)))
-        transform(optics.from_focus, optics.from_focus, on_focus, on_pupil, halfway)
-        for i in range(samples):
-            x = load_four(on_pupil, optics.clear[i], 2 * plane)
-            y = load_four(on_pupil, plane + optics.clear[i], 2 * plane)
-            x, y = (x[0], 0 - y[1], 0 - y[2], 0 - x[3]), (y[0], x[1], x[2], 0 - y[3])
-            x = _times(mixed(x), load_four(pupil, 8 * i + 4, 1))
-            y = _times(mixed(y), load_four(pupil, 8 * i, 1))
-            turn = y[0] - x[0], y[1] - x[1], y[2] - x[2], y[3] - x[3]
-            store_four(on_phase, i * groups + group, samples * groups, mixed(turn))
-    gradient = np.empty((4, groups, optics.from_phase.shape[2], LANES), np.float32)
-    for parity in range(4):
-        product(optics.from_phase[parity], on_phase[parity], gradient[parity].ravel(), groups)
-    return gradient
+def _fourier_matrices(xp: Any, pupil: Pupil, count: int) -> tuple[Array, Array]:
+    """Return the transforms along one axis, from the pupil to the focus and on to the lags."""
+    side = pupil.across + count  # samples in the focus; with fewer, the longest lags would alias
+    focus, lags = np.arange(side), np.arange(1 - count, count)
+    to_focus = np.exp(-2j * np.pi * np.outer(focus, np.arange(pupil.across)) / side)
+    to_lags = np.exp(-2j * np.pi * np.outer(lags, focus) / side)
+    to_lags /= side * np.sqrt(pupil.whole_amplitude.sum())
+    return xp.asarray(to_focus, dtype=xp.complex64), xp.asarray(to_lags, dtype=xp.complex64)

@@ -1,5 +1,13 @@
 """The telescope's pupil, and the Karhunen-Loeve modes of turbulence on it.
 
+Kolmogorov turbulence gives the phase the structure function
+
+    <(phi(x) - phi(x + r))**2> = 6.88 (r / r0)**(5/3).
+
+The modes Z_m are the eigenvectors of the covariance that follows from it, so that in
+phi = sum_m a_m Z_m the coefficients a_m are independent. The piston and the tilts are split off
+first, and the tilts' variance is that of Noll (1976).
+
 Frequencies here are fractions of the cut-off D/lambda, and lengths fractions of D.
 
 A round pupil is symmetric about both axes, so everything on it splits into four parities
@@ -42,30 +50,43 @@ class Pupil:
         half = self.across // 2
         return (np.array(np.divmod(np.flatnonzero(self.amplitude), half)) + 0.5) / half
 
+    @cached_property
+    def whole_amplitude(self) -> Array:
+        """The amplitude on the whole pupil, as (row, column)."""
+        return self._mirrored(self.amplitude, 0)
+
+    @cached_property
+    def whole_modes(self) -> Array:
+        """The modes on the whole pupil, as (parity, mode, row, column)."""
+        return np.array([self._mirrored(modes, parity) for parity, modes in enumerate(self.modes)])
+
+    def _mirrored(self, samples: Array, parity: int) -> Array:
+        quadrant = samples.reshape(*samples.shape[:-1], self.across // 2, self.across // 2)
+        half = np.concatenate([(-1) ** (parity >> 1) * quadrant[..., ::-1, :], quadrant], axis=-2)
+        return np.concatenate([(-1) ** (parity & 1) * half[..., ::-1], half], axis=-1)
+
     def overlaps(self, other: "Pupil") -> Array:
         """Return how much of each (parity, mode) here lies in each mode of another sampling."""
         apart = np.linalg.norm(other.positions[:, :, None] - self.positions[:, None], axis=0)
         nearest = np.flatnonzero(self.amplitude)[apart.argmin(axis=1)]
-        theirs = other.modes[..., np.flatnonzero(other.amplitude)]
-        shares = self.modes[..., nearest] @ theirs.swapaxes(1, 2) / len(nearest)
+        other_modes = other.modes[..., np.flatnonzero(other.amplitude)]
+        shares = self.modes[..., nearest] @ other_modes.swapaxes(1, 2) / len(nearest)
         return shares * (np.abs(shares) > _LEAST_OVERLAP)
 
     @cached_property
     def _structure_functions(self) -> Array:
         """Each mode's mean square difference between samples 1, 2, ... apart along a row."""
-        half = self.across // 2
 
-        def mirrored(quadrant: Array, odd: int) -> Array:
-            quadrant = quadrant.reshape(-1, half, half)
-            return np.concatenate([(-1) ** odd * quadrant[..., ::-1], quadrant], axis=2)
+        def upper_half(samples: Array, parity: int) -> Array:
+            return self._mirrored(samples, parity)[..., self.across // 2 :, :]
 
         def lagged(first: Array, second: Array) -> Array:
             pairs = first.swapaxes(1, 2) @ second
             return np.transpose([np.trace(pairs, lag, 1, 2) for lag in range(1, self.across)])
 
-        clear, functions = mirrored(self.amplitude, 0), []
+        clear, functions = upper_half(self.amplitude[None], 0), []
         for parity, modes in enumerate(self.modes):
-            phase = mirrored(modes, parity & 1)
+            phase = upper_half(modes, parity)
             halves = lagged(clear * phase**2, clear) - lagged(clear * phase, clear * phase)
             functions.append(2 * halves / lagged(clear, clear))
         return np.array(functions)
@@ -130,7 +151,7 @@ def _overlap(apart: Array, first: float, second: float) -> Array:
     """Return the area that two discs share."""
     apart = np.maximum(apart, 1e-9)
     area = np.zeros_like(apart)
-    for own, other in ((first, second), (second, first)):
-        angle = np.arccos(np.clip((apart**2 + own**2 - other**2) / (2 * apart * own), -1, 1))
-        area += own**2 * (angle - np.sin(2 * angle) / 2)
+    for radius, other in ((first, second), (second, first)):
+        angle = np.arccos(np.clip((apart**2 + radius**2 - other**2) / (2 * apart * radius), -1, 1))
+        area += radius**2 * (angle - np.sin(2 * angle) / 2)
     return area

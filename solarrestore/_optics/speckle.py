@@ -1,4 +1,8 @@
-"""The statistics of short exposures: the speckle transfer function and the spectral ratio."""
+"""The statistics of short exposures, as means < > over simulated wavefronts.
+
+The speckle transfer function <|H|**2> is the frames' mean power over the object's. The spectral
+ratio |<H>|**2 / <|H|**2> can be measured without knowing the object, and so tells the seeing.
+"""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -8,11 +12,12 @@ import numpy as np
 from solarrestore._kernels.fourier import Rings, squared
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.jit import kernel
-from solarrestore._optics.propagation import make_propagator, transfer_functions
+from solarrestore._optics.propagation import transfer_functions
 from solarrestore._optics.pupil import diffraction_mtf, halo_mtf
 from solarrestore._optics.seeing import Seeing
 
 DRAWS = 1024  # wavefronts, which fix the amplitudes and r0 to under 1%
+_AT_ONCE = 64  # of them, so that their OTFs stay in the processor's cache
 _NEWTON_STEPS = 2  # registration leaves a few tenths of a radian, and two steps a few thousandths
 _RING_STEP = 0.15  # in the root of the lag, which parts the lags 1, 1.4 and 2
 _ALIGNED = 0.6  # of the seeing limit; higher up the phase follows the brightest speckle instead
@@ -63,18 +68,22 @@ def speckle_theory(
     draws = np.random.default_rng(0).standard_normal(variances.shape, np.float32)
     draws *= np.sqrt(variances * strengths[:, None] / np.mean(draws**2, axis=1, keepdims=True))
     count = pupil.across - _RIM
-    folded = transfer_functions(make_propagator(pupil, count), draws.swapaxes(1, 2))
-    otfs = np.concatenate(folded[::2] + 1j * folded[1::2], axis=1)
-
-    rows, columns = np.indices((count, count)).reshape(2, -1)
-    lags = np.array([np.r_[rows, -rows], np.r_[columns, columns]])
+    # Half of the plane holds all that the OTFs of real PSFs can say.
+    lags = np.mgrid[1 - count : count, :count].reshape(2, -1)
     radius = np.hypot(*lags) / pupil.across
     inside = (radius > 0) & (radius < count / pupil.across)
-    otfs, lags, radius = np.ascontiguousarray(otfs[:, inside]), lags[:, inside], radius[inside]
+    lags, radius = np.ascontiguousarray(lags[:, inside]), radius[inside]
+    places = np.ravel_multi_index(tuple(lags + count - 1), (2 * count - 1, 2 * count - 1))
+    otfs = np.concatenate(
+        [
+            transfer_functions(pupil, modes, count).reshape(_AT_ONCE, -1).take(places, axis=1)
+            for modes in np.split(draws.swapaxes(1, 2), DRAWS // _AT_ONCE, axis=2)
+        ]
+    )
     otfs /= diffraction_mtf(radius, seeing.obscuration).astype(np.float32)
     halo = halo_mtf(pupil.structure_function(averaged), radius).astype(np.float32)
     otfs *= halo ** (strengths * locked).astype(np.float32)[:, None]
-    shares = np.where(lags.all(axis=0), 1, 0.5)  # the two quadrants share their axes
+    shares = np.where(lags[1], 1, 0.5)  # the half plane holds its edge twice
     # The profiles are steep near zero, so the rings there are narrow: their width rises as a root.
     rings = Rings(np.sqrt(radius * pupil.across), _RING_STEP, shares)
     power = squared(otfs).mean(axis=0)

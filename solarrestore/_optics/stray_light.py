@@ -1,4 +1,8 @@
-"""The wide PSF of an instrument's own stray light, and its removal."""
+"""The wide PSF of an instrument's own stray light, and its removal.
+
+If the fraction f of the light is spread by a PSF whose transform is G, every frame's OTF is
+multiplied by 1 - f + f G(k).
+"""
 
 from dataclasses import dataclass
 
@@ -38,13 +42,21 @@ class StrayLight:
         return 1 - self.fraction + self.fraction * spread
 
     def removed_from(self, image: Array) -> Array:
-        """Return an image without it. Beyond the edges, the scene is taken to be mirrored.
+        """Return an image without it.
 
         It multiplies all frames' OTFs alike and is nowhere near zero, so dividing the restored
         image by it is as good as solving with it, and is not bound to a patch's margin.
         """
+        return self._filtered(image, np.divide)
+
+    def added_to(self, image: Array) -> Array:
+        """Return an image as the instrument would spread it."""
+        return self._filtered(image, np.multiply)
+
+    def _filtered(self, image: Array, operation: np.ufunc) -> Array:
+        """Combine an image's spectrum with the OTF. Beyond the edges, the scene is mirrored."""
         rows, columns = image.shape
         mirrored = np.pad(filled(image), ((0, rows), (0, columns)), "symmetric")
         shape = 2 * rows, 2 * columns
-        clean = fft.irfft2(fft.rfft2(mirrored) / self.otf(shape), shape)[:rows, :columns]
-        return np.where(np.isnan(image), np.nan, clean)
+        result = fft.irfft2(operation(fft.rfft2(mirrored), self.otf(shape)), shape)
+        return np.where(np.isnan(image), np.nan, result[:rows, :columns])

@@ -47,11 +47,11 @@ def as_modes(pupil: Pupil, count: int) -> Array:
     """Return a wave of each polynomial as the radians in each (parity, mode) of a pupil."""
     inside, (y, x) = np.flatnonzero(pupil.amplitude), pupil.positions
     coefficients = np.zeros((count, *pupil.variances.shape))
-    for own, values, (_, m) in zip(
+    for modes, values, (_, m) in zip(
         coefficients, zernikes(count, y, x), noll_orders(count), strict=True
     ):
         parity = 2 * (m < 0) + (m + (m < 0)) % 2
-        own[parity] = 2 * np.pi * pupil.modes[parity][:, inside] @ values / len(inside)
+        modes[parity] = 2 * np.pi * pupil.modes[parity][:, inside] @ values / len(inside)
     return coefficients
 
 

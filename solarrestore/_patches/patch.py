@@ -1,64 +1,68 @@
-"""An isoplanatic patch of simultaneous channels, and the loop over a field of them."""
+"""An isoplanatic patch of simultaneous objects, and the loop over a field of such patches."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self, TypeVar
 
 import numpy as np
 from scipy import fft
 
-from solarrestore._kernels.frames import Array, Window
-from solarrestore._kernels.lanes import LANES, n_groups
+from solarrestore._imaging.frames import Fit, PatchFrames, with_margins
+from solarrestore._imaging.grid import Grid
+from solarrestore._kernels.frames import Array, Window, relative
 from solarrestore._kernels.threads import ONE_THREAD, Workers
-from solarrestore._kernels.tiling import Mosaics, Tiling
+from solarrestore._kernels.tiling import Mosaic, Tiling
 from solarrestore._optics.otfs import Nodes
-from solarrestore._patches.channel import Fit, PatchChannel
-from solarrestore._patches.exposures import ChannelFrames
-from solarrestore._patches.grid import Grid
-from solarrestore._registration import AlignedFrames, coverage
+from solarrestore._patches.objects import ObjectFrames, saturated_pixels
+from solarrestore._registration import coverage
 
 _MARGINS = 16, 64  # pixels; within these, a margin is half as wide as a PSF
-_MEMORY, _BYTES_A_PIXEL = 1.3e9, 30  # for the patches in hand, and for a pixel of a frame in one
-Found = TypeVar("Found")
+_BYTES_A_PIXEL = 30  # that a solve takes for each pixel of each frame in a patch, as measured
+Record = TypeVar("Record")
 
 
 class Patch:
-    """Channels that show one region through the same wavefronts, each with its own object."""
+    """The objects that one region shows through the same wavefronts.
+
+    ``objects`` are those of the whole field, and ``frames`` holds each one's frames in the patch.
+    The first object is the reference: it has a frame in focus for every exposure.
+    """
 
     def __init__(
         self,
-        channels: Sequence[AlignedFrames],
+        objects: Sequence[ObjectFrames],
         window: Window,
         grid: Grid,
         inset: int = 0,
         workers: Workers = ONE_THREAD,
     ) -> None:
-        self.sources = [ChannelFrames.of(frames) for frames in channels]
-        first = self.sources[0]
-        self.window, self.grid = window, grid
-        self.frames = first.registration.indices[first.in_focus]
-        self.channels = [
-            PatchChannel(frames, window, grid.at(frames.wavelength), inset, workers)
-            for frames in self.sources
-        ]
-        self.weights = np.ones(len(self.frames), np.float32)
+        def read(source: ObjectFrames) -> PatchFrames:
+            stack, inner = source.stack(outer), relative(window, outer)
+            saturated = saturated_pixels(stack, source.registration)
+            return PatchFrames(stack, grid.at(source.wavelength), inner, saturated, inset, workers)
+
+        outer, reference = with_margins(window, grid), objects[0]
+        self.objects, self.window, self.grid = objects, window, grid
+        self.frames = [read(source) for source in objects]
+        self.burst_indices = reference.registration.indices[reference.in_focus]
+        self.weights = np.ones(len(self.burst_indices), np.float32)
 
     @property
     def weights(self) -> Array:
-        """How much each exposure counts, in every channel."""
+        """How much each exposure counts, for every object."""
         return self._weights
 
     @weights.setter
     def weights(self, weights: Array) -> None:
         self._weights = weights
-        for channel, source in zip(self.channels, self.sources, strict=True):
-            channel.weights = weights[source.exposures] * source.weights
+        for frames, source in zip(self.frames, self.objects, strict=True):
+            frames.weights = weights[source.exposures] * source.weights
 
     def reweigh(self, fit: Fit) -> None:
-        """Give less weight to the exposures that fit the first channel worse than most."""
-        first = self.sources[0]
-        total = np.bincount(first.exposures, fit.misfit * first.weights)
-        misfit = total / np.bincount(first.exposures) + 1e-20
+        """Give less weight to the exposures that the reference's fit explains worse than most."""
+        reference = self.objects[0]
+        total = np.bincount(reference.exposures, fit.misfit * reference.weights)
+        misfit = total / np.bincount(reference.exposures) + 1e-20
         self.weights = np.minimum(np.median(misfit) / misfit, 1).astype(np.float32)
 
 
@@ -81,34 +85,31 @@ class Layout:
         rows, columns = (fft.next_fast_len(n + 2 * margin) for n in tiling.patch_shape)
         return cls(tiling, Grid((rows, columns), nodes))
 
-    def holds_two(self, channels: Sequence[AlignedFrames]) -> bool:
-        """Tell whether two patches fit in the memory that a solve allows itself."""
-        n_frames = LANES * sum(n_groups(len(frames)) for frames in channels)
-        return bool(2 * _BYTES_A_PIXEL * n_frames * np.prod(self.grid.shape) <= _MEMORY)
+    def patch_bytes(self, objects: Sequence[ObjectFrames]) -> int:
+        """Return the memory that the solve of one patch takes."""
+        return _BYTES_A_PIXEL * sum(map(len, objects)) * int(np.prod(self.grid.shape))
 
     def blend(
         self,
-        channels: Sequence[AlignedFrames],
-        restore: Callable[[int], tuple[list[Array], Found]],
+        objects: Sequence[ObjectFrames],
+        restore: Callable[[int], tuple[list[Array], Record]],
         blur_radius: float,
         workers: Workers,
-    ) -> tuple[Iterator[Array], list[Found]]:
-        """Restore each patch by its index; return each channel's image, and what each found.
+    ) -> tuple[Iterator[Array], list[Record]]:
+        """Restore each patch by its index; return each object's image, and each patch's record.
 
         The images are finished as they are asked for, so that a long scan is held only once.
         """
-        windows, findings = self.tiling.windows, []
-        mosaics = Mosaics(self.tiling, len(channels))
-        if workers.count == 2 and not self.holds_two(channels):
-            workers = replace(workers, count=1)
+        windows, records, mosaic = self.tiling.windows, [], Mosaic(self.tiling, len(objects))
+        workers = workers.within_memory(self.patch_bytes(objects))
         outcomes = workers.spread(restore, range(len(windows)), "Restoring")
-        for window, (parts, found) in zip(windows, outcomes, strict=True):
-            findings.append(found)
-            mosaics.add(window, parts)
+        for window, (parts, record) in zip(windows, outcomes, strict=True):
+            records.append(record)
+            mosaic.add(window, parts)
         images = (
             np.where(
                 coverage(frames, blur_radius), frames.registration.restored_units(image), np.nan
             )
-            for frames, image in zip(channels, mosaics.images(), strict=True)
+            for frames, image in zip(objects, mosaic.images(), strict=True)
         )
-        return images, findings
+        return images, records

@@ -38,7 +38,7 @@ class BurstSettings:
             np.ones(len(frames), bool) if self.locked is None else self.locked[frames],
         )
 
-    def noise_at(self, frequency: Array | float) -> Array:
-        """Return the given noise at some frequencies."""
-        profile = np.asarray(self.noise)
-        return np.asarray(np.interp(frequency, np.linspace(0, 0.5, len(profile)), profile))
+
+def noise_at(profile: Array, frequency: Array | float) -> Array:
+    """Return the ``noise`` of some settings at some frequencies."""
+    return np.asarray(np.interp(frequency, np.linspace(0, 0.5, len(profile)), profile))

@@ -1,18 +1,25 @@
 """The far wings of the seeing's PSF, which hardly vary between frames.
 
-They reach beyond any margin, so a patch alone would leave a large umbra too bright. They are undone
-on the whole field's mean frame, and each patch is given the part that its own view missed.
+They make a narrow peak in every OTF at zero frequency, which falls between the nodes. So `cusp`
+adds what interpolation misses of theory's mean OTF <H>.
+
+They also reach beyond any margin, so a patch alone would leave a large umbra too bright. The light
+that they have moved is the mean frame under the filter
+
+    exp(-(k / width)**2) (1 / <H>(k) - 1).
+
+That is worked out on the whole field, and each patch is given the part that its own view missed.
 """
 
 import numpy as np
 from scipy import fft
 
+from solarrestore._imaging.frames import PatchFrames
+from solarrestore._imaging.grid import LOBES, Grid
 from solarrestore._kernels.frames import Array, Window
 from solarrestore._kernels.gaps import filled
 from solarrestore._kernels.threads import Workers
 from solarrestore._optics.seeing import Seeing
-from solarrestore._patches.channel import PatchChannel
-from solarrestore._patches.grid import LOBES, Grid
 from solarrestore._registration import AlignedFrames
 
 _MEAN_FRAMES = 32  # enough for the large scales, which vary least
@@ -49,11 +56,11 @@ class Wings:
         self._moved = modes[: len(down), : len(across)] * gain(np.hypot(down[:, None], across))
         self._local_gain = gain(grid.radius)
 
-    def __call__(self, window: Window, channel: PatchChannel) -> Array:
+    def __call__(self, window: Window, frames: PatchFrames) -> Array:
         """Return what a patch's image lacks for having seen only its own surroundings."""
-        seen = channel.grid.image(channel.mean_spectrum() * self._local_gain)
+        seen = frames.grid.image(frames.spectra.mean(axis=0) * self._local_gain)
         down, across = map(_cosines, window, self._lengths, self._moved.shape)
-        return down @ self._moved @ across.T - seen[channel.inner]
+        return down @ self._moved @ across.T - seen[frames.inner]
 
 
 def _cosines(part: slice, length: int, count: int) -> Array:

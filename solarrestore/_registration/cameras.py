@@ -51,7 +51,7 @@ _DEFECT_MARGIN = 8  # pixels around a window, from which its defects are filled 
 class Simultaneous:
     """A further channel, whose frames were exposed together with some of the first channel's.
 
-    ``own`` is the registration of its ``frames`` among themselves, and ``exposures`` gives the
+    ``registration`` is that of its ``frames`` among themselves, and ``exposures`` gives the
     position of each among the first channel's frames in use. ``scale`` is the `Placement.scale`
     that the headers imply. ``reference`` is a mean frame on the first camera. If
     ``shows_reference`` is set, the channel must show that scene, as a camera for phase diversity
@@ -59,7 +59,7 @@ class Simultaneous:
     """
 
     frames: Frames
-    own: Registration
+    registration: Registration
     exposures: Array
     scale: float
     reference: Array
@@ -68,8 +68,8 @@ class Simultaneous:
     @cached_property
     def mended(self) -> Frames:
         """The frames in use, in their own unit, with hot pixels and cosmic rays filled in."""
-        plain = replace(self.own, defects=None, cosmic_rays=None)
-        masked, intact = normalised(self.frames, self.own), normalised(self.frames, plain)
+        plain = replace(self.registration, defects=None, cosmic_rays=None)
+        masked, intact = normalised(self.frames, self.registration), normalised(self.frames, plain)
 
         def read(index: int, window: Window) -> Array:
             pixels = masked.read(index, window)
@@ -77,13 +77,18 @@ class Simultaneous:
                 wide = grown(window, _DEFECT_MARGIN)
                 pixels = filled(read_beyond(masked, index, wide))[relative(window, wide)]
                 pixels[np.isnan(intact.read(index, window))] = np.nan
-            return pixels * np.float64(self.own.gains[index]) + self.own.levels[index]
+            return (
+                pixels * np.float64(self.registration.gains[index])
+                + self.registration.levels[index]
+            )
 
         return FrameView(self.frames.shape, len(self.exposures), read)
 
     def aligned(self, placement: Placement, first: AlignedFrames) -> AlignedFrames:
         """Return the frames on the first channel's geometry, with their own levels and gains."""
-        photometry = {key: getattr(self.own, key) for key in ("levels", "gains", "ceilings")}
+        photometry = {
+            key: getattr(self.registration, key) for key in ("levels", "gains", "ceilings")
+        }
         shared = replace(first.registration.subset(self.exposures), defects=None, cosmic_rays=None)
         shared = replace(shared, indices=np.arange(len(self.exposures)), **photometry)
         return AlignedFrames(placement.view(self.mended), shared)
@@ -140,7 +145,7 @@ def _is_astray(channels: list[Simultaneous], placement: Placement, first: Aligne
     """Tell whether the channels' own image motion contradicts the first channel's."""
     shifts = (first.registration.shifts[channel.exposures] for channel in channels)
     expected = np.concatenate([part - part.mean(axis=0) for part in shifts])
-    measured = np.concatenate([channel.own.shifts for channel in channels])
+    measured = np.concatenate([channel.registration.shifts for channel in channels])
     measured = measured @ np.linalg.inv(placement.matrix).T
     # The test is skipped for frames out of focus, which move in their own way, and for frames that
     # are too faint or too few to show their motion.
@@ -219,9 +224,9 @@ def _roughly_placed(
 ) -> tuple[Placement | None, Simultaneous | None]:
     """Return a placement to a few pixels, and the channel whose scene gave it if any did."""
     shifts = [first.registration.shifts[channel.exposures] for channel in camera]
-    motion = fit_motion([channel.own.shifts for channel in camera], shifts)
+    motion = fit_motion([channel.registration.shifts for channel in camera], shifts)
     for channel in judged:
-        mean = AlignedFrames(channel.frames, channel.own).rough_mean(_MEAN_FRAMES, workers)
+        mean = AlignedFrames(channel.frames, channel.registration).rough_mean(_MEAN_FRAMES, workers)
         matrices = [channel.scale * turn for turn in ORIENTATIONS]
         matrices += turns_and_scales(mean, channel.reference)
         if motion is not None:
@@ -235,10 +240,10 @@ def _roughly_placed(
     warped = [
         channel
         for channel in judged
-        if channel.own.flows is not None and first.registration.flows is not None
+        if channel.registration.flows is not None and first.registration.flows is not None
     ]
     return by_distortion(
-        [np.asarray(channel.own.flows) for channel in warped],
+        [np.asarray(channel.registration.flows) for channel in warped],
         [np.asarray(first.registration.flows)[channel.exposures] for channel in warped],
         motion.matrix,
         (camera[0].frames.shape, camera[0].reference.shape),

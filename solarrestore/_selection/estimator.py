@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from solarrestore._base.estimators import BurstEstimator
-from solarrestore._containers import Burst, Nesting, Samples, unpack_colors
-from solarrestore._containers.channels import Channels, first_channel
+from solarrestore._containers import Burst
+from solarrestore._containers.samples import Sample
 from solarrestore._image_metrics.haze import hdmha
 from solarrestore._image_metrics.ranking import METRICS, check_metric, frame_scores
 from solarrestore._kernels.frames import Array
@@ -96,23 +96,13 @@ class FrameSelector(BurstEstimator):
         if not isinstance(self.metric_params, Mapping | None):
             raise TypeError(f"metric_params must be a dict, not {self.metric_params!r}.")
 
-    def _unpack(self, X: Any) -> Samples:
-        if self._channel_axis is None:
-            return super()._unpack(X)
-        self._check_setup()
-        samples = unpack_colors(X, self._channel_axis)
-        if samples.nesting is Nesting.IMAGE:
-            raise ValueError("FrameSelector needs a burst, but got one image. Pass a list of them.")
-        return samples
+    def _check_burst(self, burst: Burst) -> None:
+        if self._channel_axis is None:  # colour images may differ in shape, as they are only rated
+            super()._check_burst(burst)
 
-    def _transform(self, burst: Burst) -> Any:
-        kept = self._kept(burst)
-        return burst.selection(kept, self._step(burst, kept))
-
-    def _transform_channels(self, channels: Channels) -> Channels:
-        burst = self._unpack(first_channel(channels)).bursts[0]
-        kept = self._kept(burst)
-        return channels._during(kept, self._step(burst, kept))
+    def _transform(self, sample: Sample) -> Any:
+        kept = self._kept(sample.burst)
+        return sample.during(kept, self._step(sample.burst, kept))
 
     def _kept(self, burst: Burst) -> Array:
         is_grey = self._channel_axis is None

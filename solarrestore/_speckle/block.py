@@ -11,7 +11,7 @@ from solarrestore._kernels.frames import Array, Window, clipped, moved, relative
 from solarrestore._kernels.smoothing import box_mean
 from solarrestore._optics.speckle import aligned_sum, alignment_weight
 from solarrestore._registration import AlignedFrames
-from solarrestore._speckle.plan import Plan
+from solarrestore._speckle.plan import SpecklePlan
 from solarrestore._speckle.sums import Sums
 
 _BATCH = 8  # frames in hand at once; these runs go to the two halves of the burst by turns
@@ -44,7 +44,7 @@ class Block:
     """
 
     def __init__(
-        self, plan: Plan, tops: Array, lefts: Array, reference: Array, whitened: Array
+        self, plan: SpecklePlan, tops: Array, lefts: Array, reference: Array, whitened: Array
     ) -> None:
         self._plan, size = plan, plan.spectrum.size
         self._corner, self._tops, self._lefts = (

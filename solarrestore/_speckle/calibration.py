@@ -8,7 +8,7 @@ import numpy as np
 from solarrestore._kernels.frames import Array, Window
 from solarrestore._optics.seeing import TYPICAL_RESIDUAL, Seeing
 from solarrestore._optics.speckle import SpeckleTheory, speckle_theory
-from solarrestore._speckle.plan import Plan
+from solarrestore._speckle.plan import SpecklePlan
 from solarrestore._speckle.ratio import SpectralRatio
 
 _STRENGTHS = 0.5, 30  # the D/r0 that the pupil's grids can hold
@@ -67,7 +67,7 @@ class Calibration:
         return float(trials[np.argmin(misfit + (np.log(trials / TYPICAL_RESIDUAL) / _SPREAD) ** 2)])
 
 
-def calibrate(ratio: SpectralRatio, plan: Plan, frames: Array) -> Calibration:
+def calibrate(ratio: SpectralRatio, plan: SpecklePlan, frames: Array) -> Calibration:
     """Take what the settings tell of some frames' seeing, and fit the rest."""
     settings, apparent = plan.settings, plan.apparent
     given, modes = settings.d_over_r0, settings.corrected_modes

@@ -7,7 +7,7 @@ import numpy as np
 from solarrestore._base.checks import wrong_settings
 from solarrestore._optics.seeing import MOST_MODES, averaged_variance
 from solarrestore._speckle.calibration import Calibration
-from solarrestore._speckle.plan import Plan
+from solarrestore._speckle.plan import SpecklePlan
 
 LEAST_FRAMES = 30
 # Few wavefronts stray from the theory's statistics: the contrast scatters by 30% over their root.
@@ -21,7 +21,9 @@ _MOST_AVERAGED = 0.4  # rad**2 over an exposure, at which the wind has moved by 
 _VARIANCE_FACTOR, _VARIANCE_FLOOR = 1.5, 0.02  # by which the frames may miss a mirror's range
 
 
-def causes_of_failure(plan: Plan, found: Calibration, n_frames: int, noise: float) -> Iterator[str]:
+def causes_of_failure(
+    plan: SpecklePlan, found: Calibration, n_frames: int, noise: float
+) -> Iterator[str]:
     """Yield each reason why the image may be worse than a frame. ``noise`` is the measured one."""
     if n_frames < LEAST_FRAMES:
         yield (
@@ -32,7 +34,7 @@ def causes_of_failure(plan: Plan, found: Calibration, n_frames: int, noise: floa
     yield from wrong_settings(plan.settings, found.theory.seeing, plan.spectra, noise, apparent)
 
 
-def contrast_doubt(plan: Plan, found: Calibration, n_frames: int) -> str:
+def contrast_doubt(plan: SpecklePlan, found: Calibration, n_frames: int) -> str:
     """Return what puts the contrast more than 10% in doubt and the remedy, or nothing."""
     if not found.ratio.is_measured:
         return (
@@ -45,7 +47,7 @@ def contrast_doubt(plan: Plan, found: Calibration, n_frames: int) -> str:
     return _in_the_open(plan, found, n_frames)
 
 
-def _in_the_open(plan: Plan, found: Calibration, n_frames: int) -> str:
+def _in_the_open(plan: SpecklePlan, found: Calibration, n_frames: int) -> str:
     settings, seeing, shown = plan.settings, found.theory.seeing, found.shown.seeing.d_over_r0
     if found.ratio.plateau(found.shown) > _PLATEAU:
         return (
@@ -74,7 +76,7 @@ def _in_the_open(plan: Plan, found: Calibration, n_frames: int) -> str:
     return ""
 
 
-def _behind_mirror(plan: Plan, found: Calibration) -> str:
+def _behind_mirror(plan: SpecklePlan, found: Calibration) -> str:
     settings, seeing = plan.settings, found.theory.seeing
     if settings.corrected_modes is None:
         return (

@@ -14,10 +14,10 @@ from solarrestore._kernels.threads import Workers
 from solarrestore._optics.speckle import high_pass
 from solarrestore._registration import AlignedFrames
 from solarrestore._speckle.block import Block
-from solarrestore._speckle.continuation import MARGIN, continued
 from solarrestore._speckle.patch import PatchSolver, RingPowers
-from solarrestore._speckle.plan import Plan
+from solarrestore._speckle.plan import SpecklePlan
 
+MARGIN = 48  # pixels that are added around the field, which hold most of the seeing's wings
 # Blocks overlap by most of a patch, so large ones are read faster; their sums must fit in so many
 # bytes, and their frames in so many pixels a side.
 _MEMORY, _LARGEST_BLOCK = 1.5e8, 600
@@ -43,7 +43,7 @@ def cosine_frequencies(shape: tuple[int, ...]) -> Array:
     return np.hypot(*np.ix_(*(np.arange(n, dtype=np.float32) / (2 * n) for n in shape)))
 
 
-def reconstruct(frames: AlignedFrames, plan: Plan, workers: Workers) -> Reconstruction:
+def reconstruct(frames: AlignedFrames, plan: SpecklePlan, workers: Workers) -> Reconstruction:
     """Sum and solve every patch."""
     keep_freed_memory()
     reference = filled(frames.rough_mean(len(frames), workers))
@@ -54,23 +54,26 @@ def reconstruct(frames: AlignedFrames, plan: Plan, workers: Workers) -> Reconstr
     taper = np.outer(plan.spectrum.window, plan.spectrum.window)
 
     def solve(starts: tuple[Array, Array]) -> tuple[Window, Array, list[tuple[Window, RingPowers]]]:
-        block, found = Block(plan, *starts, reference, whitened), []
+        block, patch_powers = Block(plan, *starts, reference, whitened), []
         sums = np.zeros((5, *window_shape(block.window)), np.float32)
         for patch in block.patches(frames):
             images, powers = solver(patch)
             inside = clipped(patch.window, plan.shape)
-            parts = _folded(np.array([*images, taper]) * taper, relative(inside, patch.window))
+            parts = _mirrored_inward(
+                np.array([*images, taper]) * taper, relative(inside, patch.window)
+            )
             sums[:3, *relative(inside, block.window)] += parts
-            found.append((patch.window, powers))
+            patch_powers.append((patch.window, powers))
         sums[3:] = block.total, block.count
-        return block.window, sums, found
+        return block.window, sums, patch_powers
 
-    totals, found = np.zeros((5, *plan.shape), np.float32), []
+    totals, patch_powers = np.zeros((5, *plan.shape), np.float32), []
+    workers = workers.within_memory(2 * _MEMORY)  # the frames in hand take as much as the sums
     for window, sums, patches in workers.spread(solve, _blocks(plan), "Restoring"):
         totals[:, *window] += sums
-        found += patches
+        patch_powers += patches
     lacking, difference, weight, departure, count = totals
-    mean = continued(filled(reference + ratio(departure, count)), plan.apparent.blur_radius)
+    mean = _continued(filled(reference + ratio(departure, count)), plan.apparent.blur_radius)
     # The high pass is undone only where it left enough; below, the mean frame lacks nothing.
     varying = high_pass(frequency, plan.seeing_limit)
     gain = varying**2 * (3 - 2 * varying) / np.maximum(whitening, 1e-20)
@@ -82,27 +85,45 @@ def reconstruct(frames: AlignedFrames, plan: Plan, workers: Workers) -> Reconstr
         mean + lacking,
         difference,
         count == 0,
-        np.array([[(part.start + part.stop - 1) / 2 for part in window] for window, _ in found]),
-        [powers for _, powers in found],
+        np.array(
+            [[(part.start + part.stop - 1) / 2 for part in window] for window, _ in patch_powers]
+        ),
+        [powers for _, powers in patch_powers],
     )
 
 
-def _folded(images: Array, inside: Window) -> Array:
+def _continued(image: Array, blur_radius: float) -> Array:
+    """Add `MARGIN` pixels, in which the slope at the edge fades into the mirror image.
+
+    Light from outside is blurred into the field. A plain mirror image would make a kink at the
+    edge, which no blurred scene has, and undoing the blur would turn that into a rim.
+    """
+    outward = np.arange(1, MARGIN + 1, dtype=np.float32)[:, None]
+    fading = np.exp(-outward / np.float32(2 * blur_radius))  # a slope lasts for a seeing disc
+    for _ in range(2):
+        wide = np.pad(image, ((MARGIN, MARGIN), (0, 0)), "reflect")
+        for outside, edge in (wide[MARGIN - 1 :: -1], image[0]), (wide[-MARGIN:], image[-1]):
+            outside += 2 * fading * (edge - outside)
+        image = wide.T
+    return image
+
+
+def _mirrored_inward(images: Array, inside: Window) -> Array:
     """Return the inside of images, with what lies beyond its edges mirrored back onto it.
 
     Cutting that off would leave low frequencies at the edge, which the whitening's inverse raises
     a thousandfold.
     """
     for part in inside:
-        length, own = images.shape[1], np.arange(part.stop - part.start)
-        if len(own) < length:
-            targets = np.pad(own, (part.start, length - part.stop), "symmetric")
-            images = (own[:, None] == targets).astype(np.float32) @ images
+        length, kept = images.shape[1], np.arange(part.stop - part.start)
+        if len(kept) < length:
+            targets = np.pad(kept, (part.start, length - part.stop), "symmetric")
+            images = (kept[:, None] == targets).astype(np.float32) @ images
         images = images.swapaxes(1, 2)
     return images
 
 
-def _blocks(plan: Plan) -> list[tuple[Array, Array]]:
+def _blocks(plan: SpecklePlan) -> list[tuple[Array, Array]]:
     """Return the tops and the lefts of each block's patches."""
     spectrum, starts = plan.spectrum, [plan.starts(axis) for axis in (0, 1)]
     each = 2 * 8 * len(spectrum.offsets) * len(spectrum.radius)  # two halves of complex sums

@@ -2,22 +2,21 @@
 
 from typing import Any
 
-import astropy.units as u
 import numpy as np
 
-from solarrestore._base.cards import noise_card, seeing_cards
 from solarrestore._base.checks import UNCALIBRATED, given, image_warnings, warn_of_unknown_optics
 from solarrestore._base.observation import with_headers, with_r0
-from solarrestore._base.optical import OpticalRestorer
-from solarrestore._containers import Burst
+from solarrestore._base.optical import OpticalRestorer, fried_parameter, noise_card, seeing_cards
+from solarrestore._containers.samples import Sample
 from solarrestore._containers.seeing import StatedSeeing
 from solarrestore._kernels.frames import Array
+from solarrestore._patches.settings import noise_at
 from solarrestore._registration import AlignedFrames, coverage, register
 from solarrestore._speckle.calibration import Calibration, calibrate
 from solarrestore._speckle.checks import causes_of_failure, contrast_doubt
 from solarrestore._speckle.engine import reconstruct
 from solarrestore._speckle.noise_filter import filtered
-from solarrestore._speckle.plan import Plan
+from solarrestore._speckle.plan import SpecklePlan
 from solarrestore._speckle.ratio import SpectralRatio
 from solarrestore._speckle.result import SpeckleResult
 
@@ -118,34 +117,44 @@ class SpeckleReconstructor(OpticalRestorer[SpeckleResult]):
         super()._check_parameters()
         self._burst_settings()
 
-    def _restore(self, burst: Burst) -> SpeckleResult:
-        optics, workers = self._optics.completed(burst), self._workers
+    def _restore(self, sample: Sample) -> SpeckleResult:
+        burst, workers = sample.burst, self._workers
+        optics = self._optics.completed(burst)
         settings = self._for_burst(self._burst_settings(), burst, optics)
         settings = with_r0(with_headers(settings, optics, StatedSeeing.of(burst)), optics, self.r0)
-        found = self._survey(burst)
-        clean, notes = self._without_patterns(burst, found, settings.cutoff)
+        surveyed = self._survey(burst)
+        clean, notes = self._without_patterns(burst, surveyed, settings.cutoff)
         # The bispectrum ignores shifts, so further passes of alignment gain nothing.
-        registration = register(clean, found, workers, self.destretch, passes=1)
+        registration = register(clean, surveyed, workers, self.destretch, passes=1)
         frames, used = AlignedFrames.least_altered(clean, registration), registration.indices
-        plan = Plan.of(frames, settings, workers)
+        plan = SpecklePlan.of(frames, settings, workers)
         warn_of_unknown_optics(optics, plan.apparent.cutoff)
         pixels, calibration = self._pixels(frames, plan)
 
         noise = float(np.sqrt(plan.spectra.noise_variance) * registration.gains.mean())
         causes = list(causes_of_failure(plan, calibration, len(used), noise))
-        noise = noise if settings.noise is None else float(settings.noise_at(plan.spectra.reach))
+        if settings.noise is not None:
+            noise = float(noise_at(settings.noise, plan.spectra.reach))
+        noise /= burst.unit_factor(int(used[0]))
         diameter = None if optics.missing else optics.diameter
         doubt = contrast_doubt(plan, calibration, len(used)) if diameter else ""
         ratio, theory, seeing = calibration.ratio, calibration.theory, calibration.theory.seeing
-        result = SpeckleResult(
-            image=None,
+        calibrated = bool(diameter and not doubt and not causes)
+        notes += [] if calibrated else [UNCALIBRATED]
+        notes += given(
+            image_warnings(pixels, plan.spectra, seeing.cutoff, registration, doubt, causes)
+        )
+        cards = seeing_cards(seeing, diameter, calibrated, plan.spectrum.size) | noise_card(noise)
+        step = self._step(burst, used, *notes, cards=cards)
+        return SpeckleResult(
+            image=burst.image(pixels, used, registration.shifts, step),
             frames_used=used,
             shifts=registration.shifts,
-            noise=noise / burst.unit_factor(int(used[0])),
+            noise=noise,
             cutoff=seeing.cutoff,
-            calibrated=bool(diameter and not doubt and not causes),
+            calibrated=calibrated,
             d_over_r0=seeing.d_over_r0,
-            r0=(diameter / seeing.d_over_r0 * u.m).to(u.cm) if diameter else None,
+            r0=fried_parameter(seeing, diameter),
             corrected_modes=seeing.corrected_modes,
             patch_shape=(plan.spectrum.size, plan.spectrum.size),
             frequency=ratio.frequency,
@@ -153,20 +162,14 @@ class SpeckleReconstructor(OpticalRestorer[SpeckleResult]):
             model_ratio=theory.ratio_at(ratio.frequency),
             transfer_function=theory.transfer(ratio.frequency) ** 2,
         )
-        notes += [] if result.calibrated else [UNCALIBRATED]
-        notes += given(
-            image_warnings(pixels, plan.spectra, seeing.cutoff, registration, doubt, causes)
-        )
-        cards = seeing_cards(result, result.d_over_r0) | noise_card(result.noise)
-        step = self._step(burst, used, *notes, cards=cards)
-        result.image = burst.image(pixels, used, registration.shifts, step)
-        return result
 
-    def _pixels(self, frames: AlignedFrames, plan: Plan) -> tuple[Array, Calibration]:
+    def _pixels(self, frames: AlignedFrames, plan: SpecklePlan) -> tuple[Array, Calibration]:
         """Return the image in the frames' unit, and what calibrated it."""
-        found = reconstruct(frames, plan, self._workers)
-        calibration = calibrate(SpectralRatio.of(found, plan), plan, frames.registration.indices)
-        image = filtered(found, plan, calibration.transfer, self._workers)
+        reconstruction = reconstruct(frames, plan, self._workers)
+        calibration = calibrate(
+            SpectralRatio.of(reconstruction, plan), plan, frames.registration.indices
+        )
+        image = filtered(reconstruction, plan, calibration.transfer, self._workers)
         seen = coverage(frames, calibration.theory.seeing.blur_radius)
         image = np.where(seen, frames.registration.restored_units(image), np.nan)
         stray = plan.settings.stray_light

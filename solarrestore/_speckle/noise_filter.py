@@ -1,5 +1,8 @@
 """Divides by the speckle transfer function, and filters out the noise that this raises.
 
+The reconstruction is one image D = H O + N, where H is the root of that function, so the imaging
+operator inverts it as it does a burst of one frame.
+
 The noise is what the two halves of the burst disagree on, so it counts the photons, the finite
 number of wavefronts and the errors of the phases alike.
 """
@@ -9,16 +12,14 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft
 
-from solarrestore._kernels.frames import Array, FrameView, Window, moved
+from solarrestore._imaging.frames import PatchFrames, with_margins
+from solarrestore._kernels.frames import Array, Window, cut_out, moved, relative
 from solarrestore._kernels.threads import Workers
 from solarrestore._kernels.tiling import Mosaic
 from solarrestore._optics.otfs import Nodes
-from solarrestore._patches.channel import PatchChannel
 from solarrestore._patches.patch import Layout
-from solarrestore._registration import AlignedFrames, Registration
-from solarrestore._speckle.continuation import MARGIN
-from solarrestore._speckle.engine import Reconstruction, cosine_frequencies
-from solarrestore._speckle.plan import Plan
+from solarrestore._speckle.engine import MARGIN, Reconstruction, cosine_frequencies
+from solarrestore._speckle.plan import SpecklePlan
 
 _REGION = 128  # pixels; the noise changes from an umbra to the granulation beside it
 _NODES = 12  # over the radius of the spectrum, on which the object's anisotropy is measured
@@ -28,7 +29,9 @@ _FADING = 0.7  # of the reach, beyond which the stand-in passes under a quarter
 Transfer = Callable[[Array, Window | None], Array]
 
 
-def filtered(found: Reconstruction, plan: Plan, transfer: Transfer, workers: Workers) -> Array:
+def filtered(
+    reconstruction: Reconstruction, plan: SpecklePlan, transfer: Transfer, workers: Workers
+) -> Array:
     """Return the object, given the root of the transfer function in a window or the whole field."""
     reach = plan.spectrum.reach
 
@@ -40,16 +43,15 @@ def filtered(found: Reconstruction, plan: Plan, transfer: Transfer, workers: Wor
         return blur(frequency) / transfer(np.minimum(frequency, reach), None)
 
     steps = np.linspace(0, reach, 2048)  # a table, as the field has millions of frequencies
-    gains = np.interp(cosine_frequencies(found.image.shape), steps, gain(steps)).astype(np.float32)
-    image, error = (fft.idctn(fft.dctn(x) * gains) for x in (found.image, found.difference))
-    image[np.pad(found.unseen, MARGIN, "symmetric")] = np.nan
-    error *= np.float32(_HALF_TO_WHOLE)
-    # Two frames whose mean is the image, and whose scatter is its noise.
-    pair = FrameView(image.shape, 2, lambda i, window: image[window] + (1 - 2 * i) * error[window])
-    ones = np.ones(2)
-    frames = AlignedFrames(
-        pair, Registration(np.arange(2), np.zeros((2, 2)), 0 * ones, ones, np.inf * ones), False
+    gains = np.interp(cosine_frequencies(reconstruction.image.shape), steps, gain(steps)).astype(
+        np.float32
     )
+    image, error = (
+        fft.idctn(fft.dctn(x) * gains) for x in (reconstruction.image, reconstruction.difference)
+    )
+    unseen = np.pad(reconstruction.unseen, MARGIN, "symmetric")
+    image[unseen], error[unseen] = np.nan, 0
+    error *= np.float32(_HALF_TO_WHOLE)
     layout = Layout.covering(plan.shape, _REGION, Nodes(reach / _NODES, _NODES + 1))
     grid, radius = layout.grid, np.minimum(layout.grid.radius, reach)
     # The stand-in dims the noise to nothing, but not what gaps and the regions' edges leak, which
@@ -58,16 +60,19 @@ def filtered(found: Reconstruction, plan: Plan, transfer: Transfer, workers: Wor
     usual = blur(radius) / transfer(radius, None)
 
     def restore(window: Window) -> Array:
-        if found.unseen[window].all():
-            return np.full(layout.tiling.patch_shape, np.nan)
-        channel = PatchChannel(frames, moved(window, MARGIN, MARGIN), grid, 0)
-        otfs = channel.folded.in_lanes(np.array(2 * [usual * transfer(radius, window)]))
-        noise = channel.fit(otfs, refill=False).filter.noise
+        inner = moved(window, MARGIN, MARGIN)
+        outer = with_margins(inner, grid)
+        frames = PatchFrames(cut_out(image, outer)[None], grid, relative(inner, outer))
+        imaging = frames.imaging((usual * transfer(radius, window)).astype(np.complex64)[None])
+        noise = frames.noise_in(cut_out(error, outer))
         noise[fading] = np.maximum.accumulate(noise[fading])
-        wiener = channel.fit(otfs, noise, directed=True).filter
-        return channel.restore(otfs, wiener, plan.settings.regularization, linear=False)
+        wiener = frames.wiener_filter(imaging, noise)
+        return frames.restore(imaging, wiener, plan.settings.regularization)
 
-    mosaic, windows = Mosaic(layout.tiling), layout.tiling.windows
+    mosaic = Mosaic(layout.tiling)
+    windows = [
+        window for window in layout.tiling.windows if not reconstruction.unseen[window].all()
+    ]
     for window, part in zip(windows, workers.map(restore, windows, "Filtering"), strict=True):
-        mosaic.add(window, part)
-    return mosaic.image()
+        mosaic.add(window, [part])
+    return next(mosaic.images())

@@ -1,4 +1,8 @@
-"""One patch's object, still under the speckle transfer function, from its sums."""
+"""One patch's object, still under the speckle transfer function, from its sums.
+
+The frames' mean power is <|D|**2> = <|H|**2> |O|**2 + P_N. So the amplitudes here are the root of
+<|D|**2> - P_N, and `phases` gives their phases.
+"""
 
 from dataclasses import dataclass
 
@@ -6,9 +10,10 @@ import numpy as np
 
 from solarrestore._kernels.fourier import squared
 from solarrestore._kernels.frames import Array
+from solarrestore._patches.settings import noise_at
 from solarrestore._speckle.block import PatchData
 from solarrestore._speckle.phases import SWEEPS, object_phases
-from solarrestore._speckle.plan import Plan
+from solarrestore._speckle.plan import SpecklePlan
 from solarrestore._speckle.sums import Sums
 
 
@@ -28,11 +33,12 @@ class RingPowers:
 class PatchSolver:
     """Solves the patches of one plan. ``gain`` is the frames' unit in their normalised one."""
 
-    def __init__(self, plan: Plan, gain: float) -> None:
+    def __init__(self, plan: SpecklePlan, gain: float) -> None:
         self._spectrum = spectrum = plan.spectrum
         self._correlation_time = plan.correlation_time
-        self._is_given = plan.settings.noise is not None
-        given = plan.settings.noise_at(spectrum.radius) / gain if self._is_given else 1
+        noise = plan.settings.noise
+        self._is_given = noise is not None
+        given = 1 if noise is None else noise_at(noise, spectrum.radius) / gain
         self._profile = ((given * plan.whitening(spectrum.radius)) ** 2).astype(np.float32)
         # The noise's variance under the window, transformed, is its covariance between frequencies.
         lags = np.r_[0, spectrum.offsets] + spectrum.center

@@ -7,17 +7,18 @@ from typing import Self
 import numpy as np
 from scipy import fft, ndimage
 
-from solarrestore._kernels.frames import Array
+from solarrestore._imaging.frames import NOISE_FLOOR
+from solarrestore._kernels.fourier import Plane, squared
+from solarrestore._kernels.frames import Array, Window, grown, window_shape
+from solarrestore._kernels.gaps import filled
 from solarrestore._kernels.noise import Spectra
 from solarrestore._kernels.threads import Workers
 from solarrestore._optics.fluctuation import apparent_d_over_r0
 from solarrestore._optics.seeing import Seeing
 from solarrestore._optics.speckle import high_pass
-from solarrestore._patches.channel import NOISE_FLOOR
 from solarrestore._patches.probes import probe
 from solarrestore._patches.settings import BurstSettings
 from solarrestore._registration import AlignedFrames
-from solarrestore._speckle.independence import correlation_time
 from solarrestore._speckle.spectrum import PatchSpectrum
 
 # A patch is so many lambda/D wide, and so many seeing discs; within these limits, in pixels.
@@ -28,10 +29,13 @@ _BEYOND_MEAN, _BEYOND_SPECKLES = 1.3, 1.6
 _LEAST_REACH, _MOST_REACH = 0.4, 0.95  # of the cut-off, where the transfer function vanishes
 _NOISE_START, _NOISE_BAND = 0.35, 0.1  # cycles a pixel; interpolation dims the noise further out
 _LOWEST = 0.1  # of the probes' lowest ring, where the rise of the power ends
+_FRAMES, _SIDE = 100, 128  # enough to find a correlation to a few hundredths
+_BAND = 0.5, 1.5  # of the seeing limit, where the spectral ratio is read
+_CHANCE = 0.05  # a correlation below this ends the sum
 
 
 @dataclass(frozen=True)
-class Plan:
+class SpecklePlan:
     """How a burst is to be reconstructed.
 
     ``apparent`` is the open seeing that it resembles, and ``correlation_time`` the number of
@@ -59,7 +63,7 @@ class Plan:
         spectrum = PatchSpectrum(fft.next_fast_len(round(size), real=True), reach)
         plan = cls(settings, Seeing(*optics, strength), spectra, spectrum, frames.shape)
         unwarped = replace(frames, interpolate=False)
-        time = correlation_time(unwarped, probes.windows[0], plan.seeing_limit)
+        time = _correlation_time(unwarped, probes.windows[0], plan.seeing_limit)
         return replace(plan, correlation_time=time)
 
     @property
@@ -95,3 +99,24 @@ class Plan:
         """
         gain = high_pass(frequency, self.seeing_limit) / np.sqrt(self.power(frequency))
         return gain.astype(np.float32)
+
+
+def _correlation_time(frames: AlignedFrames, window: Window, seeing_limit: float) -> float:
+    """Return the number of successive frames that count as one, from their power in a window.
+
+    The wind takes a while to renew the speckles, so a fast camera sees the same ones again.
+    """
+    window = grown(window, -max(min(window_shape(window)) - _SIDE, 0) // 2)
+    plane, count = Plane(window_shape(window)), min(len(frames), _FRAMES)
+    band = (plane.radius > _BAND[0] * seeing_limit) & (plane.radius < _BAND[1] * seeing_limit)
+    images = (filled(frames.read(index, window))[None] for index in range(count))
+    power = np.array([squared(plane.spectra(image)[0, band]) for image in images], float)
+    change = power / (power.mean(axis=0) + 1e-30) - 1
+    products = change @ change.T
+    norms = np.diag(products)
+    # Differences are not biased by the mean of a short burst, as products with it would be.
+    squares = norms + norms[:, None] - 2 * products
+    by_lag = np.array([np.diag(squares, lag).mean() for lag in range(1, count // 2 + 1)])
+    correlation = 1 - by_lag / (by_lag[len(by_lag) // 2 :].mean() + 1e-30)
+    lasting = np.logical_and.accumulate((correlation > _CHANCE) & (by_lag > 0))
+    return float(1 + 2 * correlation[lasting].sum())

@@ -9,7 +9,7 @@ from solarrestore._kernels.frames import Array
 from solarrestore._kernels.noise import CLEAR_SNR
 from solarrestore._optics.speckle import SpeckleTheory
 from solarrestore._speckle.engine import Reconstruction
-from solarrestore._speckle.plan import Plan
+from solarrestore._speckle.plan import SpecklePlan
 
 _LEAST_CYCLES = 2.5  # across a patch; lower rings hold what its window leaks
 _MOST_LOST = 1 / 8  # of a patch; at its rim the window gives that 1% of the weight
@@ -30,21 +30,25 @@ class SpectralRatio:
     weights: Array
 
     @classmethod
-    def of(cls, found: Reconstruction, plan: Plan) -> Self:
+    def of(cls, reconstruction: Reconstruction, plan: SpecklePlan) -> Self:
         """Take it from whole patches: a mirrored rim moves wrongly, and a filled gap not at all."""
         size, radii = plan.spectrum.size, plan.spectrum.rings.radii
         middle = (np.array(plan.shape) - 1) / 2
-        overhang = np.maximum(np.abs(found.centers - middle) - middle + size / 2, 0).sum(axis=1)
-        lost = overhang / size + 1 - np.array([powers.seen for powers in found.powers])
+        overhang = np.maximum(np.abs(reconstruction.centers - middle) - middle + size / 2, 0).sum(
+            axis=1
+        )
+        lost = overhang / size + 1 - np.array([powers.seen for powers in reconstruction.powers])
         inside, used = lost <= lost.min() + _MOST_LOST, radii > _LEAST_CYCLES / size
         coherent, signal, noise = (
-            np.array([getattr(powers, name) for powers in found.powers])[inside][:, used]
+            np.array([getattr(powers, name) for powers in reconstruction.powers])[inside][:, used]
             for name in ("coherent", "signal", "noise")
         )
         is_clear = signal > CLEAR_SNR * noise
         signal = np.where(is_clear, signal, 1)
         weights = is_clear * signal**2 / (signal**2 + (_HALF_WEIGHT_SNR * noise) ** 2)
-        return cls(radii[used], found.centers[inside], np.clip(coherent / signal, 0, 1), weights)
+        return cls(
+            radii[used], reconstruction.centers[inside], np.clip(coherent / signal, 0, 1), weights
+        )
 
     @property
     def is_measured(self) -> bool:

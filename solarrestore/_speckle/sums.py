@@ -38,7 +38,7 @@ class Sums:
         )
 
     def __add__(self, other: Self) -> Self:
-        return type(self)(*(own + vars(other)[name] for name, own in vars(self).items()))
+        return type(self)(*(total + vars(other)[name] for name, total in vars(self).items()))
 
     def add(self, spectrum: PatchSpectrum, spectra: Array, weights: Array, seen: Array) -> None:
         """Add some frames."""

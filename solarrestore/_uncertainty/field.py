@@ -1,19 +1,62 @@
-"""Spreads the patches' errors over the field, where the light and the structure put them."""
+"""Each patch's errors by frequency, and their spread over the field.
+
+A filter that multiplies the matched sum by g passes t = g T of the object, where T is the OTFs'
+power. Its image has three errors, whose powers are
+
+    noise = g t P_N,    lost = (1 - t)**2 P_O,    blur = (1 - 1 / excess) t**2 P_O.
+
+Whatever the residuals hold beyond the frames' noise counts as blur too. Across the field, the noise
+follows the light, and the other two follow the image's own structure.
+"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from solarrestore._kernels.frames import Array
+from solarrestore._imaging.frames import Fit
+from solarrestore._imaging.grid import Grid
+from solarrestore._kernels.frames import Array, binned
 from solarrestore._kernels.gaps import block_means, filled
-from solarrestore._kernels.tiling import Mosaics, Tiling
-from solarrestore._patches.grid import Grid
+from solarrestore._kernels.tiling import Mosaic, Tiling
 from solarrestore._uncertainty.budget import CELL, filtered
 from solarrestore._uncertainty.light import Light
-from solarrestore._uncertainty.spectra import ErrorSpectra
 
 _LEAST_SEEN = 0.1  # of the frames, below which a pixel's error is that of a gap
+
+
+class ErrorSpectra(NamedTuple):
+    """Profiles over a grid's rings, and the variance of a frame's noise, in normalised units.
+
+    ``noise`` is what the filter passes of the frames' noise, and ``lost`` is the detail that it
+    gave up. ``blur`` comes from wrong PSFs. ``signal`` is the power of the image itself.
+    """
+
+    noise: Array
+    lost: Array
+    blur: Array
+    signal: Array
+    frame_noise: float
+
+
+def error_spectra(grid: Grid, fit: Fit, gain: Array, excess: Array) -> ErrorSpectra:
+    """Return the errors of the image that a ``gain`` makes of the frames' matched sum.
+
+    ``excess`` is the OTFs' mean power in the posterior over the power of their mean, on the nodes.
+    """
+    rings, residuals = grid.rings, fit.filter.noise
+    frame_noise = fit.filter.noise_floor
+    inverse_snr = fit.filter.inverse_snr(grid).astype(float)
+    sun = np.where(inverse_snr > 0, rings.spread(residuals) / (inverse_snr + 1e-300), 0)
+    passed = gain * fit.otf_power.astype(float)
+    amplified, noise = rings.mean(gain * passed), np.minimum(residuals, frame_noise)
+    # Every frame's OTF is measured against the same object, so their errors do not average out.
+    unsure = np.maximum(grid.from_nodes(1 - 1 / excess).real, 0)
+    blur = rings.mean(unsure * passed**2 * sun) + amplified * (residuals - noise)
+    signal = rings.mean(passed**2 * sun) + amplified * residuals
+    lost = rings.mean((1 - passed) ** 2 * sun)
+    return ErrorSpectra(amplified * noise, lost, blur, signal, frame_noise)
 
 
 def field_errors(
@@ -64,16 +107,15 @@ def field_errors(
 
 
 def _patch_means(coarse: Array, tiling: Tiling) -> Array:
-    parts = ([slice(p.start // CELL, -(-p.stop // CELL)) for p in own] for own in tiling.windows)
-    return np.array([coarse[*part].mean() for part in parts])
+    return np.array([coarse[binned(window, CELL)].mean() for window in tiling.windows])
 
 
 def _scaled(shape: Array, means: Array, tiling: Tiling) -> Array:
     """Return a map of some shape that has about these means in the patches."""
-    mosaics, own = Mosaics(tiling, 2), _patch_means(shape, tiling)
+    mosaic, present = Mosaic(tiling, 2), _patch_means(shape, tiling)
     for window, *values in zip(
-        tiling.windows, means / means.max(initial=1e-300), own / own.max(), strict=True
+        tiling.windows, means / means.max(initial=1e-300), present / present.max(), strict=True
     ):
-        mosaics.add(window, values)
-    wanted, found = (block_means(blend, CELL, least=0).astype(float) for blend in mosaics.images())
-    return shape / own.max() * means.max() * wanted / (found + 1e-30)
+        mosaic.add(window, values)
+    wanted, given = (block_means(blend, CELL, least=0).astype(float) for blend in mosaic.images())
+    return shape / present.max() * means.max() * wanted / (given + 1e-30)

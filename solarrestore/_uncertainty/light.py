@@ -8,7 +8,7 @@ from scipy import ndimage, optimize
 from solarrestore._kernels.frames import Array, Frames, spread_sample, whole
 from solarrestore._kernels.gaps import block_means, filled, mean_image
 from solarrestore._kernels.noise import finest_scale
-from solarrestore._patches.channel import clipped_pixels
+from solarrestore._patches.objects import saturated_pixels
 from solarrestore._registration import AlignedFrames
 from solarrestore._uncertainty.budget import CELL
 
@@ -36,7 +36,7 @@ def measure_light(frames: AlignedFrames, variances: Frames | None) -> Light:
     saw, means, powers = np.zeros(frames.shape, np.float32), [], []
     for index in sample:
         pixels = rough.read(index, field)
-        is_clipped = clipped_pixels(pixels[None], registration.subset(np.array([index])))[0]
+        is_clipped = saturated_pixels(pixels[None], registration.subset(np.array([index])))[0]
         saw += ~(np.isnan(pixels) | is_clipped)
         means.append(block_means(pixels, CELL))
         finest = finest_scale(np.pad(np.where(is_clipped, np.nan, pixels), 1, "reflect"))

@@ -9,24 +9,24 @@ from astropy.nddata import NDData, StdDevUncertainty
 from solarrestore._containers import wrap
 from solarrestore._containers.cards import UNCERTAIN
 from solarrestore._deconvolution.cameras import indexed
-from solarrestore._deconvolution.result import DeconvolutionResult
+from solarrestore._deconvolution.result import DeconvolutionResult, RestoredImage
 from solarrestore._deconvolution.solved import Solved
+from solarrestore._imaging.grid import Grid
+from solarrestore._imaging.wiener import WienerFilter
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.noise import Spectra
 from solarrestore._kernels.threads import Workers
 from solarrestore._kernels.tiling import Tiling
 from solarrestore._mfbd.choice import MODELS
-from solarrestore._mfbd.engine import PatchRecord
 from solarrestore._mfbd.model import Stop
 from solarrestore._mfbd.plan import Plan
+from solarrestore._mfbd.records import ObjectRecord, PatchRecord
 from solarrestore._mfbd.settings import Settings
 from solarrestore._optics.otfs import Nodes
 from solarrestore._optics.seeing import Seeing
 from solarrestore._optics.stray_light import StrayLight
 from solarrestore._parameters import check_jobs
-from solarrestore._patches.grid import Grid
 from solarrestore._patches.patch import Layout
-from solarrestore._patches.wiener import WienerFilter
 from solarrestore._registration import Registration
 from solarrestore._uncertainty.budget import ErrorBudget
 from solarrestore.io import _result_format_1
@@ -37,28 +37,24 @@ from solarrestore.io._write_fits import channel_parts
 PLAN, SPECTRA, FRAMES, PATCHES = "SR_PLAN", "SR_SPECTRA", "SR_FRAMES", "SR_PATCHES"
 CAMERAS, BUDGET = "SR_CAMERAS", "SR_ERRORS"
 _WIDEST_MARGINS = 1024  # pixels; more is damage, and would fill the memory
-_FIGURES = ("convergence", "iterations", "unexplained_share", "error_ratio")
 
 
 def result_parts(result: DeconvolutionResult) -> tuple[Any, list[Any]]:
     """Return a result's first image, and all that follows it in the file."""
-    first, parts = None, _result_tables(result)
-    for index, (name, image) in enumerate(result._by_name(result.image).items()):
-        if (budget := result._budgets.get(name)) is not None:
-            image = _with_uncertainty(image, result._by_name(result.uncertainty)[name])
-        if index:
-            parts += channel_parts(name, wrap(image))
-        else:
-            first = image
-        parts += [] if budget is None else [_budget_table(budget)]
-    return first, parts
+    first, *others = result._images
+    parts = [*_result_tables(result), *_budget_tables(first)]
+    for restored in others:
+        parts += channel_parts(str(restored.name), wrap(_with_uncertainty(restored)))
+        parts += _budget_tables(restored)
+    return _with_uncertainty(first), parts
 
 
-def _with_uncertainty(image: Any, deviations: Array) -> Any:
-    """Give a bare array's uncertainty a place in the file."""
-    if wrap(image).has_header:
-        return image
-    return NDData(image, uncertainty=StdDevUncertainty(deviations), meta={UNCERTAIN: True})
+def _with_uncertainty(restored: RestoredImage) -> Any:
+    """Return an image, in a container that gives a bare array's uncertainty a place in the file."""
+    if restored.deviations is None or wrap(restored.image).has_header:
+        return restored.image
+    uncertainty = StdDevUncertainty(restored.deviations)
+    return NDData(restored.image, uncertainty=uncertainty, meta={UNCERTAIN: True})
 
 
 def _result_tables(result: DeconvolutionResult) -> list[Any]:
@@ -99,7 +95,10 @@ def _result_tables(result: DeconvolutionResult) -> list[Any]:
         "noise": [record.filter.noise for record in records],
         "object_power": [record.filter.object_power for record in records],
         "stop": [record.stop.value for record in records],
-        **{name: [getattr(record, name) for record in records] for name in _FIGURES},
+        "convergence": [record.convergence for record in records],
+        "iterations": [record.iterations for record in records],
+        "unexplained_share": [record.objects[0].unexplained_share for record in records],
+        "error_ratio": [record.objects[0].error_ratio for record in records],
     }
     if records[0].filter.anisotropy is not None:
         patches["anisotropy"] = np.array([r.filter.anisotropy for r in records], np.float32)
@@ -110,7 +109,7 @@ def _result_tables(result: DeconvolutionResult) -> list[Any]:
     row = {key: [value] for key, value in plan.items()}
     tables = {PLAN: row, SPECTRA: asdict(model.spectra), FRAMES: frames, PATCHES: patches}
     if result.cameras is not None:
-        tables[CAMERAS] = {name: np.array(own) for name, own in result.cameras.items()}
+        tables[CAMERAS] = {name: np.array(column) for name, column in result.cameras.items()}
     return [table(name, columns, VERSION) for name, columns in tables.items()]
 
 
@@ -122,18 +121,27 @@ def _columns(source: FitsSource, name: str) -> dict[str, Array]:
 
 def result_in(sources: list[FitsSource], images: list[Any]) -> DeconvolutionResult:
     """Undo `result_parts`, given each channel's place in the file and its image."""
-    result = _solved_in(sources[0])
-    first = "" if result.cameras is None else str(result.cameras["name"][0])
-    names = [first, *(source.meta[CHANNEL] for source in sources[1:])]
-    named = dict(zip(names, images, strict=True))
-    result.image = result._as_given(named)
-    if BUDGET in sources[0].tables:
-        result._budgets = dict(zip(names, map(_budget_in, sources), strict=True))
-        result.uncertainty = result._as_given({n: i.uncertainty.array for n, i in named.items()})
-    return result
+    row, cameras, first_name = _columns(sources[0], PLAN), None, None
+    solved = _solved_in(sources[0])
+    if CAMERAS in sources[0].tables:
+        rows = sources[0].table(CAMERAS)
+        as_stored = {"name": list(rows["NAME"]), "mirrored": rows["MIRRORED"]}
+        cameras, first_name = (
+            indexed(_columns(sources[0], CAMERAS) | as_stored),
+            str(rows["NAME"][0]),
+        )
+    names = [first_name, *(source.meta[CHANNEL] for source in sources[1:])]
+    restored = []
+    for name, source, image in zip(names, sources, images, strict=True):
+        if BUDGET in sources[0].tables:
+            restored.append(RestoredImage(name, image, image.uncertainty.array, _budget_in(source)))
+        else:
+            restored.append(RestoredImage(name, image))
+    static = row["static_zernikes"][0] if "static_zernikes" in row else None
+    return DeconvolutionResult(solved, restored, row["noise"].item(), static, cameras)
 
 
-def _solved_in(source: FitsSource) -> DeconvolutionResult:
+def _solved_in(source: FitsSource) -> Solved:
     row, spectra, frames, patches = (_columns(source, n) for n in (PLAN, SPECTRA, FRAMES, PATCHES))
     plan = {key: values[0].tolist() for key, values in row.items()}
     if source.tables[PLAN].header["SR_FORM"] == 1:
@@ -159,7 +167,7 @@ def _solved_in(source: FitsSource) -> DeconvolutionResult:
         kernel = np.atleast_2d(plan["stray_kernel"]) if "stray_kernel" in plan else None
         stray = StrayLight(plan["stray_fraction"], plan["stray_width"], kernel)
     model = MODELS[plan["psf_model"]](
-        Settings(noise=np.array([plan["noise"]]), tol=plan["tol"], stray_light=stray),
+        Settings(tol=plan["tol"], stray_light=stray),
         Seeing(**{f.name: plan[f.name] for f in fields(Seeing) if f.name in plan}),
         Spectra(**spectra),
         plan["span"],
@@ -168,11 +176,11 @@ def _solved_in(source: FitsSource) -> DeconvolutionResult:
     registration = Registration(
         frames["index"], frames["shift"], 0 * gains, gains, np.inf * gains, flows, cell=plan["cell"]
     )
-    solved = Solved(
+    return Solved(
         Plan(model, layout, plan["apparent_d_over_r0"]),
         registration,
         [
-            _record({key: rows[i] for key, rows in patches.items()})
+            _record({key: rows[i] for key, rows in patches.items()}, model.spectra)
             for i in range(len(tiling.windows))
         ],
         plan["n_frames"],
@@ -181,37 +189,35 @@ def _solved_in(source: FitsSource) -> DeconvolutionResult:
         plan["calibrated"],
         None if np.isnan(plan["pixel_scale"]) else plan["pixel_scale"],
     )
-    result = DeconvolutionResult(solved)
-    result.static_zernikes = row["static_zernikes"][0] if "static_zernikes" in row else None
-    if CAMERAS in source.tables:
-        cameras, rows = _columns(source, CAMERAS), source.table(CAMERAS)
-        result.cameras = indexed(
-            cameras | {"name": list(rows["NAME"]), "mirrored": rows["MIRRORED"]}
-        )
-    return result
 
 
-def _record(row: dict[str, Any]) -> PatchRecord:
+def _record(row: dict[str, Any], spectra: Spectra) -> PatchRecord:
     anisotropy = row["anisotropy"].astype(np.float16) if "anisotropy" in row else None
+    diagnostics = row["unexplained_share"].item(), row["error_ratio"].item()
     return PatchRecord(
         row["modes"].astype(np.float16),
         row["weights"],
         WienerFilter(row["noise"], row["object_power"], anisotropy),
-        stop=Stop(row["stop"].strip()),
-        **{name: row[name].item() for name in _FIGURES},
+        row["convergence"].item(),
+        row["iterations"].item(),
+        Stop(row["stop"].strip()),
+        (ObjectRecord(spectra.noise_variance, *diagnostics),),
     )
 
 
-def _budget_table(budget: ErrorBudget) -> Any:
-    """Return the table from which `DeconvolutionResult.samples` draws."""
-    return table(BUDGET, {key: [value] for key, value in asdict(budget).items()}, VERSION)
+def _budget_tables(restored: RestoredImage) -> list[Any]:
+    """Return the table from which `DeconvolutionResult.samples` draws, if there is one."""
+    if restored.budget is None:
+        return []
+    row = {key: [value] for key, value in asdict(restored.budget).items()}
+    return [table(BUDGET, row, VERSION)]
 
 
 def _budget_in(source: FitsSource) -> ErrorBudget:
-    """Undo `_budget_table`."""
+    """Undo `_budget_tables`."""
     row = _columns(source, BUDGET)
     budget = ErrorBudget(
-        **{key: own[0] if own.ndim > 1 else own.item() for key, own in row.items()}
+        **{key: cell[0] if cell.ndim > 1 else cell.item() for key, cell in row.items()}
     )
     if budget.variances.shape[1:] != tuple(-(-n // budget.cell) for n in source.stored_shape):
         raise ValueError("its errors do not fit its image")

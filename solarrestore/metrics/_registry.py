@@ -49,8 +49,9 @@ def get_scorer(scoring: Any, **options: Any) -> Callable[..., Any]:
     ``"held_out_frames"``
         The estimator restores three frames in four of the raw burst. The score is minus the RMS
         error with which the result predicts the others, in units of a frame's standard deviation.
-        Its options ``diameter``, ``wavelength``, ``pixel_scale`` and ``obscuration`` default to
-        the estimator's, then the header's; ``psf_model`` defaults to "auto".
+        Its options ``diameter``, ``wavelength``, ``pixel_scale``, ``obscuration``, ``r0``,
+        ``corrected_modes``, ``static_zernikes`` and ``stray_light`` default to the estimator's,
+        then the header's; ``psf_model`` defaults to "auto".
     ``"injected_hits"``
         Hits are added to the images. The score is minus the absolute error after despiking,
         anywhere in them, over that before. Its option ``random_state`` defaults to 0.
@@ -85,9 +86,11 @@ def get_scorer(scoring: Any, **options: Any) -> Callable[..., Any]:
             return name
         check_choice("scoring", name, get_scorer_names())
         source = _METRICS.get(name) or _TRUTH_FREE[name]
-        own = {key: options[key] for key in inspect.signature(source).parameters if key in options}
-        unused.difference_update(own)
-        return (partial(make_image_scorer, source) if name in _METRICS else source)(**own)
+        taken = {
+            key: options[key] for key in inspect.signature(source).parameters if key in options
+        }
+        unused.difference_update(taken)
+        return (partial(make_image_scorer, source) if name in _METRICS else source)(**taken)
 
     if isinstance(scoring, str) or not isinstance(scoring, Iterable):
         scorer = one(scoring)

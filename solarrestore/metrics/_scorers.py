@@ -6,13 +6,11 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from solarrestore._base.held_out import held_out_error
-from solarrestore._base.judging import to_be_judged
+from solarrestore._base.scoring import held_out_error, mean_over_samples, to_be_judged
 from solarrestore._containers.optics import Optics
 from solarrestore._despiking.injected_hits import injected_hits_error
 from solarrestore._image_metrics.haze import hdmha
 from solarrestore._image_metrics.reference import rmse
-from solarrestore._image_metrics.samples import mean_over_samples
 from solarrestore._mfbd.choice import PSF_MODELS
 from solarrestore._parameters import check_choice, check_integer
 
@@ -71,6 +69,10 @@ class HeldOutFrames:
     pixel_scale: Any = None
     obscuration: float | None = None
     psf_model: str = "auto"
+    r0: Any = None
+    corrected_modes: int | None = None
+    static_zernikes: Any = None
+    stray_light: Any = None
 
     def __post_init__(self) -> None:
         Optics.from_parameters(self.diameter, self.wavelength, self.pixel_scale)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from solarrestore._containers import Nesting, unpack
-from solarrestore._containers.channels import first_channel
+from solarrestore._containers.samples import first_channel
 from solarrestore._image_metrics.sharpness import mfgs
 from solarrestore._kernels.fourier import Plane, squared
 from solarrestore._kernels.frames import Array, spread_sample

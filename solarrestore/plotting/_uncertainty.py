@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from solarrestore._containers.channels import first_channel
+from solarrestore._containers.samples import first_channel
 from solarrestore._kernels.frames import Array
 from solarrestore.plotting._common import check_kind, new_figure, pixels_of
 

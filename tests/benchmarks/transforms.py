@@ -10,10 +10,11 @@ from unittest.mock import patch
 
 import numpy as np
 
-from solarrestore._kernels import parity
-from solarrestore._kernels.lanes import LANES, product
 from solarrestore._kernels.threads import serial_blas
-from solarrestore._mfbd.wavefront import dynamics, sampler
+from solarrestore._mfbd.wavefront import sampler
+from solarrestore._simd import fourier
+from solarrestore._simd.lanes import LANES, product
+from solarrestore._simd.propagation import make_propagator
 
 from ..helpers import deconvolver
 from .common import observe, timed, warm_up
@@ -47,23 +48,29 @@ def best_speed():
 def main():
     warm_up()
     peak = best_speed()
-    counts, leapfrog, transformed = [], sampler.leapfrog, parity.transformed
+    counts, leapfrog = [], sampler.leapfrog
 
-    def in_sampler(optics, routes, *rest):
+    def in_sampler(posterior, step, *rest):
+        optics = make_propagator(posterior.pupil, posterior.likelihood.count, step.shape[1])
         each = 2 * operations(*2 * [optics.to_focus]) + operations(*2 * [optics.to_frequency])
-        counts.append(2 * dynamics.STEPS * len(routes.scales) * (each + 2 * optics.to_phase.size))
-        return leapfrog(optics, routes, *rest)
+        beams = len(posterior.beams.scales)
+        counts.append(2 * sampler.STEPS * beams * (each + 2 * optics.to_phase.size))
+        return leapfrog(posterior, step, *rest)
 
-    def in_patch(source, matrices, *rest):
-        counts.append(len(source) * source.shape[-1] * operations(*matrices))
-        return transformed(source, matrices, *rest)
+    def in_patch(transform):
+        def counted(source, shape, corner, margins, down, across, out):
+            counts.append(len(source) * operations(down, across))
+            transform(source, shape, corner, margins, down, across, out)
+
+        return counted
 
     for name, (shape, count, sky) in BURSTS.items():
         frames, _ = observe(shape, count, d_over_r0=6, **sky)
         counts.clear()
         with (
             patch.object(sampler, "leapfrog", in_sampler),
-            patch.object(parity, "transformed", in_patch),
+            patch.object(fourier, "_to_spectra", in_patch(fourier._to_spectra)),
+            patch.object(fourier, "_to_images", in_patch(fourier._to_images)),
         ):
             cpu = timed(deconvolver(n_jobs=1).transform, frames).cpu
         limit = sum(counts) / peak

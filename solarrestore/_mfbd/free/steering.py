@@ -1,4 +1,12 @@
-"""The edge-preserving step: steering-kernel regression, then Laplacian sharpening."""
+"""The edge-preserving step of Shi et al. (2011): steering-kernel regression, then sharpening.
+
+Each pixel becomes the mean of its neighbours i, at the offsets d, under the weights
+
+    sqrt(det C_i) exp(-d' C_i d / (2 h**2)).
+
+C_i follows the gradients around i, so that the mean runs along an edge and not across it. Then
+kappa times the Laplacian is subtracted.
+"""
 
 import numpy as np
 from scipy import ndimage

@@ -1,6 +1,15 @@
-"""The compiled inner loop of the sampler: the forces on the wavefronts, and their motion.
+"""Langevin dynamics of the wavefronts: the inner loop of the sampler.
 
-Modes are shaped (parity, mode, exposure), and the exposures fill a whole number of `lanes`.
+The coefficients a are the positions of particles in the potential U = L + V, which is minus the log
+of their posterior. Each has a momentum p and a step h of its own. A leapfrog step is
+
+    p <- p - h dU/da,    a <- a + h p.
+
+After some steps, a share of the momentum is drawn afresh. The positions then follow exp(-U). This
+is the BAOAB scheme of Leimkuhler & Matthews (2013, J. Chem. Phys. 138, 174102), with the friction
+applied once in each trajectory. No step is rejected, so the draws are right only to order h**2.
+
+Coefficients are shaped (parity, mode, exposure).
 """
 
 from typing import NamedTuple
@@ -9,183 +18,99 @@ import numpy as np
 
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.jit import kernel
-from solarrestore._kernels.lanes import LANES, load, store, total
-from solarrestore._mfbd.wavefront.beams import Routes
-from solarrestore._mfbd.wavefront.misfit import Targets, misfit_slope
-from solarrestore._optics.propagation import Propagator, backward, forward
+from solarrestore._mfbd.wavefront.beams import BeamPhases
+from solarrestore._mfbd.wavefront.likelihood import Likelihood
+from solarrestore._mfbd.wavefront.prior import ModePrior
+from solarrestore._optics.propagation import phase_gradient, transfer_functions
+from solarrestore._optics.pupil import Pupil
+from solarrestore._simd import accelerated, array_library
 
-STEPS = 10
-"""Of leapfrog in a trajectory, after which some of the momentum is drawn afresh."""
+
+class Posterior(NamedTuple):
+    """All that the potential U depends on."""
+
+    pupil: Pupil
+    beams: BeamPhases
+    likelihood: Likelihood
+    prior: ModePrior
 
 
-class Springs(NamedTuple):
-    """The prior's hold on the modes, about a static aberration that is eliminated.
+@accelerated("dynamics")
+def leapfrog(
+    posterior: Posterior, step: Array, position: Array, momentum: Array, n_steps: int
+) -> tuple[Array, ...]:
+    """Take some steps. Return the new position and momentum, and four means along the way.
 
-    That aberration is the sum of the exposures' modes times ``pooling``, and has the variance
-    ``doubt``.
+    Those are each beam's OTF and its power, the virial (each coefficient's departure from the
+    static aberration, times dL/da), and the slope of L along each beam's modes.
     """
+    xp, (pupil, beams, likelihood, prior) = array_library(position), posterior
+    precision, static_weights = xp.asarray(prior.precision), xp.asarray(prior.static_weights)
+    is_tilt = np.zeros((*position.shape[:2], 1), np.float32)
+    is_tilt[1:3, 0] = 1
+    samples = []
+    for _ in range(n_steps):
+        modes = beams.modes(position)
+        otfs = transfer_functions(pupil, modes, likelihood.count)
+        beam_slopes = phase_gradient(pupil, modes, likelihood.slopes(otfs))
+        slopes = beams.on_exposures(beam_slopes, position.shape[2])
+        varying = position - xp.sum(static_weights * position, axis=2, keepdims=True)
+        samples.append((otfs, xp.abs(otfs) ** 2, varying * slopes, beam_slopes))
 
-    precision: Array
-    pooling: Array
-    doubt: Array
+        # In balance a kick is under 1 rms. A far-off start would fling its exposure away, so
+        # stronger kicks are cut back to that.
+        kick = step * (slopes + precision * varying)
+        kick = kick / xp.sqrt(xp.clip(xp.mean(kick**2, axis=(0, 1)), min=1.0))
+        momentum = momentum - kick
+        position = position + step * momentum
+        # A tilt of all exposures only moves the object, so nothing else keeps it from wandering.
+        position = position - xp.asarray(is_tilt) * xp.mean(position, axis=2, keepdims=True)
+    means = (xp.mean(xp.stack(values), axis=0) for values in zip(*samples, strict=True))
+    return position, momentum, *means
 
 
-@kernel
-def springs(variances: Array, static: Array) -> Springs:
-    """Return the prior for variances by (parity, exposure, mode), and those of the static modes."""
-    count, modes = variances.shape[1:]
-    precision = np.ones((4, modes, count + -count % LANES), np.float32)
-    pooling, doubt = np.zeros_like(precision), np.empty((4, modes), np.float32)
-    for p in range(4):
-        for m in range(modes):
-            together = 0.0
-            for j in range(count):
-                precision[p, m, j] = np.float32(1) / np.float32(variances[p, j, m])
-                together += precision[p, m, j]
-            doubt[p, m] = static[p, m] / (1 + static[p, m] * together)
-            for j in range(count if static[p, m] else 0):
-                pooling[p, m, j] = precision[p, m, j] * doubt[p, m]
-    return Springs(precision, pooling, doubt)
+def renewed(
+    step: Array, position: Array, momentum: Array, noise: Array, share: float
+) -> tuple[Array, Array]:
+    """Return the position and momentum after a share of the kinetic energy is drawn afresh.
+
+    That happens halfway through the last step, whose second half is therefore taken again. There
+    the length of the steps does not bias the variance of a Gaussian posterior.
+    """
+    change = np.float32(np.sqrt(1 - share) - 1) * momentum + np.float32(np.sqrt(share)) * noise
+    return position + step * change / 2, momentum + change
 
 
 @kernel
 def moments(
-    prior: Springs, position: Array, virial: Array, fisher: Array, is_stable: Array
+    prior: ModePrior, position: Array, virial: Array, fisher: Array, is_stable: Array
 ) -> Array:
-    """Return the static modes, then means over the exposures.
+    """Return the static modes, then three means over the exposures.
 
-    Those are of the modes, of their squares about the static ones, and of these over the prior's.
+    Those are of the modes, of their squares about the static ones, and of these over the prior's
+    variances. ``fisher`` is the data's information on each mode.
+
+    One draw's square scatters widely. But in balance ``<a dU/da> = 1`` for every coefficient (the
+    virial theorem), so any multiple of ``1 - a dU/da`` can be added without changing the mean. Over
+    the posterior's precision, it cancels the scatter of the modes that the data leave free. An
+    exposure that is not ``is_stable`` is out of balance, and keeps its plain square.
     """
     count, one = len(is_stable), np.float32(1)
-    found = np.zeros((4, 4, position.shape[1]))
+    means = np.zeros((4, 4, position.shape[1]))
     for p in range(4):
         for m in range(position.shape[1]):
             static = modes = squares = ratios = np.float32(0)
             for j in range(count):
-                static += prior.pooling[p, m, j] * position[p, m, j]
+                static += prior.static_weights[p, m, j] * position[p, m, j]
             for j in range(count):
-                precision, apart = prior.precision[p, m, j], position[p, m, j] - static
-                own = apart * apart + prior.doubt[p, m]
-                # The virial theorem gives the same mean without the scatter of modes that the data
-                # leave free. It scatters more where they hold a mode firmly, and does not hold in
-                # a frame that is out of balance.
+                precision, varying = prior.precision[p, m, j], position[p, m, j] - static
+                square = varying * varying + prior.static_variance[p, m]
                 if is_stable[j]:
-                    own += (one - virial[p, m, j] - own * precision) / (precision + fisher[p, m])
+                    imbalance = one - virial[p, m, j] - square * precision
+                    square += imbalance / (precision + fisher[p, m])
                 modes += position[p, m, j]
-                squares += own
-                ratios += own * precision
-            found[0, p, m], found[1, p, m] = static, modes / count
-            found[2, p, m], found[3, p, m] = squares / count, ratios / count
-    return found
-
-
-@kernel
-def renew(step: Array, position: Array, momentum: Array, noise: Array, share: float) -> None:
-    """Draw a share of the kinetic energy afresh, halfway through the last step.
-
-    There the length of the steps does not bias a Gaussian's variance: this is the BAOAB scheme.
-    """
-    kept, fresh = np.sqrt(1 - share), np.sqrt(share)
-    for i in range(position.size // LANES):
-        before = load(momentum, i)
-        after = kept * before + fresh * load(noise, i)
-        store(position, i, load(position, i) + 0.5 * load(step, i) * (after - before))
-        store(momentum, i, after)
-
-
-@kernel
-def phases(routes: Routes, position: Array) -> Array:
-    """Return each beam's modes, given each exposure's."""
-    modes, rows = routes.offsets.copy(), 4 * position.shape[1]
-    ours, theirs = modes.reshape(rows, -1), position.reshape(rows, -1)
-    for row in range(rows):
-        for beam, exposure in enumerate(routes.exposures):
-            ours[row, beam] += routes.scales[beam] * theirs[row, np.uint64(exposure)]
-    return modes
-
-
-@kernel
-def on_exposures(routes: Routes, slopes: Array, count: int) -> Array:
-    """Carry a gradient from `backward` back through `phases`."""
-    sums = np.zeros((4, slopes.shape[2], count), np.float32)
-    for p in range(4):
-        for beam, exposure in enumerate(routes.exposures):
-            group, lane, scale = beam // LANES, beam % LANES, routes.scales[beam]
-            for m in range(slopes.shape[2]):
-                sums[p, m, np.uint64(exposure)] += scale * slopes[p, group, m, lane]
-    return sums
-
-
-@kernel
-def _accumulate(otfs: Array, sums: Array, power: Array) -> None:
-    size = otfs.shape[2]
-    for half in range(2 * len(otfs)):
-        for k in range(size):
-            i, j, at = 2 * half * size + k, (2 * half + 1) * size + k, half * size + k
-            a, b = load(otfs, i), load(otfs, j)
-            store(sums, i, load(sums, i) + a)
-            store(sums, j, load(sums, j) + b)
-            store(power, at, load(power, at) + a * a + b * b)
-
-
-@kernel
-def _push(prior: Springs, step: Array, position: Array, force: Array, virial: Array) -> Array:
-    """Add the prior to the force, in steps. Return each exposure's sum of its squares."""
-    groups, sizes = position.shape[2] // LANES, np.zeros(position.shape[2], np.float32)
-    for first in range(0, position.size // LANES, groups):
-        pooled = load(prior.pooling, first) * load(position, first)
-        for i in range(first + 1, first + groups):
-            pooled = pooled + load(prior.pooling, i) * load(position, i)
-        static = total(pooled)
-        for group in range(groups):
-            i = first + group
-            own, misfit = load(position, i) - static, load(force, i)
-            store(virial, i, load(virial, i) + own * misfit)
-            push = (misfit + load(prior.precision, i) * own) * load(step, i)
-            store(force, i, push)
-            store(sizes, group, load(sizes, group) + push * push)
-    return sizes
-
-
-@kernel
-def leapfrog(
-    optics: Propagator,
-    routes: Routes,
-    targets: Targets,
-    prior: Springs,
-    step: Array,
-    position: Array,
-    momentum: Array,
-    sums: Array,
-    power: Array,
-) -> tuple[Array, Array]:
-    """Take leapfrog steps in place, adding each step's OTFs to ``sums`` and theirs to ``power``.
-
-    Return the mean of each coefficient times the misfit's slope along it, and each beam's slopes.
-    """
-    modes, padded = position.shape[1:]
-    groups, count = padded // LANES, routes.exposures.max() + 1
-    virial, slopes = np.zeros_like(position), np.zeros((4, len(sums), modes, LANES), np.float32)
-    for _ in range(STEPS):
-        otfs, fields = forward(optics, phases(routes, position))
-        _accumulate(otfs, sums, power)
-        slope = backward(optics, fields, misfit_slope(otfs, targets))
-        for i in range(slope.size // LANES):
-            store(slopes, i, load(slopes, i) + load(slope, i) * (1 / STEPS))
-        force = on_exposures(routes, slope, padded)
-        brakes = _push(prior, step, position, force, virial)
-        for j in range(padded):  # a far-off start would otherwise fling the frame away
-            brakes[j] = np.sqrt(4 * modes / max(brakes[j], 4 * modes))
-        for first in range(0, position.size // LANES, groups):
-            for group in range(groups):
-                i = first + group
-                speed = load(momentum, i) - load(brakes, group) * load(force, i)
-                store(momentum, i, speed)
-                store(position, i, load(position, i) + load(step, i) * speed)
-        for p in range(1, 3):  # a tilt of all frames only moves the object: do not let it wander
-            drift = position[p, 0].sum() / count
-            for j in range(count):
-                position[p, 0, j] -= drift
-    for i in range(virial.size // LANES):
-        store(virial, i, load(virial, i) * (1 / STEPS))
-    return virial, slopes
+                squares += square
+                ratios += square * precision
+            means[0, p, m], means[1, p, m] = static, modes / count
+            means[2, p, m], means[3, p, m] = squares / count, ratios / count
+    return means

@@ -1,10 +1,15 @@
-"""The wavefront model, as the engine sees it."""
+"""The wavefront model, as the engine sees it.
+
+A patch is annealed from a draw of the prior. If the blur changes across the field, that is done
+only for large regions, and each small patch runs a short chain from its region's wavefronts.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
+from solarrestore._imaging.grid import Grid
 from solarrestore._kernels.frames import Array, Window
 from solarrestore._kernels.threads import Workers
 from solarrestore._mfbd.model import FarLight, PSFModel, Solution
@@ -16,11 +21,12 @@ from solarrestore._mfbd.wavefront.pilot import Pilot
 from solarrestore._mfbd.wavefront.prior import Prior
 from solarrestore._mfbd.wavefront.solver import Wavefronts
 from solarrestore._patches import wings
-from solarrestore._patches.exposures import ChannelFrames
-from solarrestore._patches.grid import Grid
+from solarrestore._patches.objects import ObjectFrames
 from solarrestore._patches.patch import Patch
 
-_MANY_FRAMES = 48  # more hold each other out of false minima, and skip every second temperature
+# More frames than this seldom fall into a false minimum together, so their annealing skips every
+# second temperature.
+_MANY_FRAMES = 48
 _LEAST_KEPT = 5  # iterations: one to discard, and two for each half of the test of convergence
 
 
@@ -44,22 +50,28 @@ class WavefrontModel(PSFModel):
 
     def refined(self, trials: Trials) -> tuple[Self, int]:
         """Measure from the wavefronts whatever of the seeing was not given."""
-        found, settings = Pilot(self, trials).measure(), self.settings
-        if settings.r0_is_stated and contradicts_r0(found, settings):
+        measured, settings = Pilot(self, trials).measure(), self.settings
+        if settings.r0_is_stated and contradicts_r0(measured, settings):
             settings = replace(settings, d_over_r0=None, strengths=None, r0_is_stated=False)
             seeing = replace(self.seeing, d_over_r0=trials.apparent)
-            found = Pilot(replace(self, settings=settings, seeing=seeing), trials).measure()
-        doubt = contrast_doubt(found, settings, len(trials.probes.stacks[0]))
-        settings = replace(settings, defocus=found.defocus, misplaced=found.misplaced)
-        model = replace(self, settings=settings, seeing=found.seeing, doubt=doubt)
-        return replace(model, tried=found.tried, signal_reach=found.signal_reach), found.patch_size
+            measured = Pilot(replace(self, settings=settings, seeing=seeing), trials).measure()
+        doubt = contrast_doubt(measured, settings, len(trials.probes.stacks[0]))
+        settings = replace(settings, defocus=measured.defocus, misplaced=measured.misplaced)
+        model = replace(self, settings=settings, seeing=measured.seeing, doubt=doubt)
+        return replace(
+            model, tried=measured.tried, signal_reach=measured.signal_reach
+        ), measured.patch_size
 
     def _annealed(
         self, patch: Patch, rng: np.random.Generator, length: int, again: int, stride: int = 1
     ) -> Wavefronts:
-        """Cool a new chain, or a trial's through only the last few temperatures ``again``."""
-        prior = Prior(self.seeing, self.settings, patch.frames)
-        new = Wavefronts.drawn(prior, Beams(patch.sources, self.seeing, self.settings), patch, rng)
+        """Return a cooled chain.
+
+        If a trial has solved this very patch, the chain goes on from there, and passes through only
+        the last few temperatures ``again``.
+        """
+        prior = Prior(self.seeing, self.settings, patch.burst_indices)
+        new = Wavefronts.drawn(prior, Beams(patch.objects, self.seeing, self.settings), patch, rng)
         temperatures = self._annealing[::stride]
         for window, earlier in self.tried:
             if window == patch.window and len(earlier.weights) == len(patch.weights):
@@ -90,18 +102,17 @@ class WavefrontModel(PSFModel):
             wavefronts, length = start.branch(patch, rng), self.settings.scaled(length)
         done, settings = len(self._annealing), self.settings
         iterations = range(least, settings.max_iter - done)
-        found, fit = solver.settle(wavefronts, patch, length, iterations, settings.tolerance)
+        solution, fit = solver.settle(wavefronts, patch, length, iterations, settings.tolerance)
         if start is not None:
-            kept = np.sqrt(solver.coherence(patch.grid, fit, self.spectra.noise_variance))
-            others = tuple(otfs * kept for otfs in found.others)
-            found = replace(found, otfs=found.otfs * kept, others=others)
-        return replace(found, iterations=done + found.iterations)
+            coherent = np.sqrt(solver.coherence(patch.grid, fit, self.spectra.noise_variance))
+            solution = replace(solution, otfs=[otfs * coherent for otfs in solution.otfs])
+        return replace(solution, iterations=done + solution.iterations)
 
     def cusp(self, grid: Grid, wavelength: float = 1.0) -> Array:
         """Return the peak that the seeing's far wings give every OTF."""
         return wings.cusp(self.seeing.at(wavelength), grid.at(wavelength))
 
-    def far_light(self, frames: ChannelFrames, grid: Grid, workers: Workers) -> FarLight:
+    def far_light(self, frames: ObjectFrames, grid: Grid, workers: Workers) -> FarLight:
         """Return what undoes the seeing's far wings."""
         light = frames.wavelength
         return wings.Wings(frames, self.seeing.at(light), grid.at(light), workers)

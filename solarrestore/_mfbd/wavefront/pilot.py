@@ -11,13 +11,15 @@ from itertools import product
 
 import numpy as np
 
+from solarrestore._imaging.frames import NOISE_FLOOR, Fit
+from solarrestore._imaging.grid import Grid
 from solarrestore._kernels.frames import Array, Window
 from solarrestore._kernels.noise import CLEAR_SNR
 from solarrestore._mfbd.model import PSFModel
+from solarrestore._mfbd.settings import Settings
 from solarrestore._mfbd.trials import Trials
 from solarrestore._mfbd.wavefront.beams import Beams
 from solarrestore._mfbd.wavefront.prior import ORDERS, FreeLevels, Prior, by_order
-from solarrestore._mfbd.wavefront.signs import with_likeliest_signs
 from solarrestore._mfbd.wavefront.solver import BRIEF, LEAST, RESUMING, TEMPERATURES, Wavefronts
 from solarrestore._optics.seeing import (
     HIGHER_ORDERS,
@@ -26,8 +28,6 @@ from solarrestore._optics.seeing import (
     averaged_variance,
     left_by_mirror,
 )
-from solarrestore._patches.channel import NOISE_FLOOR, Fit
-from solarrestore._patches.grid import Grid
 from solarrestore._patches.patch import Patch
 from solarrestore._patches.probes import LARGEST_PATCH
 
@@ -59,6 +59,7 @@ _PEAK = 0.88
 # The lowest orders' level over the strongest ones' is 0.22 or more by chance, and 0.12 or less
 # behind a mirror. Under a fixed prior the dip is shallower, and in weak seeing it does not show.
 _CORRECTED, _SUSPECT, _WEAK = 0.17, 0.5, 4
+_CLEAR_GAIN = 0.05  # in the log of the residuals; two runs of one chain differ by a fifth of that
 _RISEN = 1.7  # the high orders over what the open telescope gave them; a mirror makes 2.5 to 8
 
 
@@ -97,7 +98,7 @@ class Pilot:
 
     def measure(self) -> Measured:
         """Run as few trials as settle the seeing and the defocus."""
-        self._settings = with_likeliest_signs(self._model, self._trials)
+        self._settings = _with_likeliest_signs(self._model, self._trials)
         found, tried = self._measured(), [self._tried[key] for key in sorted(self._tried)]
         defocus, misplaced = self._settings.defocus, self._settings.misplaced
         seeing = replace(found.seeing, defocus=max(map(abs, defocus), default=0))
@@ -205,8 +206,8 @@ class Pilot:
         rng = np.random.default_rng([self._settings.seed, probe, 1])
         near, size, rank = self._places[probe]
         (region,) = self._trials.open(near, size, nodes, [rank])
-        prior = kind(seeing, replace(self._settings, n_modes=None), region.frames)
-        beams = Beams(region.sources, seeing, self._settings).unsure()
+        prior = kind(seeing, replace(self._settings, n_modes=None), region.burst_indices)
+        beams = Beams(region.objects, seeing, self._settings).unsure()
         shared, temperatures = Wavefronts.drawn(prior, beams, region, rng), TEMPERATURES[1:]
         if probe in self._tried:
             shared.take_over(self._tried[probe][1], region)
@@ -241,6 +242,36 @@ class Pilot:
         used = fit.signal(grid) > CLEAR_SNR * self._noise
         used &= grid.rings.radii > 2 * grid.nodes.step
         return float(np.mean(ratios[used])) if used.any() else 1
+
+
+def _with_likeliest_signs(model: PSFModel, trials: Trials) -> Settings:
+    """Return the settings, with any defocus after the first reversed if that fits better.
+
+    A wavefront that is turned by half a circle and negated gives the same PSFs under the opposite
+    defocus. So the frames never tell the sign of one camera's, but they do tell whether two agree.
+    """
+
+    def misfit(settings: Settings) -> float:
+        (region,) = trials.open(0, LARGEST_PATCH, model.nodes, [0])
+        prior = Prior(model.seeing, settings, region.burst_indices)
+        beams = Beams(region.objects, model.seeing, settings).unsure()
+        wavefronts = Wavefronts.drawn(prior, beams, region, np.random.default_rng(settings.seed))
+        wavefronts.cool(region, (*TEMPERATURES, 1), BRIEF)
+        fits = (
+            frames.fit(frames.imaging_from_nodes(wavefronts.otfs[object_beams]))
+            for frames, object_beams in zip(region.frames, beams.of_object, strict=True)
+        )
+        return float(sum(np.mean(np.log(fit.filter.noise)) for fit in fits))
+
+    best = model.settings
+    least = misfit(best) if len(best.defocus) > 1 else 0
+    for index in range(1, len(best.defocus)):
+        defocus = tuple(-value if i == index else value for i, value in enumerate(best.defocus))
+        if (
+            reversed_misfit := misfit(other := replace(best, defocus=defocus))
+        ) < least - _CLEAR_GAIN:
+            best, least = other, reversed_misfit
+    return best
 
 
 def _peak(levels: Array) -> float:

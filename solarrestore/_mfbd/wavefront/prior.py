@@ -1,4 +1,18 @@
-"""The prior on the wavefronts, which learns from the chain that runs under it."""
+"""The prior on the wavefronts, which learns from the chain that runs under it.
+
+In exposure j, each mode is a_j = s + t_j. The turbulent part t_j is Gaussian with the variance v_j
+that Kolmogorov's law and any mirror leave. The static aberration s is the same in all exposures,
+and has the variance v_s. Given the a_j, it is Gaussian with
+
+    variance  u = 1 / (1 / v_s + sum_j 1 / v_j)   and   mean  s' = u sum_j a_j / v_j.
+
+So it is integrated out, and the prior's potential V has the slope dV/da_j = (a_j - s') / v_j.
+
+The variances that are not known are learnt by expectation maximisation: after each trajectory, each
+is multiplied by the chain's mean square over it.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +27,14 @@ _STATIC, _STATIC_MODES = 0.1, 14  # rad**2, which is lambda/20; a telescope's ow
 DIVERSE_MODES = 35  # seventh order, which is as far as phase diversity is usually taken
 _RESIDUALS, _STATICS = (0.002, 2.0), (0.003, 2.0)  # the range of each as it is learnt
 _MOST_CHANGE = 1.5  # the factor on a variance in one trajectory, which the chain's steps survive
+
+
+class ModePrior(NamedTuple):
+    """1 / v_j and u / v_j by (parity, mode, exposure), and u by (parity, mode)."""
+
+    precision: Array
+    static_weights: Array
+    static_variance: Array
 
 
 class Prior:
@@ -35,6 +57,7 @@ class Prior:
         self._static_modes = DIVERSE_MODES if settings.defocus else _STATIC_MODES
 
     def _in_each_frame(self, behind_mirror: Array) -> Array:
+        """Return variances by (parity, frame, mode), for each frame's seeing and lock."""
         variances = behind_mirror[:, None] * self._strengths[:, None]
         if len(lost := np.flatnonzero(~self._locked)):
             in_open = self.seeing.open_variances[:, None, : variances.shape[2]]
@@ -42,6 +65,7 @@ class Prior:
         return variances
 
     def _frozen(self) -> Array:
+        """Return each mode's variance, as far as it holds still during an exposure."""
         variances = self.seeing.mode_variances(self._residual)[self._solved]
         return variances * np.where(self._is_halo, self.seeing.frozen, 1)
 
@@ -49,7 +73,8 @@ class Prior:
     def variances(self) -> Array:
         """The variance of each (parity, frame, mode) about the static aberration."""
         variances = self._in_each_frame(self._frozen())
-        # The frames are aligned, so little of the tilt is left.
+        # The frames are aligned on their PSFs' cores. That leaves of the tilt what the higher modes
+        # move a core by, about twice the second order's variance, and the alignment's own error.
         misaligned = (MISALIGNMENT * self.seeing.cutoff * np.pi / 2) ** 2
         variances[1:3, :, 0] = 2 * variances[0, :, 0] + misaligned
         return variances if self.fitted.all() else np.where(self.fitted[:, None], variances, _FIXED)
@@ -60,6 +85,13 @@ class Prior:
         is_static = (self._ranks > 1) & (self._ranks < self._static_modes)
         shape = self.seeing.pupil.variances[self._solved] * is_static
         return self._static * self.fitted * shape / shape.sum()
+
+    def on_modes(self) -> ModePrior:
+        """Return the present prior, as the dynamics use it."""
+        precision = 1 / np.ascontiguousarray(self.variances.swapaxes(1, 2), np.float32)
+        static = self.static_variances
+        remaining = (static / (1 + static * precision.sum(axis=2))).astype(np.float32)
+        return ModePrior(precision, precision * remaining[..., None], remaining)
 
     def learn(self, ratios: Array, static_squares: Array) -> None:
         """Follow the chain, given its mean squares over the variances, and the static ones."""
@@ -84,6 +116,8 @@ class Prior:
         unseen = self._in_each_frame(seeing.mode_variances(self._residual))
         total = unseen[..., seeing.solved_modes]
         seen = self.variances * (squares / self.variances.mean(axis=1))[:, None]
+        # A mode beyond the mirror leaves to the halo whatever the chain did not find in it. Any
+        # other leaves the share that is not frozen.
         averaged = np.where(self._is_halo[:, None], total - seen, seen * (1 / seeing.frozen - 1))
         np.copyto(total, averaged * self._locked[:, None], where=self.fitted[:, None])
         unseen[1:3, :, 0] = 0

@@ -1,32 +1,41 @@
-"""Draws wavefronts from their posterior, by underdamped Langevin dynamics.
+"""A Markov chain that draws wavefronts from their posterior, by the steps of `dynamics`.
 
-The best-fitting wavefronts make a poor answer: the fit has many minima, and it shrinks every
-mode that the data do not fix, which biases the contrast. The OTF averaged over
-the posterior has neither fault, and leaves no number of modes to choose.
+The best-fitting wavefronts make a poor answer: the fit has many minima, and it shrinks every mode
+that the data do not fix, which biases the contrast. The OTF averaged over the posterior has neither
+fault, and leaves no number of modes to choose.
+
+Each coefficient's step is in proportion to the width of its posterior,
+
+    h = c / sqrt(F + 1 / variance),
+
+where F is the data's Fisher information on that mode. The modes are correlated, so each exposure's
+factor c is set by its stiffest direction.
 """
 
 from copy import copy
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from solarrestore._kernels.frames import Array
-from solarrestore._kernels.lanes import LANES, by_frame, in_whole_groups
-from solarrestore._mfbd.wavefront import dynamics
 from solarrestore._mfbd.wavefront.beams import Beams
-from solarrestore._mfbd.wavefront.dynamics import STEPS, Springs, leapfrog, on_exposures, phases
-from solarrestore._mfbd.wavefront.misfit import Targets, misfit_curvature
+from solarrestore._mfbd.wavefront.dynamics import Posterior, leapfrog, moments, renewed
+from solarrestore._mfbd.wavefront.likelihood import Likelihood
 from solarrestore._mfbd.wavefront.prior import Prior
-from solarrestore._optics.propagation import Propagator, backward, forward
+from solarrestore._optics.propagation import phase_gradient, transfer_functions
 
-# Of the kinetic energy, in each trajectory. Less is slow to shed a start's heat, more to explore.
+STEPS = 10  # of leapfrog in a trajectory, after which some of the momentum is drawn afresh
+# The share of the kinetic energy that is drawn afresh. With less, the chain is slow to shed the
+# heat of its start; with more, it is slow to explore.
 _RENEWAL = 0.22
-_BURN_IN = 5  # one trajectory in so many is left out while the chain adjusts to new targets
-# In balance a frame's temperature is 1. Above the first it is cooled; above the second it is
-# stepping unstably, and its steps shrink by the third.
+_BURN_IN = 5  # one trajectory in so many is left out while the chain adjusts to a new likelihood
+# In balance an exposure's temperature, its mean square momentum, is 1. Above the first value it is
+# cooled. Above the second it is stepping unstably, and its steps shrink by the third.
 _WARM, _UNSTABLE, _SHRINKAGE = 1.25, 1.6, 0.8
-_PROBES, _POWER_ITERATIONS, _NUDGE = 24, 2, 0.1  # these measure the posterior's curvature
+# F is averaged over so many random probes of single exposures. The stiffest direction takes so many
+# power iterations, each a finite difference over this share of the posterior's width.
+_PROBES, _POWER_ITERATIONS, _NUDGE = 24, 2, 0.1
 # A step in widths of the stiffest direction, where leapfrog fails at 2, and of any one mode.
 _STIFFEST_STEP, _LONGEST_STEP = 1.25, 0.7
 
@@ -35,7 +44,8 @@ _STIFFEST_STEP, _LONGEST_STEP = 1.25, 0.7
 class Averages:
     """Means over a stretch of the chain.
 
-    They are of each beam's folded OTF and its power, and of the modes and their squares.
+    They are of each beam's OTF and its power on the nodes, and over the exposures, of the modes and
+    their squares.
     """
 
     otfs: Array
@@ -44,128 +54,135 @@ class Averages:
     squares: Array
 
 
-class Chain:
-    """The wavefronts of all exposures of one patch, laid out as in `dynamics`."""
+class _StepSizes(NamedTuple):
+    """Each coefficient's step, and the data's information on each mode and on the diversity."""
 
-    def __init__(
-        self, optics: Propagator, prior: Prior, beams: Beams, rng: np.random.Generator
-    ) -> None:
-        self.optics, self.prior, self.beams, self._rng = optics, prior, beams, rng
-        widths = np.sqrt(prior.variances).swapaxes(1, 2)
-        self._count, widths = widths.shape[2], in_whole_groups(widths)
-        self._is_used = (np.arange(widths.shape[2]) < self._count).astype(np.float32)
-        self._position, self._momentum = rng.standard_normal((2, *widths.shape), np.float32)
-        self._position *= widths
-        self._position[1:3, 0] = 0
-        self._steps: tuple[Array, Array, Array] | None = None
+    steps: Array
+    fisher: Array
+    on_diversity: Array
+
+
+class Chain:
+    """The wavefronts of all exposures of one patch, which start as a draw from the prior."""
+
+    def __init__(self, prior: Prior, beams: Beams, count: int, rng: np.random.Generator) -> None:
+        self.prior, self.beams, self._rng = prior, beams, rng
+        self._pupil, self._count = prior.seeing.pupil, count
+        widths = np.sqrt(prior.variances).swapaxes(1, 2).astype(np.float32)
+        self.position, self._momentum = rng.standard_normal((2, *widths.shape), np.float32)
+        self.position *= widths
+        self.position[1:3, 0] = 0  # the frames are aligned, so they start without tilt
+        self._step_sizes: _StepSizes | None = None
 
     def branch(self, rng: np.random.Generator) -> Self:
         """Return a chain that goes its own way from here."""
         other = copy(self)
         other.prior, other.beams, other._rng = copy(self.prior), copy(self.beams), rng
-        other._position, other._momentum = self._position.copy(), self._momentum.copy()
-        other._steps = None
+        other.position, other._momentum = self.position.copy(), self._momentum.copy()
+        other._step_sizes = None
         return other
 
     def take_over(self, other: "Chain") -> None:
-        """Go on from another chain's wavefronts, however that one sampled the pupil."""
-        ours, theirs = self.prior.seeing, other.prior.seeing
-        overlaps = theirs.pupil.overlaps(ours.pupil)[:, theirs.solved_modes, ours.solved_modes]
+        """Go on from another chain's wavefronts, however that one sampled the pupil.
+
+        Whatever of a mode has no counterpart there keeps its draw from the prior.
+        """
+        new, old = self.prior.seeing, other.prior.seeing
+        overlaps = old.pupil.overlaps(new.pupil)[:, old.solved_modes, new.solved_modes]
         overlaps = overlaps.swapaxes(1, 2)
         unmatched = np.sqrt(np.maximum(1 - np.sum(overlaps**2, axis=2, keepdims=True), 0))
-        position = overlaps @ other._position + unmatched * self._position
-        self._position = (position * self.prior.fitted[..., None]).astype(np.float32)
+        position = overlaps @ other.position + unmatched * self.position
+        self.position = (position * self.prior.fitted[..., None]).astype(np.float32)
         self.beams.diversity = other.beams.diversity
 
     def otfs(self) -> Array:
-        """Return each beam's folded OTF under the present wavefronts."""
-        return self._by_beam(forward(self.optics, phases(self.beams.routes, self._position))[0])
+        """Return each beam's OTF under the present wavefronts."""
+        return transfer_functions(self._pupil, self.beams.phases.modes(self.position), self._count)
 
-    def _by_beam(self, lanes: Array) -> Array:
-        return np.ascontiguousarray(by_frame(lanes, len(self.beams.exposures), axis=1))
+    def advance(
+        self, likelihood: Likelihood, length: int, learn: bool = True, keep_steps: bool = False
+    ) -> Averages:
+        """Run some trajectories under a likelihood, and average once the chain has adjusted to it.
 
-    def _noise(self, like: Array) -> Array:
+        The prior and the defocus follow the chain if they may ``learn``. If the likelihood is as
+        sharp as the last one, ``keep_steps`` saves the time to size them anew.
+        """
+        prior, beams = self.prior, self.beams
+        posterior = Posterior(self._pupil, beams.phases, likelihood, prior.on_modes())
+        if self._step_sizes is None or not keep_steps:
+            self._step_sizes = self._sized_steps(posterior)
+        step, fisher, on_diversity = self._step_sizes
+        sums, skipped = [], length // _BURN_IN
+        for turn in range(length):
+            noise = self._noise(step.shape)
+            start = renewed(step, self.position, self._momentum, noise, _RENEWAL)
+            self.position, momentum, otfs, power, virial, beam_slopes = leapfrog(
+                posterior, step, *start, STEPS
+            )
+            temperature = _sum_of_squares(momentum) / np.float32(fisher.size)
+            self._momentum = momentum / np.sqrt(np.maximum(temperature / np.float32(_WARM), 1))
+            is_stable = temperature <= _UNSTABLE
+            static, modes, squares, ratios = moments(
+                posterior.prior, self.position, virial, fisher, is_stable
+            )
+            if learn and prior.learns:
+                prior.learn(ratios, static**2 + posterior.prior.static_variance)
+                posterior = posterior._replace(prior=prior.on_modes())
+            if len(beams.defocus):
+                beams.learn(beams.along_diversity(beam_slopes), on_diversity, focus=learn)
+                posterior = posterior._replace(beams=beams.phases)
+            if turn == skipped:
+                sums = [otfs, power, modes, squares]
+            elif turn > skipped:
+                for total, mean in zip(sums, (otfs, power, modes, squares), strict=True):
+                    total += mean
+            if turn >= skipped and not is_stable.all():
+                step = step * np.where(is_stable, np.float32(1), np.float32(_SHRINKAGE))
+        return Averages(*(total * (1 / (length - skipped)) for total in sums))
+
+    def _noise(self, shape: tuple[int, ...]) -> Array:
         """Return noise of unit variance. It is only ever summed, so it need not be Gaussian."""
-        noise = self._rng.random(like.shape, np.float32)
+        noise = self._rng.random(shape, np.float32)
         noise -= np.float32(0.5)
         noise *= np.float32(np.sqrt(12))
         return noise
 
-    def _springs(self) -> Springs:
-        return dynamics.springs(self.prior.variances, self.prior.static_variances)
+    def _sized_steps(self, posterior: Posterior) -> _StepSizes:
+        """Measure the posterior's curvature around the present wavefronts.
 
-    def advance(
-        self, targets: Targets, length: int, learn: bool = True, alike: bool = False
-    ) -> Averages:
-        """Run the chain on new targets, and average once it has had time to adjust.
-
-        Targets that are ``alike`` the last ones in their errors are given the same steps.
+        With J the derivative of the OTFs along the modes, and C the likelihood's curvature along
+        the OTFs, F is the diagonal of J' C J. That is the mean square of J' sqrt(C) times noise.
         """
-        prior, beams, routes, springs = self.prior, self.beams, self.beams.routes, self._springs()
-        if self._steps is None or not alike:
-            self._steps = self._step_sizes(targets, springs.precision)
-        step, fisher, on_diversity = self._steps
-        step, groups, size = step.copy(), routes.offsets.shape[2] // LANES, len(targets.counts)
-        total, power = (np.zeros((groups, parts, size, LANES), np.float32) for parts in (4, 2))
-        moments, skipped = np.zeros((2, *fisher.shape)), length // _BURN_IN
-        for turn in range(length):
-            if turn == skipped:
-                total[...] = power[...] = 0
-            dynamics.renew(step, self._position, self._momentum, self._noise(step), _RENEWAL)
-            state = springs, step, self._position, self._momentum
-            virial, slopes = leapfrog(self.optics, routes, targets, *state, total, power)
-            temperature = _sum_of_squares(self._momentum) / np.float32(fisher.size)
-            self._momentum /= np.sqrt(np.maximum(temperature / np.float32(_WARM), 1))
-            is_stable = temperature <= _UNSTABLE
-            static, modes, squares, ratios = dynamics.moments(
-                springs, self._position, virial, fisher, is_stable[: self._count]
-            )
-            if learn and prior.learns:
-                prior.learn(ratios, static**2 + springs.doubt)
-                springs = self._springs()
-            if len(beams.defocus):
-                beams.learn(beams.along_diversity(slopes), on_diversity, focus=learn)
-                routes = beams.routes
-            if turn >= skipped:
-                moments += modes, squares
-                if not is_stable.all():
-                    step *= np.where(is_stable, np.float32(1), np.float32(_SHRINKAGE))
-        kept = length - skipped
-        otfs, powers = (self._by_beam(sums / (kept * STEPS)) for sums in (total, power))
-        return Averages(otfs, powers, *moments / kept)
+        beams, n_exposures = posterior.beams, self.position.shape[2]
+        modes = beams.modes(self.position)
+        otfs = transfer_functions(self._pupil, modes, self._count)
+        curvature = posterior.likelihood.curvatures(otfs)
 
-    def _step_sizes(self, targets: Targets, precision: Array) -> tuple[Array, Array, Array]:
-        """Return each coefficient's step, and the data's information on it and on the diversity.
+        def probe() -> Array:
+            noise = self._noise((*otfs.shape, 2)).view(np.complex64)[..., 0]
+            return phase_gradient(self._pupil, modes, np.sqrt(curvature) * noise)
 
-        Steps follow the width of the posterior, which random probes measure, and shrink in
-        each exposure until its stiffest direction, found by power iteration, is stable.
-        """
-        routes, padded = self.beams.routes, len(self._is_used)
-        otfs, fields = forward(self.optics, phases(routes, self._position))
-        curvature = misfit_curvature(otfs, targets)
-        scatter = np.sqrt(curvature)
-        probes = [
-            backward(self.optics, fields, scatter * self._noise(otfs))
-            for _ in range(-(-_PROBES // self._count))
-        ]
-        pooled = np.array([on_exposures(routes, probe, padded) for probe in probes])
-        fisher = np.einsum("ipmj,ipmj->pm", pooled, pooled) / np.float32(len(probes) * self._count)
-        on_diversity = np.mean([self.beams.along_diversity(probe) ** 2 for probe in probes], axis=0)
-        width = 1 / np.sqrt(fisher[..., None] + precision)
+        probes = [probe() for _ in range(-(-_PROBES // n_exposures))]
+        on_exposures = np.array([beams.on_exposures(slopes, n_exposures) for slopes in probes])
+        fisher = np.einsum("ipmj,ipmj->pm", on_exposures, on_exposures)
+        fisher /= np.float32(len(probes) * n_exposures)
+        on_diversity = np.mean([self.beams.along_diversity(p) ** 2 for p in probes], axis=0)
+        width = 1 / np.sqrt(fisher[..., None] + posterior.prior.precision)
 
-        def pull(change: Array) -> Array:
-            slopes = backward(self.optics, fields, change * curvature)
-            return width * on_exposures(routes, slopes, padded)
+        def force(change: Array) -> Array:
+            """Return J' C times a change of the OTFs, in units of the widths."""
+            slopes = phase_gradient(self._pupil, modes, change * curvature)
+            return width * beams.on_exposures(slopes, n_exposures)
 
         # The data hold a frame's sharpness most firmly, so that is nearly the stiffest direction.
-        stiffest = pull(otfs) + np.float32(1e-9)
+        stiffest = force(otfs) + np.float32(1e-9)
         for _ in range(_POWER_ITERATIONS):
             stiffest /= np.sqrt(_sum_of_squares(stiffest))
-            nudged = self._position + np.float32(_NUDGE) * width * stiffest
-            stiffest += pull(forward(self.optics, phases(routes, nudged))[0] - otfs) / _NUDGE
+            nudged = beams.modes(self.position + np.float32(_NUDGE) * width * stiffest)
+            stiffest += force(transfer_functions(self._pupil, nudged, self._count) - otfs) / _NUDGE
         stiffness = np.sqrt(_sum_of_squares(stiffest))
-        longest = np.minimum(_STIFFEST_STEP / np.sqrt(stiffness), np.float32(_LONGEST_STEP))
-        return width * (longest * self._is_used), fisher, on_diversity
+        factor = np.minimum(_STIFFEST_STEP / np.sqrt(stiffness), np.float32(_LONGEST_STEP))
+        return _StepSizes(width * factor, fisher, on_diversity)
 
 
 def _sum_of_squares(modes: Array) -> Array:

@@ -1,5 +1,14 @@
-"""The object's power spectrum from a patch's own signal, and the Wiener filter that follows."""
+"""The Wiener filter's term P_N / P_O, with the object's power taken from a patch's own signal.
 
+With T = sum_j w_j |H_j|**2, the frames' matched sum A' D has the mean power
+
+    <|A' D|**2> = T P_N (1 + T P_O / P_N).
+
+That is solved for P_O on each ring of frequency where the signal stands clear of the noise. Beyond
+those rings P_O is extrapolated, since a floor there would let the noise through.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -7,10 +16,10 @@ from typing import Self
 import numpy as np
 from scipy import ndimage
 
+from solarrestore._imaging.grid import Grid
 from solarrestore._kernels.fourier import squared
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.noise import last_signal
-from solarrestore._patches.grid import Grid
 
 # The anisotropy's prior counts as this share of a node's frequencies, and of one sample.
 _PRIOR_SHARE, _PRIOR_SAMPLES = 0.02, 0.1
@@ -32,6 +41,11 @@ class WienerFilter:
     object_power: Array
     anisotropy: Array | None = None
 
+    @property
+    def noise_floor(self) -> float:
+        """The noise's power in the upper half of the rings, where errors of the PSFs add least."""
+        return float(np.median(self.noise[len(self.noise) // 2 :]))
+
     def stronger(self, factor: float) -> Self:
         """Return the filter that takes the object to be fainter by a factor."""
         return replace(self, object_power=self.object_power / factor)
@@ -46,7 +60,7 @@ class WienerFilter:
 
     def gain(self, grid: Grid, otf_power: Array) -> Array:
         """Return what takes the frames' matched sum to the object."""
-        return grid.band / (otf_power + self.inverse_snr(grid))
+        return grid.in_reach / (otf_power + self.inverse_snr(grid))
 
 
 @dataclass(frozen=True)
@@ -62,8 +76,8 @@ class Apodization:
         return max(float(np.mean(self.window**2)), 1e-9)
 
     @cached_property
-    def score_noise(self) -> float:
-        """The window's factor on a score's noise, over that on its signal."""
+    def redundancy(self) -> float:
+        """The window's factor on the variance of a sum over frequencies, over that on its mean."""
         return float(np.mean(self.window**4)) / self.share + 1e-9
 
     def __call__(self, spectrum: Array) -> Array:
@@ -84,16 +98,43 @@ class Apodization:
         if not directed:
             return WienerFilter(noise, power)
         expected = rings.spread(power) * otf_power / variance
-        weight = grid.band * expected / (1 + expected) / (1 + expected)
-        found, due = (
+        weight = grid.in_reach * expected / (1 + expected) / (1 + expected)
+        # Each node's power is compared with that of its ring, and drawn toward it by a prior.
+        measured, due = (
             ndimage.gaussian_filter(grid.to_nodes(weight * part).real, 1.0, mode="constant")
             for part in (snr - 1, expected)
         )
         prior = (
             _PRIOR_SHARE * np.prod(grid.shape) * grid.nodes.step**2 + _PRIOR_SAMPLES / self.share
         )
-        anisotropy = np.log(np.clip((found + prior) / (due + prior), *_ANISOTROPY))
+        anisotropy = np.log(np.clip((measured + prior) / (due + prior), *_ANISOTROPY))
         return WienerFilter(noise, power, anisotropy.astype(np.float16))
+
+
+def shared_inverse_snrs(
+    grid: Grid,
+    filters: Sequence[WienerFilter],
+    otf_powers: Sequence[Array],
+    scales: Sequence[float],
+) -> list[Array]:
+    """Return the terms that give several objects one transfer function. ``scales`` are their units.
+
+    Each state of a polarimeter has frames of its own, and so its own blur. Under their own filters
+    the states would differ in resolution, and their differences would show the intensity's fine
+    structure. The transfer function that leaves the least error in their sum is
+
+        t = S / (S + N),  where  S = sum_i P_O,i  and  N = sum_i P_N,i / T_i.
+
+    Object i passes ``T_i / (T_i + term)``, so its term is ``T_i N / S``.
+    """
+    signal = noise = np.zeros(grid.radius.shape)
+    for wiener, power, scale in zip(
+        filters, otf_powers, np.divide(scales, max(scales)), strict=True
+    ):
+        variance = grid.rings.spread(wiener.noise) * scale**2
+        signal = signal + variance / (wiener.inverse_snr(grid) + 1e-20)
+        noise = noise + variance / power
+    return [np.minimum(power * noise / signal, 1e30).astype(np.float32) for power in otf_powers]
 
 
 def _object_power(radii: Array, snr: Array, response: Array, samples: Array) -> Array:

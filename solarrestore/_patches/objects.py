@@ -1,4 +1,8 @@
-"""A channel's aligned frames, and the exposures and optics in which each was taken."""
+"""The aligned frames of each object, and the exposures and optics in which they were taken.
+
+An *object* is, as in MOMFBD, one image that is to be restored. Its frames come from one channel,
+and from any defocused channels that show the same scene.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,28 +12,32 @@ import numpy as np
 
 from solarrestore._kernels.frames import (
     Array,
-    FrameView,
     Window,
+    cut_out,
     grown,
     moved,
-    read_beyond,
     whole,
     window_shape,
 )
 from solarrestore._kernels.threads import Workers
-from solarrestore._registration import AlignedFrames
+from solarrestore._patches.settings import noise_at
+from solarrestore._registration import AlignedFrames, Registration
 
-_MOST_HELD = 1 << 24  # pixels of all channels' frames
+_MOST_HELD = 1 << 24  # pixels of all objects' frames
+_SATURATED = 0.99  # of a frame's ceiling, since interpolation lowers clipped pixels
 
 
 @dataclass(frozen=True, kw_only=True)
-class ChannelFrames(AlignedFrames):
+class ObjectFrames(AlignedFrames):
     """All frames of one object, from its own camera and then from any defocused ones.
 
-    Each frame has the number of its exposure among the first channel's frames, the number of its
+    Each frame has the number of its exposure among the reference's frames, the number of its
     defocus (0 is in focus), and a weight that is inverse to its noise's variance. ``wavelength`` is
-    over the first channel's. Channels of one ``filter_group`` get the same transfer function.
-    ``held`` may keep each frame aligned, with a margin, by its index.
+    over the reference's. Objects of one ``filter_group`` get the same transfer function.
+
+    ``noise_variance`` is that of a normalised frame, if it was measured before the solve.
+    ``given_noise`` is the user's, as `BurstSettings` has it. ``held`` may keep each frame aligned,
+    with a margin, by its index.
     """
 
     exposures: Array
@@ -38,13 +46,13 @@ class ChannelFrames(AlignedFrames):
     wavelength: float = 1.0
     informs_wavefronts: bool = True
     filter_group: str | None = None
+    noise_variance: float | None = None
+    given_noise: Array | None = None
     held: dict[int, Array] | None = None
 
     @classmethod
     def of(cls, frames: AlignedFrames) -> Self:
-        """Return the frames as a channel; plain ones are one camera's, in focus."""
-        if isinstance(frames, cls):
-            return frames
+        """Return the object that one camera's frames show in focus."""
         count = len(frames)
         return cls(
             **vars(frames),
@@ -55,7 +63,7 @@ class ChannelFrames(AlignedFrames):
 
     @property
     def in_focus(self) -> slice:
-        """Where the frames of the channel's own camera lie."""
+        """Where the frames in focus lie."""
         return slice(int(np.sum(self.diversity == 0)))
 
     def stack(self, window: Window, indices: list[int] | None = None) -> Array:
@@ -65,9 +73,14 @@ class ChannelFrames(AlignedFrames):
         chosen = self.registration.indices[slice(None) if indices is None else indices]
         frames = [self.held[index] for index in chosen.tolist()]
         margin = (len(frames[0]) - self.shape[0]) // 2
-        held = FrameView(frames[0].shape, len(frames), lambda index, part: frames[index][part])
         window = moved(window, margin, margin)
-        return np.array([read_beyond(held, i, window) for i in range(len(frames))], np.float32)
+        return np.array([cut_out(frame, window) for frame in frames], np.float32)
+
+    def given_noise_at(self, frequency: Array) -> Array | None:
+        """Return the power of a normalised frame's noise at some frequencies, if it was given."""
+        if self.given_noise is None:
+            return None
+        return (noise_at(self.given_noise, frequency) / self.registration.gains.mean()) ** 2
 
     def subset(self, positions: Array) -> Self:
         """Return some of the frames."""
@@ -85,10 +98,16 @@ class ChannelFrames(AlignedFrames):
         return replace(part, exposures=np.searchsorted(exposures, part.exposures))
 
 
-def for_patches(channels: Sequence[AlignedFrames], workers: Workers) -> list[ChannelFrames]:
-    """Return channels that are interpolated once if they are small, as patches overlap a lot."""
+def saturated_pixels(stack: Array, registration: Registration) -> Array:
+    """Return where normalised frames are saturated."""
+    ceilings = _SATURATED * (registration.ceilings - registration.levels) / registration.gains
+    return stack >= ceilings[:, None, None].astype(np.float32)
 
-    def held(frames: ChannelFrames, window: Window) -> ChannelFrames:
+
+def for_patches(objects: Sequence[ObjectFrames], workers: Workers) -> list[ObjectFrames]:
+    """Return objects that are interpolated once if they are small, as patches overlap a lot."""
+
+    def held(frames: ObjectFrames, window: Window) -> ObjectFrames:
         if not frames.interpolate:
             return frames
         aligned = workers.map(lambda position: frames.read(position, window), range(len(frames)))
@@ -96,7 +115,6 @@ def for_patches(channels: Sequence[AlignedFrames], workers: Workers) -> list[Cha
             frames, held=dict(zip(frames.registration.indices.tolist(), aligned, strict=True))
         )
 
-    sources = [ChannelFrames.of(channel) for channel in channels]
-    windows = [grown(whole(frames.shape), frames.registration.reach) for frames in sources]
-    size = sum(len(f) * np.prod(window_shape(w)) for f, w in zip(sources, windows, strict=True))
-    return list(map(held, sources, windows)) if size <= _MOST_HELD else sources
+    windows = [grown(whole(frames.shape), frames.registration.reach) for frames in objects]
+    size = sum(len(f) * np.prod(window_shape(w)) for f, w in zip(objects, windows, strict=True))
+    return list(map(held, objects, windows)) if size <= _MOST_HELD else list(objects)

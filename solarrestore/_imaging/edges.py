@@ -1,16 +1,21 @@
 """Finds edges that are too strong for a linear filter, which would ring beside them.
 
-The object is taken as a Gaussian texture plus a few steps, such as the limb. The steps have a
-total-variation prior, weighted so that texture alone never makes one. They only continue the
-spectrum where the frames say nothing; what the frames measured is left as it is.
+The object is taken as a Gaussian texture of the power P_O, plus an image E of a few steps, such as
+the limb. The texture then acts as further noise, and E minimises
+
+    sum_k |A' D - T E|**2 / (T (P_N + T P_O)) + lambda sum_pixels |grad E|,
+
+where A' D is the matched sum and T the OTFs' power. The second term is the total variation. Its
+weight is so large that texture alone never makes a step. The steps only continue the spectrum where
+the frames say nothing; what the frames measured is left as it is.
 """
 
 import numpy as np
 from scipy import fft
 
+from solarrestore._imaging.grid import Grid
+from solarrestore._imaging.wiener import Apodization, WienerFilter
 from solarrestore._kernels.frames import Array
-from solarrestore._patches.grid import Grid
-from solarrestore._patches.wiener import Apodization, WienerFilter
 
 _THRESHOLD = 3.0  # standard deviations of the texture that a step must exceed
 _STEEPEST, _ORDINARY, _EDGE_RATIO = 0.998, 0.85, 8  # quantiles of slopes; 1.8 apart in a Gaussian
@@ -43,7 +48,7 @@ def strong_edges(
     texture = apodization.filter(matched, otf_power, noise, False).stronger(strength)
     for turn in range(_ROUNDS):
         power = grid.rings.spread(texture.object_power)
-        weight = grid.band / (variance + otf_power * power)
+        weight = grid.in_reach / (variance + otf_power * power)
         precision, measured = grid.padded(otf_power * weight), grid.padded(matched * weight)
         measured[0, 0] = 0
         typical_slope = np.sqrt(

@@ -26,45 +26,14 @@ _VECTOR, _INT32 = ir.VectorType(ir.FloatType(), LANES), ir.IntType(32)
 _OPERATIONS = {operator.add: "fadd", operator.sub: "fsub", operator.mul: "fmul"}
 
 
-def n_groups(count: int) -> int:
-    """Return how many vectors hold so many frames."""
-    return -(-count // LANES)
-
-
-def in_lanes(frames: Array, picks: Array | None = None) -> Array:
-    """Return (group, other axes..., lane) for some frames. Spare lanes hold zeros.
-
-    Given ``picks``, only the values at those flat indices of each frame are taken.
-    """
-    flat = np.ascontiguousarray(frames, np.float32).reshape(len(frames), -1)
-    picks = np.arange(flat.shape[1]).reshape(frames.shape[1:]) if picks is None else picks
-    return _interleaved(flat, picks.ravel()).reshape(-1, *picks.shape, LANES)
-
-
 def in_whole_groups(values: Array) -> Array:
     """Return contiguous float32 values whose last axis is filled up with zeros to whole vectors."""
     count = values.shape[-1]
-    padded = np.zeros((*values.shape[:-1], n_groups(count) * LANES), np.float32)
+    if not count % LANES:
+        return np.ascontiguousarray(values, np.float32)
+    padded = np.zeros((*values.shape[:-1], count + -count % LANES), np.float32)
     padded[..., :count] = values
     return padded
-
-
-def by_frame(lanes: Array, count: int, axis: int = 0) -> Array:
-    """Undo `in_lanes`, and put the frames along some axis."""
-    frames = np.moveaxis(lanes, -1, 1).reshape(-1, *lanes.shape[1:-1])[:count]
-    return np.moveaxis(frames, 0, axis)
-
-
-@kernel
-def _interleaved(frames: Array, picks: Array) -> Array:
-    out = np.empty((-(-len(frames) // LANES), len(picks), LANES), np.float32)
-    for group in range(len(out)):
-        used = min(len(frames) - group * LANES, LANES)
-        for i, pick in enumerate(picks):
-            for lane in range(LANES):
-                value = frames[group * LANES + min(lane, used - 1), np.uint64(pick)]
-                out[group, i, lane] = value if lane < used else np.float32(0)
-    return out
 
 
 class _Lanes(types.Type):
@@ -96,15 +65,23 @@ def _picked(builder: Any, vector: Any, lanes: Sequence[int]) -> Any:
     return builder.shuffle_vector(vector, vector, ir.VectorType(_INT32, len(lanes))(list(lanes)))
 
 
-def _in_every_lane(builder: Any, number: Any, count: int = LANES) -> Any:
-    first = builder.insert_element(_VECTOR(ir.Undefined), number, _INT32(0))
-    return _picked(builder, first, [0] * count)
+def in_every_lane(builder: Any, number: Any, count: int = LANES) -> Any:
+    """Emit the code for a vector that holds one number in all lanes."""
+    empty = ir.VectorType(number.type, LANES)(ir.Undefined)
+    return _picked(builder, builder.insert_element(empty, number, _INT32(0)), [0] * count)
+
+
+def sum_of_lanes(builder: Any, vector: Any) -> Any:
+    """Emit the code that adds up a vector's lanes."""
+    for apart in 4, 2, 1:
+        vector = builder.fadd(vector, _picked(builder, vector, [i ^ apart for i in range(LANES)]))
+    return builder.extract_element(vector, _INT32(0))
 
 
 def _as_vector(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     if kind == _LANES:
         return value
-    return _in_every_lane(builder, context.cast(builder, value, kind, types.float32))
+    return in_every_lane(builder, context.cast(builder, value, kind, types.float32))
 
 
 def _call(builder: Any, name: str, *vectors: Any) -> Any:
@@ -144,14 +121,9 @@ def rint(_: Any, value: Any) -> Any:
 @intrinsic
 def total(_: Any, value: Any) -> Any:
     """Return the sum over the lanes."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        (sums,) = arguments
-        for apart in 4, 2, 1:
-            sums = builder.fadd(sums, _picked(builder, sums, [i ^ apart for i in range(LANES)]))
-        return builder.extract_element(sums, _INT32(0))
-
-    return types.float32(_LANES), generate
+    return types.float32(_LANES), lambda _, builder, __, arguments: sum_of_lanes(
+        builder, *arguments
+    )
 
 
 def _define(operation: Any, instruction: str) -> None:
@@ -186,9 +158,9 @@ def product(matrix: Array, source: Array, out: Array, count: int) -> None:
     for column in range(0, count, _TILE_COLUMNS):
         top, columns = 0, min(_TILE_COLUMNS, count - column)
         for tile in range(tiles):
-            own = rows + (tile < wider)
-            _tile(matrix, source, out, (depth, width, count, top, column, own, columns))
-            top += own
+            height = rows + (tile < wider)
+            _tile(matrix, source, out, (depth, width, count, top, column, height, columns))
+            top += height
 
 
 @intrinsic
@@ -222,7 +194,7 @@ def _tile(_: Any, matrix: Any, source: Any, out: Any, sizes: Any) -> Any:
                 }
                 for (m, n), value in held.items():
                     number = builder.load(builder.gep(factors, [index(loop.index, width, top, m)]))
-                    factor = _in_every_lane(builder, number, kinds[n].count)
+                    factor = in_every_lane(builder, number, kinds[n].count)
                     operands = factor, vectors[n], builder.load(value)
                     builder.store(_call(builder, "fmuladd", *operands), value)
             for n, m in np.ndindex(n_columns, n_rows):
@@ -244,7 +216,67 @@ def _tile(_: Any, matrix: Any, source: Any, out: Any, sizes: Any) -> Any:
 
 
 @kernel
-def add_product(sums: Array, first: Array, second: Array, scale: float) -> None:
-    """Add a multiple of two arrays' product in place, without NumPy's passes through memory."""
-    for i in range(sums.size // LANES):
-        store(sums, i, load(sums, i) + load(first, i) * load(second, i) * scale)
+def to_lanes(frames: Array, first: int, row: int, lanes: Array, at: int) -> None:
+    """Copy one row of eight frames, from the ``first`` on, to the vectors from ``at`` on.
+
+    Where the frames run out, the spare lanes repeat the last one.
+    """
+    height, width = frames.shape[1:]
+    last, start = min(len(frames) - first, LANES) - 1, (first * height + row) * width
+    for block in range(0, width if width >= LANES else 0, LANES):
+        x = min(block, width - LANES)
+        source = start + x, height * width, last
+        _transpose(frames, source, lanes, ((at + x) * LANES, LANES, LANES - 1))
+    for x in range(width if width < LANES else 0):
+        for lane in range(LANES):
+            lanes.flat[(at + x) * LANES + lane] = frames[first + min(lane, last), row, x]
+
+
+@kernel
+def from_lanes(lanes: Array, at: int, frames: Array, first: int, row: int) -> None:
+    """Undo `to_lanes`."""
+    height, width = frames.shape[1:]
+    last, start = min(len(frames) - first, LANES) - 1, (first * height + row) * width
+    for block in range(0, width if width >= LANES else 0, LANES):
+        x = min(block, width - LANES)
+        target = start + x, height * width, last
+        _transpose(lanes, ((at + x) * LANES, LANES, LANES - 1), frames, target)
+    for x in range(width if width < LANES else 0):
+        for lane in range(last + 1):
+            frames[first + lane, row, x] = lanes.flat[(at + x) * LANES + lane]
+
+
+@intrinsic
+def _transpose(_: Any, source: Any, source_rows: Any, target: Any, target_rows: Any) -> Any:
+    """Copy a square of eight rows of eight numbers, transposed.
+
+    The rows of each array are given by the flat index of the first, the distance between them,
+    and the last that exists.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def places(side: int) -> list[Any]:
+            data = _data(context, builder, signature.args[side], arguments[side])
+            start, stride, last = cgutils.unpack_tuple(builder, arguments[side + 1])
+            rows = [last.type(row) for row in range(LANES)]
+            rows = [builder.select(builder.icmp_signed("<", row, last), row, last) for row in rows]
+            numbers = [
+                builder.gep(data, [builder.add(start, builder.mul(stride, r))]) for r in rows
+            ]
+            return [builder.bitcast(number, _VECTOR.as_pointer()) for number in numbers]
+
+        vectors = [builder.load(place, align=4) for place in places(0)]
+        # Each round exchanges one bit of the row's index with that bit of the lane's.
+        for bit in 1, 2, 4:
+            low = [LANES + lane - bit if lane & bit else lane for lane in range(LANES)]
+            masks = [ir.VectorType(_INT32, LANES)([i + step for i in low]) for step in (0, bit)]
+            vectors = [
+                builder.shuffle_vector(vectors[i & ~bit], vectors[i | bit], masks[bool(i & bit)])
+                for i in range(LANES)
+            ]
+        # Rows that do not exist land on the last one, which is therefore written after them.
+        for vector, place in reversed(list(zip(vectors, places(2), strict=True))):
+            builder.store(vector, place, align=4)
+
+    rows = types.UniTuple(types.intp, 3)
+    return types.void(source, rows, target, rows), generate

@@ -1,0 +1,109 @@
+"""Puts the engine's pixels into the inputs' containers, with their headers and warnings."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from solarrestore._base.checks import UNCALIBRATED, given
+from solarrestore._base.optical import noise_card
+from solarrestore._containers import Container, Step, wrap
+from solarrestore._containers.cards import UNCERTAIN
+from solarrestore._containers.samples import named
+from solarrestore._containers.variances import stated_variances
+from solarrestore._deconvolution.assembly import Assembly, PlacedChannel
+from solarrestore._deconvolution.cameras import camera_note, camera_table, refined_channels
+from solarrestore._deconvolution.checks import quality_warnings, unexplained_warnings
+from solarrestore._deconvolution.result import DeconvolutionResult, RestoredImage
+from solarrestore._deconvolution.solved import Solved
+from solarrestore._deconvolution.uncertainty import error_budget
+from solarrestore._kernels.frames import Array, Frames, FrameView
+from solarrestore._patches.settings import noise_at
+from solarrestore._registration.placement import center_of
+
+
+def make_result(
+    solved: Solved,
+    assembly: Assembly,
+    all_pixels: Iterator[Array],
+    known_static: tuple[float, ...],
+    notes: list[str],
+    make_step: Callable[..., Step],
+) -> DeconvolutionResult:
+    """Return the result of a solve, given the pixels of each object in turn.
+
+    ``notes`` go into the first image's header, and ``make_step`` gives the header's record of some
+    frames. The first image sets the coordinates of the others.
+    """
+    model, names, first_pixels = solved.plan.model, list(assembly.objects), next(all_pixels)
+    for_all = [] if solved.calibrated else [UNCALIBRATED]
+    for_all += given(quality_warnings(solved, first_pixels))
+    channels, static = refined_channels(assembly, model.settings, solved.static, known_static)
+
+    def noise(index: int) -> float:
+        """Return the standard deviation of the noise in one frame of an object."""
+        frames, factor = assembly.objects[names[index]], _unit_factor(channels[names[index]])
+        if frames.given_noise is not None:
+            return float(noise_at(frames.given_noise, model.spectra.reach)) / factor
+        variance = np.median([record.objects[index].noise_variance for record in solved.records])
+        return float(np.sqrt(variance) * frames.registration.gains.mean()) / factor
+
+    def restored(
+        index: int, pixels: Array, notes: list[str], grid: Container | None = None
+    ) -> RestoredImage:
+        name = names[index]
+        channel, frames = channels[name], assembly.objects[name]
+        burst, placement = channel.burst, channel.placed.placement
+        factor, budget, deviations = _unit_factor(channel), None, None
+        if model.settings.uncertainty:
+            budget = error_budget(solved, index, pixels, frames, _variances(channel))
+            deviations = budget.deviations(pixels)
+            budget = replace(budget, variances=budget.variances / factor**2)
+        cards = solved.cards(channel.wavelength) | noise_card(noise(index))
+        cards["SR_CHAN"] = name, "channel"
+        cards[UNCERTAIN] = (
+            model.settings.uncertainty or None,
+            "the uncertainty counts noise and blur",
+        )
+        step = make_step(burst, channel.used, *notes, cards=cards)
+        if grid is None:
+            shifts, regridding = solved.registration.shifts, None
+        else:
+            offset = placement.origin - placement.matrix @ center_of(placement.shape)
+            shifts, regridding = np.empty(0), (grid, np.c_[placement.matrix, offset])
+        image = burst.image(
+            pixels, channel.used, shifts, step, uncertainty=deviations, grid=regridding
+        )
+        if deviations is not None:
+            deviations = (deviations / factor).astype(wrap(image).data.dtype)
+        return RestoredImage(name, image, deviations, budget)
+
+    if static is not None:
+        notes = [*notes, f"Found static_zernikes={static.round(4).tolist()}"]
+    notes = [*notes, *for_all, "Convergence of each patch, row by row:"]
+    notes += [" ".join(f"{value:.2f}" for value in row) for row in solved.by_patch("convergence")]
+    images = [restored(0, first_pixels, notes)]
+    for index, pixels in enumerate(all_pixels, 1):
+        with named(names[index]):
+            notes = [camera_note(channels[names[index]]), *for_all]
+            notes += given(unexplained_warnings(solved.records, index))
+            images.append(restored(index, pixels, notes, wrap(images[0].image)))
+    if static is None and known_static:
+        static = np.array(known_static)
+    return DeconvolutionResult(solved, images, noise(0), static, camera_table(channels))
+
+
+def _unit_factor(channel: PlacedChannel) -> float:
+    """Return the image's unit, which is that of the first frame in use, in the engine's."""
+    return channel.burst.unit_factor(int(channel.used[0]))
+
+
+def _variances(channel: PlacedChannel) -> Frames | None:
+    """Return the variances that a channel's frames state, numbered as the engine has those."""
+    stated = stated_variances(channel.burst)
+    if stated is None or not channel.is_resampled:
+        return stated
+    used = FrameView(
+        stated.shape, len(channel.used), lambda index, at: stated.read(channel.used[index], at)
+    )
+    return channel.placed.placement.view(used)

@@ -1,0 +1,1 @@
+"""How frames follow from an object under known OTFs, and the object from the frames."""

@@ -1,0 +1,107 @@
+"""The imaging operator, against convolution in the image and against dense matrices."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import ndimage
+
+from solarrestore._imaging.grid import Band, Grid, band_images, band_spectra
+from solarrestore._imaging.operator import Imaging, frame_powers
+from solarrestore._optics.otfs import Nodes
+
+
+class Scene:
+    """Some PSFs on an object's pixels, and a camera whose own are ``fineness`` times as wide."""
+
+    def __init__(self, shape, fineness):
+        rng, self.fineness = np.random.default_rng(0), fineness
+        self.camera, self.band = Band(shape), Band((fineness * shape[0], fineness * shape[1]))
+        self.psfs, self.weights = rng.random((5, 3, 3)), rng.uniform(0.5, 2, 5)
+        self.object, self.frames = rng.normal(size=self.band.shape), rng.normal(size=(5, *shape))
+        placed = np.zeros((5, *self.band.shape))
+        placed[:, :3, :3] = self.psfs
+        otfs = np.fft.rfft2(np.roll(placed, (-1, -1), (1, 2)))
+        self.imaging = Imaging(otfs, self.weights, self.band, self.camera if fineness > 1 else None)
+
+    def observed(self, image):
+        blurred = np.array([ndimage.convolve(image, psf, mode="wrap") for psf in self.psfs])
+        rows, columns = self.camera.shape
+        return blurred.reshape(5, rows, self.fineness, columns, self.fineness).mean(axis=(2, 4))
+
+    @property
+    def matrix(self):
+        points = np.eye(self.object.size).reshape(-1, *self.band.shape)
+        return np.array([self.observed(point).ravel() for point in points]).T
+
+
+@pytest.fixture(params=[((6, 5), 1), ((7, 8), 1), ((6, 5), 2), ((4, 6), 2), ((5, 3), 3)], ids=str)
+def scene(request):
+    return Scene(*request.param)
+
+
+def test_frames_are_the_object_blurred_and_averaged_over_the_cameras_pixels(scene):
+    spectra = scene.imaging.forward(scene.band.spectrum(scene.object))
+    assert_allclose(scene.camera.image(spectra), scene.observed(scene.object), atol=1e-4)
+
+
+def test_the_adjoint_is_the_weighted_transpose(scene):
+    weighted = scene.weights[:, None, None] * scene.frames
+    matched = scene.band.image(scene.imaging.adjoint(scene.camera.spectrum(scene.frames)))
+    assert_allclose(matched.ravel(), scene.matrix.T @ weighted.ravel(), atol=1e-4)
+
+
+def test_the_inverse_is_the_least_squares_object_under_a_prior(scene):
+    down, across = np.meshgrid(*map(np.fft.fftfreq, scene.band.shape), indexing="ij")
+    inverse_snr = 0.1 + 5 * np.hypot(down, across)
+    points = np.eye(scene.object.size).reshape(-1, *scene.band.shape)
+    prior = np.fft.ifft2(np.fft.fft2(points) * inverse_snr).real.reshape(len(points), -1)
+    weighted = scene.matrix.T * scene.weights.repeat(scene.frames[0].size)
+    expected = np.linalg.solve(weighted @ scene.matrix + prior, weighted @ scene.frames.ravel())
+    spectra = scene.camera.spectrum(scene.frames)
+    restored = scene.imaging.inverse(spectra, scene.band.cropped(inverse_snr))
+    assert_allclose(scene.band.image(restored).ravel(), expected, atol=1e-4)
+
+
+def test_shifted_frames_give_back_the_detail_that_their_pixels_alias():
+    camera, band = Band((16, 16)), Band((32, 32), reach=0.4)  # the camera's Nyquist is 0.25
+    rng = np.random.default_rng(0)
+    truth = band.spectrum(rng.normal(size=band.shape)) * band.in_reach
+    rows, columns = rng.uniform(-2, 2, (2, 12, 1, 1))
+    otfs = np.exp(2j * np.pi * (rows * band.down[:, None] + columns * band.across))
+    imaging = Imaging(otfs, np.ones(12), band, camera)
+    inverse_snr = np.where(band.in_reach, 1e-7, 1e7)
+    assert_allclose(imaging.inverse(imaging.forward(truth), inverse_snr), truth, atol=1e-3)
+
+
+def test_grids_and_otfs_that_do_not_fit_are_refused():
+    band = Band((8, 8))
+    with pytest.raises(ValueError, match="do not fit"):
+        Imaging(np.ones((2, 8, 8)), np.ones(2), band)
+    with pytest.raises(ValueError, match="equal squares"):
+        Imaging(np.ones((2, 8, 5)), np.ones(2), band, Band((4, 3)))
+
+
+@pytest.mark.parametrize(("shape", "reach"), [((60, 45), 0.24), ((32, 40), 0.7), ((27, 41), 0.7)])
+def test_the_transforms_of_a_window_equal_those_by_fft(shape, reach):
+    band, window = Band(shape, reach), np.s_[5:22, 8:39]
+    frames = np.zeros((11, *shape), np.float32)
+    frames[:, *window] = np.random.default_rng(0).normal(size=(11, 17, 31))
+    spectra = band.cropped(np.fft.rfft2(frames, norm="ortho"))
+    assert_allclose(band_spectra(frames[:, *window], band, window), spectra, atol=1e-5)
+    images = np.fft.irfft2(band.padded(spectra), shape, norm="ortho")
+    assert_allclose(band_images(spectra, band, window), images[:, *window], atol=1e-5)
+    powers = frame_powers(spectra, band.multiplicity + 0 * band.radius)
+    assert_allclose(powers, np.sum(images**2, axis=(1, 2)), rtol=1e-4)  # Parseval's theorem
+
+
+def test_nodes_hold_a_compact_psf_and_the_whole_of_a_spectrum():
+    grid = Grid((96, 81), Nodes(0.025, 14))
+
+    def otf(down, across):
+        return np.exp(-60 * (down**2 + across**2) - 2j * np.pi * (2 * down - 3 * across))
+
+    on_nodes = otf(grid.nodes.axis[:, None], grid.nodes.axis)
+    expected = otf(grid.down[:, None], grid.across)
+    assert_allclose(grid.from_nodes(on_nodes[None])[0], expected, atol=0.01)
+    power = np.abs(expected) ** 2
+    assert grid.to_nodes(power).sum() == pytest.approx(np.sum(power * grid.multiplicity), 1e-4)
