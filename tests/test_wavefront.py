@@ -106,6 +106,15 @@ def test_without_data_the_chain_draws_from_the_prior():
     assert np.mean(squares) == pytest.approx(1, abs=0.04)
 
 
+def test_frames_can_show_a_static_aberration_but_cannot_rule_one_out():
+    prior = Prior(Seeing(1 / 3, 0.2, 4).corrected(6, 20, 0.1), Settings(), np.arange(8))
+    shape = prior.static_variances / prior.static_variances.sum()
+    for shown, learnt in (0.5, 0.5), (0, 0.1):  # in rad**2, where 0.1 is lambda/20
+        for _ in range(10):
+            prior.learn(np.ones_like(shape), shown * shape)
+        assert prior.static_variances.sum() == pytest.approx(learnt)
+
+
 def test_zernike_modes_follow_noll_and_give_the_psf_of_the_documented_formula():
     y, x = np.indices((20, 20)) / 10 - 0.95
     r2 = x**2 + y**2

@@ -25,7 +25,9 @@ ORDERS = 2, 5, 9, 14, 20, 27, 35, 44, 54, 77, 119  # the ranks at which radial o
 _FIXED = 1e-12  # the variance of a mode that is not fitted
 _STATIC, _STATIC_MODES = 0.1, 14  # rad**2, which is lambda/20; a telescope's own reach fourth order
 DIVERSE_MODES = 35  # seventh order, which is as far as phase diversity is usually taken
-_RESIDUALS, _STATICS = (0.002, 2.0), (0.003, 2.0)  # the range of each as it is learnt
+# The range of each variance as it is learnt. A blur that all frames share passes for the object, so
+# they cannot prove that there is no static aberration, and its variance may only rise.
+_RESIDUALS, _STATICS = (0.002, 2.0), (_STATIC, 2.0)
 _MOST_CHANGE = 1.5  # the factor on a variance in one trajectory, which the chain's steps survive
 
 
