@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 from solarrestore import CausalARRestorer, SoftMorphFilter, io, metrics, morphology, simulate
+from solarrestore._despiking.masks import places
 
 from .helpers import SAMPLING, deconvolver, left_over, source
 from .test_haze import naive_stages
@@ -41,6 +42,10 @@ def test_a_mosaic(tmp_path):
 def test_soft_morphology():
     eroded = morphology.soft_erosion(SUN, np.zeros((3, 3)), None, 1)
     assert_allclose(eroded, ndimage.grey_erosion(SUN, 3))
+
+
+def test_more_places_are_found_than_a_byte_can_count():
+    assert_allclose(places(SKY[0] > 100), np.flatnonzero(SKY[0] > 100))
 
 
 @pytest.mark.parametrize("options", [{}, {"replace": "all"}, {"temporal": True}])

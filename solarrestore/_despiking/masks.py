@@ -50,7 +50,7 @@ def _collect(marks: Array, start: int, stop: int, indices: Array, count: int) ->
     # The loop has no branch, which the processor would mispredict in a storm of hits.
     for at in range(start, stop):
         indices[np.uint64(count)] = at
-        count += marks[np.uint64(at)]
+        count += int(marks[np.uint64(at)])  # uncompiled, a sum of bytes would wrap
     return count
 
 
