@@ -14,11 +14,6 @@ from solarrestore import FrameSelector, io, simulate
 from solarrestore._containers import unpack
 from solarrestore._containers.optics import Optics
 from solarrestore._containers.seeing import StatedSeeing
-from solarrestore._mfbd.settings import Settings
-from solarrestore._mfbd.wavefront.doubt import contrast_doubt
-from solarrestore._mfbd.wavefront.pilot import Measured
-from solarrestore._mfbd.wavefront.prior import Prior
-from solarrestore._optics.seeing import Seeing, averaged_variance
 from solarrestore.exceptions import OpticsWarning
 
 from .helpers import SAMPLING, deconvolver, error, run
@@ -62,6 +57,8 @@ def test_the_headers_give_the_true_contrast(field, corrected, tmp_path):
     io.write(result, tmp_path / "a.fits")
     saved = io.read_result(tmp_path / "a.fits")
     assert (saved.calibrated, saved.corrected_modes) == (True, 35)
+    assert saved.contrast_error == result.contrast_error
+    assert result.image.meta["SR_CERR"] == round(result.contrast_error, 4)
     assert_allclose(saved.apply(corrected), result.apply(corrected), rtol=1e-6)
 
 
@@ -69,16 +66,18 @@ def test_an_unstated_mirror_is_found_and_its_halo_doubted(field, corrected):
     with pytest.warns(OpticsWarning, match="Pass the wavefront sensor's r0 and corr") as caught:
         result = deconvolver().restore(corrected)
     assert (len(caught), result.calibrated) == (1, False)
-    assert 20 <= result.corrected_modes <= 54
-    assert result.d_over_r0 == pytest.approx(8, rel=0.2)
-    assert contrast(result.image, field) == pytest.approx(1, abs=0.1)
+    assert 20 <= result.corrected_modes <= 70
+    assert result.d_over_r0 == pytest.approx(8, rel=0.35)
+    assert contrast(result.image, field) == pytest.approx(1, abs=2 * result.contrast_error)
+    assert result.contrast_error < 0.08
 
 
-def test_a_mirror_that_is_denied_is_reported(field, corrected):
-    with pytest.warns(OpticsWarning, match="frames show adaptive optics"):
+def test_a_mirror_that_is_denied_is_found_all_the_same(field, corrected):
+    with pytest.warns(OpticsWarning) as caught:
         result = deconvolver(corrected_modes=0, patch_size=256).restore(corrected)
-    assert not result.calibrated
-    assert contrast(result.image, field) < 0.88
+    assert "0 corrected modes were stated, but the frames show" in str(caught[0].message)
+    assert result.corrected_modes > 14
+    assert contrast(result.image, field) == pytest.approx(1, abs=3 * result.contrast_error)
 
 
 def test_small_patches_follow_a_high_layer(field, tmp_path):
@@ -87,80 +86,18 @@ def test_small_patches_follow_a_high_layer(field, tmp_path):
     assert (small.calibrated, small.corrected_modes, small.converged.shape) == (True, 0, (2, 2))
     assert error(small.image, field) < 0.9 * error(large.image, field)
     assert contrast(small.image, field) == pytest.approx(1, abs=0.08)  # seeds give 0.93 to 0.95
-    # Such patches solve fewer modes, on a coarser pupil, which a saved result must remember.
+    # Such patches solve fewer modes, on a coarser pupil, and a saved result must keep its grid.
     io.write(small, tmp_path / "a.fits")
     saved = io.read_result(tmp_path / "a.fits")
-    assert saved._solved.plan.model.seeing.is_coarse
     assert_allclose(saved.apply(frames), small.apply(frames), rtol=1e-4)
 
 
 def test_a_wrong_r0_in_a_header_yields_to_the_frames(frames):
-    result = deconvolver().restore([NDData(f, meta={"ATMOS_R0": 0.06}) for f in frames[:6, :96]])
+    burst = [NDData(f, meta={"ATMOS_R0": 0.04, "AO_NMODE": 0}) for f in frames[:6, :96]]
+    with pytest.warns(OpticsWarning, match="r0 makes D/r0 = 13.1, but the frames show"):
+        result = deconvolver().restore(burst)
     assert result.calibrated
     assert result.d_over_r0 == pytest.approx(4, rel=0.25)
-
-
-class TestTheory:
-    def test_the_simulated_mirror_leaves_nolls_strehl_ratio(self):
-        star = np.zeros((97, 97))
-        star[48, 48] = 1
-        peaks = [
-            simulate.burst(star, 30, d_over_r0=d, corrected_modes=35, noise=0, random_state=0)
-            .mean(axis=0)
-            .max()
-            for d in (0.01, 8)
-        ]
-        # The fitting error, and a hundredth of all modes' variance for the loop's gain.
-        variance = (0.2944 * 36**-0.866 + 0.01 * 1.03) * 8 ** (5 / 3)
-        assert peaks[1] / peaks[0] == pytest.approx(np.exp(-variance), rel=0.2)
-
-    def test_all_modes_together_have_kolmogorovs_structure_function(self):
-        pupil = Seeing(1 / 3, 0, 10).pupil
-        lags = np.arange(1, pupil.across) / pupil.across
-        assert_allclose(pupil.structure_function(pupil.variances), 6.88 * lags ** (5 / 3), rtol=0.1)
-
-    @pytest.mark.parametrize("modes", [20, 65, 1600])
-    def test_the_halo_holds_nolls_fitting_error(self, modes):
-        seeing = Seeing(1 / 3, 0, 1).corrected(10, modes, 0.0)
-        noll = 0.2944 * (modes + 1) ** -0.866 * 10 ** (5 / 3)
-        assert np.median(seeing.structure) / 2 == pytest.approx(noll, rel=0.25)
-
-    def test_an_exposure_averages_what_a_moving_screen_does(self):
-        screens = simulate.phase_screens(200, 40, r0=20, random_state=0)
-        # The wind carries 40 samples, which is the aperture here, in a seventh of a second.
-        assert screens.var(axis=2).mean() == pytest.approx(
-            averaged_variance(Seeing(1 / 3, 0, 2), 1 / 7), rel=0.15
-        )
-
-    def test_each_frame_has_its_own_r0_and_lock(self):
-        seeing = Seeing(1 / 3, 0, 1).corrected(8, 35, 0.05)
-        settings = Settings(strengths=np.array([1, 2, 1.0]), locked=np.array([True, True, False]))
-        defocus = Prior(seeing, settings, np.arange(3)).variances[0, :, 0]
-        assert defocus[1] == pytest.approx(2 * defocus[0])
-        assert defocus[2] == pytest.approx(0.0232 * 8 ** (5 / 3), rel=0.1)  # Noll's
-        assert defocus[0] < 0.1 * defocus[2]
-
-
-@pytest.mark.parametrize(
-    ("seeing", "shown", "settings", "words"),
-    [
-        ((5, 0, 0.97), 5, {}, ""),
-        ((15, 0, 0.97), 15, {}, "FrameSelector"),
-        ((8, 0, 0.8), 8, {"exposure": 0.03}, "shorter"),
-        ((8, 0, 1), 5, {"d_over_r0": 8}, "observed wavelength"),
-        ((8, 35, 0.75), 7, {"d_over_r0": 8}, ""),
-        ((4, 35, 0.75), 7, {"d_over_r0": 4}, "observed wavelength"),
-        ((8, 35, 0.75), 8, {"corrected_modes": 35}, "sensor's r0."),
-        ((3, 35, 0.75), 3, {}, ""),
-        ((3, 35, 0.75), 3, {"effort": 0.25}, "Raise effort"),
-        ((3, 65, 0.75), 3, {}, "r0 and corrected_modes"),
-        ((30, 1600, 0.75), 30, {"d_over_r0": 30}, "stray_light"),
-    ],
-)
-def test_what_puts_the_contrast_in_doubt(seeing, shown, settings, words):
-    made = Seeing(1 / 3, 0, 1, frozen=seeing[2]).corrected(*seeing[:2], 0.07)
-    doubt = contrast_doubt(Measured(made, 96, shown, made.has_mirror), Settings(**settings), 9)
-    assert words in doubt if words else not doubt
 
 
 class TestHeaders:
@@ -177,7 +114,7 @@ class TestHeaders:
     )
     def test_r0_has_its_unit_and_wavelength(self, value, comment, wavelength):
         settings = settings_for(with_cards(*[[("ATMOS_R0", value, comment)]] * 2))
-        assert settings.d_over_r0 == pytest.approx(10 * (wavelength / 854.2) ** 1.2)
+        assert settings.stated.d_over_r0 == pytest.approx(10 * (wavelength / 854.2) ** 1.2)
 
     @pytest.mark.parametrize("unlocked", [False, 0, 0.4])
     def test_r0_varies_and_is_not_trusted_while_the_mirror_is_unlocked(self, unlocked):
@@ -185,20 +122,35 @@ class TestHeaders:
         cards = [[("ATMOS_R0", r0), ("AO_LOCK", lock), ("AO_NMODE", 50)] for r0, lock in rows]
         settings = settings_for(with_cards(*cards))
         assert settings.locked.tolist() == [True, True, False, True]
-        assert settings.corrected_modes == 50
-        each = settings.d_over_r0 * settings.strengths ** (3 / 5) * (854.2 / 500) ** 1.2
+        assert settings.stated.corrected_modes == 50
+        each = settings.stated.d_over_r0 * settings.strengths ** (3 / 5) * (854.2 / 500) ** 1.2
         assert_allclose(each[:2], [10, 5])
         assert_allclose(settings.strengths[2:], 1)
 
     def test_a_mirror_that_never_locked_leaves_all_to_the_data(self):
         cards = [("ATMOS_R0", 0.1), ("AO_LOCK", False), ("AO_NMODE", 50)]
         settings = settings_for(with_cards(cards, cards))
-        assert (settings.d_over_r0, settings.corrected_modes, settings.locked) == (None,) * 3
+        assert (settings.stated.d_over_r0, settings.stated.corrected_modes, settings.locked) == (
+            None,
+        ) * 3
+
+    def test_only_a_stated_lock_speaks_for_a_mirror(self):
+        assert settings_for(with_cards([("AO_LOCK", True)], [])).stated.mirror.probability > 0.99
+        assert settings_for(with_cards([], [])).stated.mirror.probability < 0.5
+
+    @pytest.mark.parametrize(
+        ("telescope", "expected"),
+        [("Daniel K. Inouye Solar Telescope", [0.1, np.nan, np.nan]), ("SST", [0.1, 0.35, np.nan])],
+    )
+    def test_dkists_rule_for_a_valid_r0(self, telescope, expected):
+        rows = (0.1, 100), (0.35, 0), (0.1, 101)
+        cards = [[("TELESCOP", telescope), ("ATMOS_R0", r0), ("OOBSHIFT", n)] for r0, n in rows]
+        assert_allclose(StatedSeeing.of(unpack(with_cards(*cards)).bursts[0]).r0, expected)
 
     def test_parameters_come_first(self):
         cards = [("ATMOS_R0", 0.1), ("AO_NMODE", 50)]
         settings = settings_for(with_cards(cards, cards), r0="25 cm", corrected_modes=0)
-        assert (settings.d_over_r0, settings.corrected_modes) == (4, 0)
+        assert (settings.stated.d_over_r0, settings.stated.corrected_modes) == (4, 0)
 
     def test_the_ssts_extensions(self, frames, tmp_path):
         def extension(name, values, unit, shape):

@@ -96,6 +96,7 @@ def test_a_limb_does_not_ring_and_the_sky_stays_dark(sun, plain):
     assert_allclose(found.shifts, plain.shifts, atol=1.5)
 
 
+@pytest.mark.filterwarnings("ignore:.*the noise filter takes")
 def test_no_detail_is_invented_where_there_is_none(sun):
     scene = np.where(np.arange(144) < 72, sun, 1)
     assert deconvolver().transform(observe(scene))[:, 90:].std() < 0.07 * sun.std()
@@ -148,7 +149,7 @@ def test_a_corner_that_no_frame_saw_is_missing():
 def test_odd_shapes_and_two_frames_edges_included(shape, n_frames):
     scene = simulate.scene(shape, sunspot=False, random_state=0)
     frames = observe(scene, n_frames, d_over_r0=3)
-    image = deconvolver().transform(frames)
+    image = deconvolver(corrected_modes=0).transform(frames)
     rim = np.pad(np.zeros(np.subtract(shape, 8), bool), 4, constant_values=True)
     # The sampler's seed moves the small field from 0.27 to 0.29, and two frames from 0.5 to 0.75.
     most, at_rim = (0.3, 0.21) if n_frames > 2 else (0.8, 0.55)

@@ -234,6 +234,7 @@ def test_frames_pair_by_time_and_one_lost_in_the_first_channel_is_left_out_of_al
     assert error(result.image["core"].data, OTHER) < 0.3
 
 
+@pytest.mark.filterwarnings("ignore:.*the noise filter takes")  # of the search's extreme
 def test_channels_are_one_sample_in_pipelines_and_searches():
     channels = Channels(wide=WIDE + 50, core=Channel(2 * NARROW + 9, aligned=True))
     steps = DarkFlatCorrector(dark={"wide": 50, "core": 9}), FrameSelector(keep=4), told()
@@ -303,5 +304,5 @@ def test_the_command_line_writes_an_image_for_each_channel(tmp_path, monkeypatch
 
 def test_one_pair_cannot_vouch_for_the_contrast_behind_an_unknown_mirror():
     twin = Channel(in_space(defocus=1), shows="wide", defocus=1, aligned=True)
-    with pytest.warns(OpticsWarning, match="one exposure cannot show the halo"):
+    with pytest.warns(OpticsWarning, match="cannot tell good seeing from adaptive optics"):
         assert not deconvolver().restore(Channels(wide=in_space(), twin=twin)).calibrated

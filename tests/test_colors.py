@@ -155,7 +155,7 @@ BURST = np.stack([[moved(f, by) for f in DATA] for by in DISPERSION], -1) * LEVE
     [
         LuckyStacker(),
         CausalARRestorer(0),
-        deconvolver(wavelength=["900 nm", "854 nm", "800 nm"]),
+        deconvolver(wavelength=["900 nm", "854 nm", "800 nm"], corrected_modes=0),
     ],
     ids=lambda restorer: type(restorer).__name__,
 )

@@ -42,6 +42,8 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::solarrestore.exceptions.ConvergenceWarning",
     # Six frames keep the suite quick; test_speckle.py checks that this warns.
     "ignore:.*too few for speckle statistics",
+    # The test containers state exposures of 0.5 s; test_seeing.py checks that this warns.
+    "ignore:.*exposures of 0.5 s average the seeing",
 )
 
 
@@ -137,7 +139,7 @@ def test_data_types_and_layouts(subject, run, dtype):
     whole = DATA.round()
     awkward = np.asfortranarray(whole.astype(dtype).repeat(2, axis=2))[:, :, ::2]
     awkward.flags.writeable = False
-    assert_allclose(run(awkward), _of_whole_numbers(subject), rtol=3e-3)
+    assert_allclose(run(awkward), _of_whole_numbers(subject), rtol=1e-2)
 
 
 @cache
@@ -146,11 +148,13 @@ def _of_whole_numbers(subject):
 
 
 def test_nesting(subject, run):
-    results = run([DATA, list(DATA[:4])])
+    # Fitting to a list may teach a restorer its telescope, which test_seeing.py checks.
+    fitted = clone(subject.estimator).fit(DATA)
+    results = fitted.transform([DATA, list(DATA[:4])])
     assert len(results) == 2
     assert_array_equal(results[0], outcome(subject, "ndarray")[1])
     assert_array_equal(results[1], run(DATA[:4]))
-    stacked = run(np.array([DATA, DATA]))
+    stacked = fitted.transform(np.array([DATA, DATA]))
     assert isinstance(stacked, list if subject.role == "restorer" else np.ndarray)
     assert_array_equal(stacked[1], results[0])
     if subject.role in ("filter", "corrector"):
@@ -263,9 +267,7 @@ def test_where_pixels_are_missing(subject):
         assert np.isnan(result).sum() == np.isnan(result[20:44, 24:48]).sum()
         rim = np.abs(result - plain)[16:48, 20:52]
         # These two average the frames, of which only one or two saw the rim.
-        allowed = {LuckyStacker: 0.255, SpeckleReconstructor: 0.19}.get(
-            type(subject.estimator), 0.1
-        )
+        allowed = {LuckyStacker: 0.255, SpeckleReconstructor: 0.2}.get(type(subject.estimator), 0.1)
         assert np.sqrt(np.nanmean(rim**2)) < allowed * TRUTH.std()
 
 

@@ -103,12 +103,13 @@ def two_atmospheres():
 
 def test_patches_follow_a_changing_blur_without_seams(two_atmospheres):
     sun, frames = two_atmospheres
-    found = deconvolver(n_jobs=2).restore(frames)
+    # Frames that do not move, and whose blur changes so much, could well be corrected ones.
+    found = deconvolver(n_jobs=2, corrected_modes=0).restore(frames)
     assert found.converged.size > 1
     assert error(found.image, sun) < 0.245 * best_frame_error(frames, sun)
     steps = np.abs(np.diff(found.image - sun, axis=1)).mean(axis=0)[12:-12]
     assert steps.max() < 2.1 * np.median(steps)
-    assert_array_equal(deconvolver(n_jobs=1).transform(frames), found.image)
+    assert_array_equal(deconvolver(n_jobs=1, corrected_modes=0).transform(frames), found.image)
 
 
 def test_threads_share_the_frames_of_a_lone_patch_and_change_no_pixel(frames):
@@ -204,6 +205,7 @@ class TestOpticsInHeaders:
             self.quick.transform(NDData(frames[:3], meta={"WAVELNTH": 854}, wcs=sky_wcs(3)))
 
 
+@pytest.mark.filterwarnings("ignore:.*exposures of 0.5 s average the seeing")  # the header's
 def test_a_pipeline_turns_maps_into_one_map(frames, sun):
     maps = [as_map(frame, index) for index, frame in enumerate(frames)]
     for frame in maps:
@@ -219,6 +221,7 @@ def test_a_pipeline_turns_maps_into_one_map(frames, sun):
     assert "Convergence of each patch" in sharp.meta["history"]
 
 
+@pytest.mark.filterwarnings("ignore:.*the noise filter takes")  # with too much noise stated
 def test_overrides(result, frames, sun):
     plain = error(result.image, sun)
     told = deconvolver(r0="25 cm", noise=0.01, patch_size=80).restore(frames)
@@ -278,9 +281,7 @@ class TestDoubtfulResultsWarn:
                 frames + 0.7 * np.array([np.roll(f.T, 14 * n, 0) for n, f in enumerate(frames)])
             )
 
-    @pytest.mark.parametrize(
-        "wrong", [{"noise": 2e-4}, {"r0": "9 cm"}, {"regularization": 1e5}], ids=str
-    )
+    @pytest.mark.parametrize("wrong", [{"noise": 2e-4}, {"regularization": 1e5}], ids=str)
     def test_settings_that_ruin_the_image(self, frames, wrong):
         with pytest.warns(QualityWarning, match="may be worse than the best frame"):
             deconvolver(**wrong, max_iter=4).transform(frames[:6])

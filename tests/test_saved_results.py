@@ -64,7 +64,7 @@ def test_version_1_of_the_mask_uncertainty_and_times_opens():
 def test_what_is_no_result_is_explained(tmp_path):
     with pytest.raises(ValueError, match="holds no PSFs"):
         io.read_result(SAMPLES / "burst_version_1.fits.gz")
-    for change, message in ({"SR_FORM": 3}, "Upgrade"), ({"TTYPE1": "OTHER"}, "damaged"):
+    for change, message in ({"SR_FORM": 4}, "Upgrade"), ({"TTYPE1": "OTHER"}, "damaged"):
         with fits.open(SAMPLES / "result_version_1.fits.gz") as hdus:
             hdus["SR_PLAN"].header.update(change)
             hdus.writeto(tmp_path / "a.fits", overwrite=True)

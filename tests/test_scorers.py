@@ -132,6 +132,7 @@ def test_all_candidates_face_the_same_frames(frames, sun):
 
 
 @pytest.mark.filterwarnings("ignore::solarrestore.exceptions.QualityWarning")  # the extremes
+@pytest.mark.filterwarnings("ignore:.*the noise filter takes")
 def test_a_search_finds_the_regularization_without_a_truth(frames, sun, plain):
     grid = [1e-4, 1e-2, 1, 1e2, 1e4]
     best = search(deconvolver(r0="25 cm"), {"regularization": grid}, [frames]).best_index_
@@ -140,6 +141,7 @@ def test_a_search_finds_the_regularization_without_a_truth(frames, sun, plain):
     assert deconvolver().score(frames) > held_out(LuckyStacker().transform(frames), frames)
 
 
+@pytest.mark.filterwarnings("ignore:.*the noise filter takes")  # of the search's extreme
 def test_a_score_blurs_the_image_by_the_stray_light_that_was_taken_out(sun):
     veiled = 0.7 * sun + 0.3 * ndimage.gaussian_filter(sun, 40 / 2.355)
     frames = simulate.burst(veiled, 8, d_over_r0=4, sampling=SAMPLING, random_state=3)
@@ -160,10 +162,11 @@ def test_the_held_out_psfs_are_solved_under_what_the_estimator_knows(frames, mon
     )
     metrics.get_scorer("held_out_frames")(spy, frames)
     settings = solve.call_args.args[2]
-    assert (settings.d_over_r0, settings.corrected_modes, settings.static) == (5, 20, (*static,))
+    assert (settings.stated.d_over_r0, settings.stated.corrected_modes) == (5, 20)
+    assert settings.static == (*static,)
     stated = [NDData(frame, meta={"AO_NMODE": 35}) for frame in frames]
     metrics.get_scorer("held_out_frames", **OPTICS)(Spy(frames[0]), stated)
-    assert solve.call_args.args[2].corrected_modes == 35
+    assert solve.call_args.args[2].stated.corrected_modes == 35
 
 
 def test_two_threads_solve_their_held_out_frames_at_once(frames, monkeypatch):

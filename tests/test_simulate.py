@@ -107,3 +107,18 @@ def test_transplanted_hits_keep_their_charge(masked):
     )
     assert (moved - second).sum() == pytest.approx((snowy - first).sum(), rel=0.03)
     assert np.mean((moved > second) & (snowy > first)) < 0.0025
+
+
+def test_binned_frames_are_the_means_of_finer_ones():
+    sun, sky = simulate.scene(48, random_state=0), {"noise": 0, "random_state": 0}
+    fine = simulate.burst(sun, 2, **sky).reshape(2, 16, 3, 16, 3)
+    assert_allclose(simulate.burst(sun, 2, binning=3, **sky), fine.mean(axis=(2, 4)), rtol=1e-6)
+    with pytest.raises(ValueError, match="does not divide the image's shape"):
+        simulate.burst(sun, 2, binning=5)
+
+
+def test_layers_without_turbulence_blur_as_the_telescope_does_on_coarse_pixels():
+    sun = simulate.scene(48, granule_size=5, random_state=0)
+    sky = {"sampling": 1.2, "d_over_r0": 0.01, "noise": 0, "random_state": 0}
+    layered, plain = (simulate.burst(sun, 1, high_layer=high, **sky) for high in (0.5, 0))
+    assert np.std(layered - plain) < 0.1 * np.std(plain - sun)

@@ -54,7 +54,10 @@ def boxes(image):
 
 @pytest.fixture(scope="module")
 def result(frames):
-    return uncertain().restore(CONTAINERS["AIA maps"](frames))
+    maps = CONTAINERS["AIA maps"](frames)
+    for frame in maps:
+        del frame.meta["exptime"]
+    return uncertain().restore(maps)
 
 
 def test_no_pixel_changes_and_a_map_carries_the_uncertainty(result, plain):
@@ -136,13 +139,13 @@ def test_the_mean_of_independent_distortions_errs_as_stated():
     assert mean_distortion(slow - slow.mean(axis=0), 8)[0] > 1.5 * error
 
 
-def test_an_uncalibrated_image_includes_its_unknown_contrast(sun):
+def test_samples_hold_the_spread_of_an_unknown_halo(sun):
     burst = seen(sun, d_over_r0=8, corrected_modes=35, high_layer=0.2, noise=0.005)
     with pytest.warns(OpticsWarning, match="not calibrated"):
-        found = uncertain(corrected_modes=0).restore(burst)
-    contrasts = [scene[INNER].std() for scene in found.samples(16, random_state=0)]
-    off = sun[INNER].std() - found.image[INNER].std()
-    assert 0.1 * sun.std() < off < 3 * np.std(contrasts)
+        found = uncertain().restore(burst)
+    contrasts = [scene[INNER].std() for scene in found.samples(24, random_state=0)]
+    assert np.std(contrasts) / np.mean(contrasts) == pytest.approx(found.contrast_error, rel=0.4)
+    assert abs(sun[INNER].std() - found.image[INNER].std()) < 3 * np.std(contrasts)
 
 
 def test_an_unknown_contrast_is_refused(frames, plain):

@@ -10,7 +10,6 @@ from solarrestore._kernels.fourier import Plane, squared
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.gaps import filled
 from solarrestore._kernels.noise import CLEAR_SNR, Spectra
-from solarrestore._optics.seeing import Seeing
 from solarrestore._patches.settings import BurstSettings
 from solarrestore._registration import Registration
 from solarrestore._registration.camera import stripe_excess
@@ -25,7 +24,6 @@ _LEAST_NOISE = 0.7  # of the measured; the filter then passes twice the noise po
 _MIDDLE, _FINE, _MOST_RISE, _MATTERS = 0.25, 0.55, 2, 0.1
 _MOST_STRIPES, _JUDGED_SIDE = 3, 1024  # times what chance allows, which observed scenes just reach
 _NO_SEEING = 0.75  # D/r0: the weakest that can be told from none
-_R0_FACTOR, _R0_OFFSET = 1.7, 0.5  # by which the frames' spectra can understate D/r0
 
 
 def warn_of_unknown_optics(optics: Optics, cutoff: float) -> None:
@@ -63,11 +61,12 @@ def image_warnings(
             f"The frames hold detail beyond the cut-off of {cutoff:.2f} cycles a pixel, and the "
             "image loses it. Check the diameter, wavelength, pixel scale and flat field."
         )
-    if doubt and not causes:
+    shows_sun = spectra.snr.max() > CLEAR_SNR
+    if doubt and shows_sun and not causes:
         yield OpticsWarning(f"The contrast is not calibrated: {doubt}")
     for cause in causes:
         yield QualityWarning(f"The image may be worse than the best frame: {cause}")
-    if spectra.snr.max() > CLEAR_SNR and (sign := _false_detail(image, cutoff)):
+    if shows_sun and (sign := _false_detail(image, cutoff)):
         yield QualityWarning(
             f"The image holds detail that is probably not the Sun's: {sign} Look at a frame's "
             "spectrum, and correct the frames with DarkFlatCorrector or SoftMorphFilter."
@@ -98,7 +97,6 @@ def _false_detail(image: Array, cutoff: float) -> str | None:
 
 def wrong_settings(
     settings: BurstSettings,
-    seeing: Seeing,
     spectra: Spectra,
     measured_noise: float,
     apparent: float,
@@ -108,7 +106,7 @@ def wrong_settings(
 
     A telescope that ``is_aberrated`` in a known way leaves something to undo without any seeing.
     """
-    noise, stated = settings.noise, settings.d_over_r0
+    noise, stated = settings.noise, settings.stated.d_over_r0
     if noise is not None and noise.max() < _LEAST_NOISE * measured_noise:
         yield (f"noise is set below the {measured_noise:.3g} that the frames show. Leave it unset.")
     if spectra.snr.max() <= CLEAR_SNR:
@@ -118,13 +116,4 @@ def wrong_settings(
             "the frames show no seeing, so all the sharpening rests on the telescope's "
             "diffraction, given or guessed. Average frames that are already sharp with "
             "LuckyStacker."
-        )
-    if (
-        stated
-        and not (seeing.has_mirror or is_aberrated)
-        and stated > _R0_FACTOR * apparent + _R0_OFFSET
-    ):
-        yield (
-            f"r0 makes D/r0 = {stated:.1f}, but the frames show about {apparent:.1f}. "
-            "Leave r0 unset, or pass corrected_modes if adaptive optics explain that."
         )

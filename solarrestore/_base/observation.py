@@ -13,8 +13,7 @@ from solarrestore._optics.stray_light import LEAST_MTF, StrayLight
 from solarrestore._parameters import check_number, check_quantity
 from solarrestore._patches.settings import BurstSettings
 
-# In the open and behind a mirror. The pupil's largest grid cannot hold a wider seeing disc.
-_MOST_D_OVER_R0 = 40, 120
+_MOST_D_OVER_R0 = 120  # DKIST in poor seeing
 MOST_ABERRATION = 1.0  # waves rms; the pupil's grid holds no more
 _WHOLE = 0.99  # a PSF that sums to so much holds the direct light too
 AnySettings = TypeVar("AnySettings", bound=BurstSettings)
@@ -28,32 +27,35 @@ def with_r0(settings: AnySettings, optics: Optics, given: Any) -> AnySettings:
         raise ValueError(
             f"r0 needs the optics. Pass {' and '.join(optics.missing)} too, or leave r0 out."
         )
-    if optics.diameter / r0 > (most := _most(settings)):
+    if (d_over_r0 := optics.diameter / r0) > _MOST_D_OVER_R0:
         raise ValueError(
-            f"r0={given!r} makes D/r0 = {optics.diameter / r0:.3g}, and the most is {most}. "
+            f"r0={given!r} makes D/r0 = {d_over_r0:.3g}, and the most is {_MOST_D_OVER_R0}. "
             "Check its unit."
         )
-    return replace(settings, d_over_r0=optics.diameter / r0, strengths=None, r0_is_stated=False)
+    stated = replace(settings.stated, d_over_r0=d_over_r0)
+    return replace(settings, stated=stated, strengths=None, r0_is_from_header=False)
 
 
-def _most(settings: BurstSettings) -> int:
-    return _MOST_D_OVER_R0[(settings.corrected_modes or 0) > 2]
-
-
-def with_headers(settings: AnySettings, optics: Optics, stated: StatedSeeing) -> AnySettings:
-    """Return the settings with what the headers know of the seeing."""
-    if settings.corrected_modes is None:
-        settings = replace(settings, corrected_modes=stated.corrected_modes)
+def with_headers(settings: AnySettings, optics: Optics, cards: StatedSeeing) -> AnySettings:
+    """Return the settings with what the optics and the headers say of the seeing."""
+    stated = replace(settings.stated, is_locked=cards.has_lock)
+    if stated.corrected_modes is None:
+        stated = replace(stated, corrected_modes=cards.corrected_modes)
     # If no frame was locked throughout, only the data can tell how much the mirror did.
-    settings = replace(settings, locked=stated.locked if stated.locked.any() else None)
+    settings = replace(settings, stated=stated, locked=cards.locked if cards.locked.any() else None)
     if optics.diameter is None or optics.wavelength is None or optics.missing:
         return settings
-    settings = replace(settings, exposure=stated.exposure / optics.diameter)
-    variances = (optics.diameter / stated.r0_at(optics.wavelength)) ** (5 / 3)
-    if np.isnan(variances).all() or (mean := np.nanmean(variances)) > _most(settings) ** (5 / 3):
-        return settings
-    strengths = np.nan_to_num(variances / mean, nan=1)
-    return replace(settings, d_over_r0=mean ** (3 / 5), strengths=strengths, r0_is_stated=True)
+    stated = replace(stated, diameter=optics.diameter, wavelength=optics.wavelength)
+    stated = replace(stated, exposure=cards.exposure or None)
+    variances = (optics.diameter / cards.r0_at(optics.wavelength)) ** (5 / 3)
+    if np.isnan(variances).all() or (mean := np.nanmean(variances)) > _MOST_D_OVER_R0 ** (5 / 3):
+        return replace(settings, stated=stated)
+    return replace(
+        settings,
+        stated=replace(stated, d_over_r0=float(mean ** (3 / 5))),
+        strengths=np.nan_to_num(variances / mean, nan=1),
+        r0_is_from_header=True,
+    )
 
 
 def check_stray_light(value: Any, pixel_scale: float | None) -> StrayLight | None:

@@ -1,5 +1,7 @@
 """What the restorers that model the telescope and the seeing have in common."""
 
+from abc import abstractmethod
+from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from typing import Any, Self
@@ -9,11 +11,17 @@ import numpy as np
 
 from solarrestore._base.estimators import Restorer, Result
 from solarrestore._base.observation import AnySettings, check_noise, check_stray_light
-from solarrestore._containers import Burst
+from solarrestore._base.telescope import MOST_BURSTS, Glimpse, Telescope
+from solarrestore._containers import Burst, is_lazy, stand_in
 from solarrestore._containers.optics import Optics
+from solarrestore._containers.samples import Sample
+from solarrestore._kernels.frames import spread_sample
+from solarrestore._kernels.threads import serial_blas
+from solarrestore._optics.hypotheses import Stated
 from solarrestore._optics.seeing import Seeing
 from solarrestore._parameters import check_flag, check_integer, check_number, check_quantity
 from solarrestore._patches.settings import BurstSettings
+from solarrestore._warn import collected
 
 Cards = dict[str, tuple[Any, str]]
 
@@ -34,6 +42,46 @@ class OpticalRestorer(Restorer[Result]):
     destretch: bool
     channel_axis: int | None
 
+    _telescope_: Telescope | None = None
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Check the input, and learn from a list of bursts what belongs to their telescope.
+
+        That is its mirror, and with phase diversity its static aberration. Later bursts of the same
+        diameter and wavelength start from those, and only r0 is each one's own. At most four
+        bursts are looked at. From one burst, colour or dask arrays nothing is learnt.
+
+        Parameters
+        ----------
+        X : burst or list of bursts
+            The frames.
+        y : ignored
+            Accepted so that pipelines can pass it on.
+
+        Returns
+        -------
+        self
+        """
+        samples, glimpses = self._unpack(stand_in(X)).each, []
+        if len(samples) > 1 and self.channel_axis is None and not is_lazy(X):
+            for index in spread_sample(len(samples), MOST_BURSTS):
+                # Whatever is wrong with a burst is reported when it is restored.
+                with serial_blas(), collected(), suppress(ValueError):
+                    glimpses.append(self._for_sample(samples[index])._glimpse(samples[index]))
+        self._learn(Telescope.shown_in([one for one in glimpses if one]))
+        return self
+
+    def _learn(self, telescope: Telescope | None) -> None:
+        self._telescope_ = telescope
+        self.corrected_modes_ = telescope.corrected_modes if telescope else None
+
+    @abstractmethod
+    def _glimpse(self, sample: Sample) -> Glimpse | None:
+        """Return what a sample shows of the telescope, unless there is nothing to learn."""
+
+    def _with_learnt(self, settings: AnySettings) -> AnySettings:
+        return self._telescope_.known_to(settings) if self._telescope_ else settings
+
     @property
     def _optics(self) -> Optics:
         return Optics.from_parameters(self.diameter, self.wavelength, self.pixel_scale)
@@ -52,15 +100,15 @@ class OpticalRestorer(Restorer[Result]):
 
     def _burst_settings(self) -> BurstSettings:
         """Check the parameters that do not depend on the burst."""
+        modes = self.corrected_modes
+        modes = None if modes is None else check_integer("corrected_modes", modes, 0)
         return BurstSettings(
             obscuration=check_number("obscuration", self.obscuration, 0, 0.8),
             noise=check_noise(getattr(self.noise, "value", self.noise)),
             patch_size=None
             if self.patch_size is None
             else check_integer("patch_size", self.patch_size, 32),
-            corrected_modes=None
-            if self.corrected_modes is None
-            else check_integer("corrected_modes", self.corrected_modes, 0),
+            stated=Stated(corrected_modes=modes),
             regularization=check_number("regularization", self.regularization, 0, above_low=True),
         )
 
@@ -82,10 +130,17 @@ def fried_parameter(seeing: Seeing, diameter: float | None) -> u.Quantity | None
     return (diameter / seeing.d_over_r0 * u.m).to(u.cm) if diameter else None
 
 
-def seeing_cards(seeing: Seeing, diameter: float | None, calibrated: bool, patch: int) -> Cards:
-    """Return the header's record of the optics, the seeing and the side of a patch."""
+def contrast_cards(calibrated: bool, error: float | None) -> Cards:
+    """Return the header's record of how far the contrast can be trusted."""
     return {
         "SR_CALIB": (calibrated, "contrast is good to 10%"),
+        "SR_CERR": (error and round(error, 4), "expected relative error of RMS contrast"),
+    }
+
+
+def seeing_cards(seeing: Seeing, diameter: float | None, patch: int) -> Cards:
+    """Return the header's record of the optics, the seeing and the side of a patch."""
+    return {
         "SR_CUTOF": (round(seeing.cutoff, 5), "[1/pixel] diffraction limit D/lambda"),
         "SR_DR0": (round(seeing.d_over_r0, 2), "D/r0"),
         "SR_R0": (diameter and round(diameter / seeing.d_over_r0, 4), "[m] Fried parameter"),

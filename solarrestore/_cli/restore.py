@@ -1,5 +1,6 @@
 """``solarrestore restore``."""
 
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -189,7 +190,34 @@ def restore(
         guard = Guard([*taken.paths, *(p for b in bursts for p in b.paths)], overwrite)
         inputs = targets.stamp(taken.recipe, taken.paths)
         recipe = method, sorted(settings.items()), reading, save_psfs, inputs
-        run_all(writer.pending(todo, recipe, guard), scheduler)
+        pending = writer.pending(todo, recipe, guard)
+        if pending and len(todo) > 1 and isinstance(taken, CorrectorStep):
+            _learn_telescope(steps, reading, taken, todo)
+        run_all(pending, scheduler)
+
+
+def _learn_telescope(
+    steps: list[Any], reading: "Reading", calibrate: "CorrectorStep", jobs: list["Job"]
+) -> None:
+    """Fit the restorer to a few of a batch's bursts, the same ones whenever the batch is run."""
+    from solarrestore._base.optical import OpticalRestorer
+    from solarrestore._base.telescope import MOST_BURSTS
+    from solarrestore._cli.batch import Report
+    from solarrestore._cli.bursts import read_burst
+    from solarrestore._kernels.frames import spread_sample
+    from solarrestore._warn import collected
+
+    if not isinstance(restorer := steps[-1], OpticalRestorer):
+        return
+    bursts = []
+    with collected():  # each job gives its own warnings and errors
+        for index in spread_sample(len(jobs), MOST_BURSTS):
+            with suppress(Exception):
+                burst = calibrate(read_burst(jobs[index], Report(), reading, lazy=None))
+                restorer._unpack(burst)
+                bursts.append(burst)
+        with suppress(Exception):
+            restorer.fit(bursts)
 
 
 def _restore(

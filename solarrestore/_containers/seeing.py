@@ -21,18 +21,24 @@ _AT_WAVELENGTH = re.compile(r"(?i)(?:\bat|@)\s*([\d.]+\s*[^\s\d,.)\]]+)")
 _R0_RANGE = 0.005, 1.0  # metres; sensors write 0, -1 or a huge number when they have no r0
 # The share of an exposure for which the mirror must be locked. The SST averages over 2 s.
 _LOCKED = 0.9
+# DKIST's own pipeline rejects an r0 above so many metres, or one that was measured while so many of
+# the sensor's shifts were out of bounds.
+_DKIST = re.compile(r"(?i)DKIST|Inouye")
+_DKIST_MOST_R0, _MOST_LOST_SUBAPERTURES = 0.3, 100
 
 
 @dataclass(frozen=True)
 class StatedSeeing:
     """Each frame's ``r0`` in metres at a ``wavelength``, NaN if it is unknown or not to be trusted.
 
-    ``locked`` is false only where a header says so. ``exposure`` is in seconds, or zero.
+    ``locked`` is false only where a header says so, and ``has_lock`` true only if one says that a
+    mirror was locked. ``exposure`` is in seconds, or zero.
     """
 
     r0: Array
     wavelength: float
     locked: Array
+    has_lock: bool
     corrected_modes: int | None
     exposure: float
 
@@ -55,11 +61,15 @@ class StatedSeeing:
         r0 = r0 * (unit.to(u.m) if unit else np.where(r0 > _R0_RANGE[1], 0.01, 1))
         locked = ~(lock < _LOCKED)
         r0[~(locked & (r0 >= _R0_RANGE[0]) & (r0 < _R0_RANGE[1]))] = np.nan
+        if _DKIST.search(str(cards.get("TELESCOP"))):
+            r0[r0 > _DKIST_MOST_R0] = np.nan
+        r0[_values(headers, "OOBSHIFT", len(burst)) > _MOST_LOST_SUBAPERTURES] = np.nan
         modes = modes[locked & (modes >= 0)]
         return cls(
             r0,
             float(wavelengths[0].to_value(u.m)) if wavelengths else _REFERENCE,
             locked,
+            bool((lock >= _LOCKED).any()),
             round(float(np.median(modes))) if modes.size else None,
             float(exposure(cards) / np.timedelta64(1, "s")),
         )

@@ -5,11 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from solarrestore._base.checks import image_warnings, wrong_settings
+from solarrestore._base.contrast import ContrastError, overruled
 from solarrestore._deconvolution.solved import Solved
 from solarrestore._kernels.frames import Array
 from solarrestore._mfbd.model import Stop
 from solarrestore._mfbd.plan import Plan
 from solarrestore._mfbd.records import PatchRecord
+from solarrestore._patches.objects import ObjectFrames
 from solarrestore._registration import Registration
 from solarrestore.exceptions import ConvergenceWarning, QualityWarning
 
@@ -17,15 +19,26 @@ _WORST_QUARTER = 0.75  # the quantile of the patches that is judged: one odd pat
 _MOST_UNEXPLAINED, _MOST_ERROR = 0.05, 0.8  # of the variance, and of the best frame's error
 
 
-def is_calibrated(plan: Plan, records: list[PatchRecord], registration: Registration) -> bool:
-    """Tell whether nothing puts the contrast more than 10% in doubt."""
-    model = plan.model
-    is_measured = model.settings.cutoff is not None and model.d_over_r0 is not None
-    has_failed = any(_causes_of_failure(plan, records, registration))
-    return is_measured and not model.doubt and not has_failed
+def contrast_error(
+    plan: Plan, records: list[PatchRecord], index: int, image: Array, frames: ObjectFrames
+) -> ContrastError | None:
+    """Return that of one object's image, unless the optics or the kind of blur are unknown."""
+    seeing = plan.model.seeing.at(frames.wavelength)
+    if seeing.structure_error is None:
+        return None
+    lost = np.mean([record.objects[index].lost_variance for record in records])
+    unit = frames.registration.gains.mean()
+    return ContrastError.of(image / unit, seeing.gain_error, float(lost))
 
 
-def quality_warnings(solved: Solved, image: Array) -> Iterator[Warning]:
+def has_failed(plan: Plan, records: list[PatchRecord], registration: Registration) -> bool:
+    """Tell whether the solve shows a fault that no error bar covers."""
+    return any(_causes_of_failure(plan, records, registration))
+
+
+def quality_warnings(
+    solved: Solved, image: Array, error: ContrastError | None
+) -> Iterator[Warning]:
     """Yield each thing that the user must be told."""
     model, stops = solved.plan.model, [record.stop for record in solved.records]
     if unsettled := stops.count(Stop.MAX_ITER):
@@ -43,7 +56,9 @@ def quality_warnings(solved: Solved, image: Array) -> Iterator[Warning]:
             "One exposure cannot show its own distortion, so the uncertainty leaves that out. "
             "From the ground, take more."
         )
-    doubt = model.doubt if solved.diameter is not None else ""
+    if model.estimate:
+        yield from overruled(model.estimate)
+    doubt = error.doubt(model.estimate) if error else ""
     causes = list(_causes_of_failure(solved.plan, solved.records, solved.registration))
     yield from image_warnings(
         image, model.spectra, model.seeing.cutoff, solved.registration, doubt, causes
@@ -81,5 +96,5 @@ def _causes_of_failure(
     is_aberrated = bool(model.settings.defocus or model.settings.static)
     noise = float(np.sqrt(model.spectra.noise_variance) * registration.gains.mean())
     yield from wrong_settings(
-        model.settings, model.seeing, model.spectra, noise, plan.apparent_d_over_r0, is_aberrated
+        model.settings, model.spectra, noise, plan.apparent_d_over_r0, is_aberrated
     )

@@ -2,19 +2,20 @@
 
 from copy import copy
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from solarrestore._base.checks import warn_of_unknown_optics
 from solarrestore._base.observation import MOST_ABERRATION, with_headers, with_r0
 from solarrestore._base.optical import OpticalRestorer
+from solarrestore._base.telescope import Glimpse, Telescope, excerpt
 from solarrestore._containers import Burst
 from solarrestore._containers.optics import Optics
 from solarrestore._containers.samples import Sample, named
 from solarrestore._containers.seeing import StatedSeeing
-from solarrestore._deconvolution.assembly import assemble
-from solarrestore._deconvolution.checks import is_calibrated
+from solarrestore._deconvolution.assembly import Assembly, assemble
+from solarrestore._deconvolution.checks import has_failed
 from solarrestore._deconvolution.images import make_result
 from solarrestore._deconvolution.result import DeconvolutionResult
 from solarrestore._deconvolution.solved import Solved
@@ -23,7 +24,7 @@ from solarrestore._image_metrics.sharpness import mfgs
 from solarrestore._mfbd.choice import DEFAULT_MODEL, MODELS, PSF_MODELS
 from solarrestore._mfbd.engine import Engine
 from solarrestore._mfbd.free.model import FreeModel
-from solarrestore._mfbd.plan import make_plan
+from solarrestore._mfbd.plan import Plan, make_plan
 from solarrestore._mfbd.settings import MISALIGNMENT, FreeSettings, Settings
 from solarrestore._optics.zernike import check_zernikes
 from solarrestore._parameters import (
@@ -35,11 +36,21 @@ from solarrestore._parameters import (
     check_share,
 )
 from solarrestore._patches.objects import ObjectFrames, for_patches
-from solarrestore._registration import AlignedFrames, Survey, register
+from solarrestore._registration import AlignedFrames, Registration, Survey, register
 from solarrestore._registration.pipeline import PASSES
 from solarrestore._warn import warn
 
 _MOST_FRAMES = 1000  # with more, the smallest patch would overfill the memory
+
+
+class _Planned(NamedTuple):
+    """A sample that is ready to be solved, with ``notes`` for its header."""
+
+    plan: Plan
+    registration: Registration
+    objects: list[ObjectFrames]
+    assembly: Assembly
+    notes: list[str]
 
 
 class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
@@ -71,7 +82,8 @@ class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
         headers' ``ATMOS_R0``, and then to what the frames show.
     corrected_modes : int, optional
         How many modes the adaptive optics correct, tip and tilt included; 0 for an open telescope.
-        It defaults to the headers' ``AO_NMODE``, and then to what the frames show.
+        It defaults to the headers' ``AO_NMODE``, and then to what the frames show. Frames that
+        rule out either value overrule it, with a warning.
     stray_light : tuple or array, optional
         The instrument's own wide PSF, which is then removed. Either the fraction of the light that
         is scattered and the FWHM of its Gaussian, in pixels or as an angle: ``(0.1, "5 arcsec")``.
@@ -128,6 +140,13 @@ class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
         and blue each on its own, and aligns them. ``wavelength`` may then be a list of three.
     n_jobs : int or None, default -1
         The number of threads; -1 is all cores. It changes no result.
+
+    Attributes
+    ----------
+    corrected_modes_ : int or None
+        The modes that the mirror corrects, if `fit` learnt that from a list of bursts.
+    static_zernikes_ : `~numpy.ndarray` or None
+        The telescope's aberration, if `fit` learnt it from a list of bursts with phase diversity.
 
     See Also
     --------
@@ -317,10 +336,27 @@ class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
             estimator._least_frames = 1  # the defocused camera gives a second frame
         return estimator
 
-    def _restore(self, sample: Sample, keep_psfs: bool = True) -> DeconvolutionResult:
+    def _learn(self, telescope: Telescope | None) -> None:
+        super()._learn(telescope)
+        self.static_zernikes_ = (
+            np.array(telescope.static) if telescope and telescope.static else None
+        )
+
+    def _glimpse(self, sample: Sample) -> Glimpse | None:
+        optics, sample = self._optics.completed(sample.burst), sample.of_first_scene()
+        settings = self._settings(sample.burst, optics)
+        if optics.missing or self.psf_model == FreeModel.name:
+            return None
+        if len(sample.channels) == 1:
+            if settings.stated.corrected_modes is not None:
+                return None
+            sample = Sample.of(excerpt(sample.burst))
+        model = self._planned(sample, optics, settings).plan.model
+        return Glimpse(model.estimate, model.tried_static) if model.estimate else None
+
+    def _planned(self, sample: Sample, optics: Optics, settings: Settings) -> _Planned:
+        """Register a sample's channels, and find out how to solve them."""
         burst, workers = sample.burst, self._workers
-        optics = self._optics.completed(burst)
-        settings = self._settings(burst, optics)
         with named(sample.first.name):
             surveyed = self._best(burst)
             clean, notes = self._without_patterns(burst, surveyed, settings.cutoff)
@@ -329,14 +365,21 @@ class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
         reference = ObjectFrames.of(AlignedFrames.least_altered(clean, registration))
         assembly = assemble(sample, replace(reference, given_noise=settings.noise), optics, workers)
 
-        known_static = settings.static
         if defocus := tuple(c.defocus * c.wavelength for c in assembly.defocused.values()):
             # Phase diversity measures the static wavefront, and a known one then tells its sign.
             settings = replace(settings, defocus=defocus, static=())
+        settings = replace(settings, static=settings.static or settings.learnt_static)
         if len(sample.channels) > 1:
             settings = replace(settings, psf_model=DEFAULT_MODEL.name)
         objects = for_patches(list(assembly.objects.values()), workers)
         plan = make_plan(objects, settings, workers)
+        return _Planned(plan, registration, objects, assembly, notes)
+
+    def _restore(self, sample: Sample, keep_psfs: bool = True) -> DeconvolutionResult:
+        burst, workers = sample.burst, self._workers
+        optics = self._optics.completed(burst)
+        settings = self._with_learnt(self._settings(burst, optics))
+        plan, registration, objects, assembly, notes = self._planned(sample, optics, settings)
         if settings.uncertainty and plan.model.name == FreeModel.name:
             raise ValueError(
                 "The frames' blur is no seeing, so free PSFs were chosen, whose contrast and thus "
@@ -356,7 +399,7 @@ class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
             len(burst),
             None if optics.missing else optics.diameter,
             workers,
-            is_calibrated(plan, records, registration),
+            not has_failed(plan, records, registration),
             optics.pixel_scale,
         )
-        return make_result(solved, assembly, images, known_static, notes, self._step)
+        return make_result(solved, assembly, images, settings.static, notes, self._step)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from solarrestore._base.checks import UNCALIBRATED, given
+from solarrestore._base.contrast import ContrastError
 from solarrestore._base.optical import noise_card
 from solarrestore._containers import Container, Step, wrap
 from solarrestore._containers.cards import UNCERTAIN
@@ -13,7 +14,11 @@ from solarrestore._containers.samples import named
 from solarrestore._containers.variances import stated_variances
 from solarrestore._deconvolution.assembly import Assembly, PlacedChannel
 from solarrestore._deconvolution.cameras import camera_note, camera_table, refined_channels
-from solarrestore._deconvolution.checks import quality_warnings, unexplained_warnings
+from solarrestore._deconvolution.checks import (
+    contrast_error,
+    quality_warnings,
+    unexplained_warnings,
+)
 from solarrestore._deconvolution.result import DeconvolutionResult, RestoredImage
 from solarrestore._deconvolution.solved import Solved
 from solarrestore._deconvolution.uncertainty import error_budget
@@ -36,8 +41,13 @@ def make_result(
     frames. The first image sets the coordinates of the others.
     """
     model, names, first_pixels = solved.plan.model, list(assembly.objects), next(all_pixels)
-    for_all = [] if solved.calibrated else [UNCALIBRATED]
-    for_all += given(quality_warnings(solved, first_pixels))
+
+    def error_of(index: int, pixels: Array) -> ContrastError | None:
+        frames = assembly.objects[names[index]]
+        return contrast_error(solved.plan, solved.records, index, pixels, frames)
+
+    first_error = error_of(0, first_pixels)
+    for_all = given(quality_warnings(solved, first_pixels, first_error))
     channels, static = refined_channels(assembly, model.settings, solved.static, known_static)
 
     def noise(index: int) -> float:
@@ -59,7 +69,10 @@ def make_result(
             budget = error_budget(solved, index, pixels, frames, _variances(channel))
             deviations = budget.deviations(pixels)
             budget = replace(budget, variances=budget.variances / factor**2)
-        cards = solved.cards(channel.wavelength) | noise_card(noise(index))
+        error = error_of(index, pixels) if index else first_error
+        total = error.total if error else None
+        notes = notes if solved.is_calibrated(total) else [UNCALIBRATED, *notes]
+        cards = solved.cards(total, channel.wavelength) | noise_card(noise(index))
         cards["SR_CHAN"] = name, "channel"
         cards[UNCERTAIN] = (
             model.settings.uncertainty or None,
@@ -90,7 +103,8 @@ def make_result(
             images.append(restored(index, pixels, notes, wrap(images[0].image)))
     if static is None and known_static:
         static = np.array(known_static)
-    return DeconvolutionResult(solved, images, noise(0), static, camera_table(channels))
+    total = first_error.total if first_error else None
+    return DeconvolutionResult(solved, images, noise(0), total, static, camera_table(channels))
 
 
 def _unit_factor(channel: PlacedChannel) -> float:

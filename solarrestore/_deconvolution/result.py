@@ -14,7 +14,7 @@ from solarrestore._containers import Nesting, Step, unpack
 from solarrestore._containers.cards import UNCERTAIN
 from solarrestore._containers.samples import Name, as_given
 from solarrestore._deconvolution.assembly import for_known_psfs
-from solarrestore._deconvolution.checks import unexplained_warnings
+from solarrestore._deconvolution.checks import contrast_error, unexplained_warnings
 from solarrestore._deconvolution.solved import Solved
 from solarrestore._imaging.grid import Grid
 from solarrestore._kernels.frames import Array
@@ -67,10 +67,14 @@ class DeconvolutionResult:
         where the Sun fades into it.
     cutoff : float
         The diffraction limit D/lambda, in cycles a pixel.
+    contrast_error : float or None
+        The expected relative error of the image's RMS contrast: from what is not known of the
+        seeing, from the noise filter, and from the method itself. It needs the optics and the
+        wavefront model. Each channel's image has its own, as the card ``SR_CERR``.
     calibrated : bool
-        Whether the image's contrast is good to 10%. That needs the optics, the wavefront model,
-        and behind adaptive optics usually r0. Without the optics, ``cutoff`` is a guess and
-        ``d_over_r0`` is in proportion to it.
+        Whether the contrast is very likely good to 10%: ``contrast_error`` is at most 0.05, and
+        the blur explains the frames. Without the optics, ``cutoff`` is a guess and ``d_over_r0``
+        is in proportion to it.
     d_over_r0 : float
         The strength of the seeing. For the free model, that which would make the frames differ
         as much as they do.
@@ -112,6 +116,7 @@ class DeconvolutionResult:
         solved: Solved,
         images: Sequence[RestoredImage],
         noise: float,
+        contrast_error: float | None,
         static_zernikes: Array | None = None,
         cameras: Any = None,
     ) -> None:
@@ -127,7 +132,8 @@ class DeconvolutionResult:
         self.shifts = solved.registration.shifts.copy()
         self.noise = noise
         self.cutoff, self.d_over_r0 = model.seeing.cutoff, model.seeing.d_over_r0
-        self.psf_model, self.calibrated = model.name, solved.calibrated
+        self.psf_model, self.contrast_error = model.name, contrast_error
+        self.calibrated = solved.is_calibrated(contrast_error)
         self.r0 = fried_parameter(model.seeing, solved.diameter) if is_turbulence else None
         self.corrected_modes = model.seeing.corrected_modes if is_turbulence else None
         self.patch_shape, self.patch_centers = tiling.patch_shape, tiling.centers
@@ -275,8 +281,10 @@ class DeconvolutionResult:
             engine, psfs = Engine([frames], plan, workers), recalling(solved.records, is_shared)
             (pixels,), records = engine.deconvolve(psfs, keep_psfs=False)
         notes = ["The PSFs and shifts were solved on another channel."]
-        notes += [] if self.calibrated else [UNCALIBRATED]
+        error = contrast_error(plan, records, 0, pixels, frames)
+        total = error.total if error else None
+        notes += [] if solved.is_calibrated(total) else [UNCALIBRATED]
         notes += given(unexplained_warnings(records, 0))
         parameters = {"noise_filter": noise_filter, "regularization": regularization}
-        step = Step("DeconvolutionResult.apply", parameters, tuple(notes), solved.cards())
+        step = Step("DeconvolutionResult.apply", parameters, tuple(notes), solved.cards(total))
         return other.image(pixels, self.frames_used, self.shifts, step)

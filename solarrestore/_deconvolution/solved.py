@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from solarrestore._base.optical import Cards, seeing_cards
+from solarrestore._base.contrast import MOST_ERROR
+from solarrestore._base.optical import Cards, contrast_cards, seeing_cards
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.threads import Workers
 from solarrestore._mfbd.model import Stop
@@ -18,7 +19,8 @@ from solarrestore._registration import Registration
 class Solved:
     """All that is needed to apply a solution again.
 
-    ``diameter`` is None for guessed optics, and ``pixel_scale`` is in arcseconds.
+    ``diameter`` is None for guessed optics, and ``pixel_scale`` is in arcseconds. The solve
+    ``is_sound`` if it shows no fault that rules out a calibrated contrast.
     """
 
     plan: Plan
@@ -27,8 +29,9 @@ class Solved:
     n_frames: int
     diameter: float | None
     workers: Workers
-    calibrated: bool
+    is_sound: bool
     pixel_scale: float | None = None
+    is_from_old_file: bool = False
 
     @property
     def static(self) -> Array | None:
@@ -47,10 +50,18 @@ class Solved:
         values = [getattr(record, figure) for record in self.records]
         return np.reshape(values, self.plan.layout.tiling.centers.shape[:2])
 
-    def cards(self, wavelength: float = 1.0) -> Cards:
+    def is_calibrated(self, contrast_error: float | None) -> bool:
+        """Tell whether an image that has some error is calibrated."""
+        if contrast_error is None:
+            # Files of formats 1 and 2 hold no error, but only their own verdict.
+            return self.is_sound and self.is_from_old_file
+        return self.is_sound and contrast_error <= MOST_ERROR
+
+    def cards(self, contrast_error: float | None, wavelength: float = 1.0) -> Cards:
         """Return the header's record of the PSFs, at a multiple of the solved wavelength."""
         model, patch = self.plan.model, max(self.plan.layout.tiling.patch_shape)
-        seeing = seeing_cards(model.seeing.at(wavelength), self.diameter, self.calibrated, patch)
+        seeing = contrast_cards(self.is_calibrated(contrast_error), contrast_error)
+        seeing |= seeing_cards(model.seeing.at(wavelength), self.diameter, patch)
         if model.d_over_r0 is None:  # the blur is not turbulence
             seeing |= dict.fromkeys(["SR_DR0", "SR_R0", "SR_NMODE"], (None, ""))
         worst = float(self.by_patch("convergence").max())

@@ -10,8 +10,8 @@ import numpy as np
 from solarrestore._deconvolution.solved import Solved
 from solarrestore._kernels.frames import Array, Frames, spread_sample
 from solarrestore._kernels.gaps import lagged_sum
-from solarrestore._mfbd.wavefront.doubt import halo_error
 from solarrestore._patches.objects import ObjectFrames
+from solarrestore._registration.distortion import without_turn
 from solarrestore._uncertainty.budget import ErrorBudget
 from solarrestore._uncertainty.field import field_errors
 from solarrestore._uncertainty.light import measure_light
@@ -27,7 +27,7 @@ def error_budget(
     frames = frames.subset(np.r_[frames.in_focus])
     grid, unit = layout.grid.at(light), frames.registration.gains.mean()
     frequency = grid.rings.radii
-    halo = halo_error(model.seeing, model.settings, frequency, solved.calibrated, light)
+    halo = model.seeing.at(light).gain_error(frequency)
     spectra, maps, contrast = field_errors(
         (pixels - np.nanmean(pixels)) / unit,
         [errors for record in solved.records if (errors := record.objects[index].errors)],
@@ -66,7 +66,7 @@ def mean_distortion(flows: Array, cell: float) -> tuple[float, float]:
     if count < 2 or flows[0].size == 2:
         return 0.0, cell
     starts = spread_sample(count - 1, _PAIRS)
-    early, late = (np.array([_without_turn(flows[i + step]) for i in starts]) for step in (0, 1))
+    early, late = (np.array([without_turn(flows[i + step]) for i in starts]) for step in (0, 1))
     if not (variance := np.mean(early**2 + late**2) / 2):
         return 0.0, cell
     # Successive frames see some of the same turbulence. Taking out the mean biases that low.
@@ -78,10 +78,3 @@ def mean_distortion(flows: Array, cell: float) -> tuple[float, float]:
             break
         lag += 1
     return float(np.sqrt(variance / (independent - 1))), lag * cell
-
-
-def _without_turn(flow: Array) -> Array:
-    """Take out the shift and the field's rotation, which are no distortion."""
-    rows, columns = (axis - axis.mean() for axis in np.indices(flow.shape[1:]))
-    flow, turn = flow - flow.mean(axis=(1, 2), keepdims=True), np.array([columns, -rows])
-    return flow - turn * np.vdot(turn, flow) / np.vdot(turn, turn)

@@ -29,7 +29,8 @@ def choose_model(settings: Settings, probes: Probes, seeing: Seeing) -> PSFModel
     """Return the model that the settings name, or that suits the frames."""
     kind = MODELS.get(settings.psf_model)
     if kind is None:
-        is_told = (settings.d_over_r0 and not settings.r0_is_stated) or settings.corrected_modes
+        stated = settings.stated
+        is_told = (stated.d_over_r0 and not settings.r0_is_from_header) or stated.corrected_modes
         is_seeing = (
             is_told or settings.static or _is_seeing(probes.stacks[0], probes.spectra, seeing)
         )

@@ -164,6 +164,7 @@ class Engine:
             shares = (
                 unexplained_share(grid, fit, noise),
                 error_ratio(grid, fit, gain, source.in_focus),
+                fit.filter.lost_variance(grid, fit.otf_power, gain),
             )
             yield _Restored(images[place], ObjectRecord(noise, *shares, errors), filters[place])
 

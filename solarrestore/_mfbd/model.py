@@ -16,6 +16,7 @@ from solarrestore._kernels.noise import Spectra
 from solarrestore._kernels.threads import Workers
 from solarrestore._mfbd.settings import Settings
 from solarrestore._mfbd.trials import Trials
+from solarrestore._optics.inference import SeeingEstimate
 from solarrestore._optics.otfs import Nodes
 from solarrestore._optics.seeing import Seeing
 from solarrestore._patches.objects import ObjectFrames
@@ -59,7 +60,7 @@ class Solution:
 class PSFModel(ABC):
     """A way to find the PSFs of a burst. ``span`` is the range of its normalised frames.
 
-    ``doubt`` says why the contrast may be more than 10% off, and what the user can do about it.
+    ``estimate`` is what was inferred of the seeing, if the model measures that.
     ``signal_reach`` is the frequency beyond which a trial solve has found nothing to restore.
     """
 
@@ -72,7 +73,7 @@ class PSFModel(ABC):
     seeing: Seeing
     spectra: Spectra
     span: float
-    doubt: str = ""
+    estimate: SeeingEstimate | None = None
     signal_reach: float = np.inf
 
     @property
@@ -87,6 +88,11 @@ class PSFModel(ABC):
         reach = max(_BEYOND_MEAN * spectra.reach, _BEYOND_SPECKLES * spectra.speckle_reach)
         reach = min(reach, self.signal_reach)
         return seeing.nodes(min(max(reach, seeing.cutoff / 2), np.sqrt(0.5)))
+
+    @property
+    def tried_static(self) -> Array | None:
+        """The Zernike coefficients of the static aberration, if trials with diversity show it."""
+        return None
 
     @abstractmethod
     def refined(self, trials: Trials) -> tuple[Self, int]:

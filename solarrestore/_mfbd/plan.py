@@ -41,7 +41,7 @@ def make_plan(objects: Sequence[ObjectFrames], settings: Settings, workers: Work
     probes = probe(frames, workers)
     optics = settings.cutoff or probes.likely_cutoff, settings.obscuration
     apparent = apparent_d_over_r0(probes.stacks, probes.spectra.noise_variance, *optics, workers)
-    seeing = Seeing(*optics, settings.d_over_r0 or apparent)
+    seeing = Seeing.open(*optics, apparent)
     bluest, widest = (
         min(source.wavelength for source in objects),
         max(map(abs, settings.defocus), default=0),

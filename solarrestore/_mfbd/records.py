@@ -19,12 +19,14 @@ class ObjectRecord:
     """What a patch shows of one object.
 
     ``noise_variance`` is that of a normalised frame, and ``errors`` are kept for an uncertainty.
-    The functions `unexplained_share` and `error_ratio` define the rest.
+    The functions `unexplained_share`, `error_ratio` and `WienerFilter.lost_variance` define the
+    rest.
     """
 
     noise_variance: float
     unexplained_share: float
     error_ratio: float
+    lost_variance: float = np.nan
     errors: ErrorSpectra | None = None
 
 

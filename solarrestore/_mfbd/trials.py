@@ -30,7 +30,9 @@ class Trials:
         parts = (source.during(sample) for source in tried)
         self._objects = [part for part in parts if len(part) > 1]
         self.probes, self.apparent, self.workers = probes, apparent, workers
+        self.frames = frames.subset(np.r_[frames.in_focus])
         self.shape, self.n_frames = frames.shape, len(frames)
+        self.n_tried = len(sample)
         self.sees_all_light = not others
 
     def count(self, size: int) -> int:

@@ -24,7 +24,7 @@ from scipy import linalg
 from solarrestore._kernels.frames import Array
 
 KOLMOGOROV = 3.44  # half the phase's structure function at a distance of r0, in rad**2
-_TILT_VARIANCE = 0.448  # rad**2 along each axis at D/r0 = 1 (Noll 1976)
+TILT_VARIANCE = 0.448  # rad**2 along each axis at D/r0 = 1 (Noll 1976)
 _SUBSAMPLES = 8  # a side, which find how much of a sample on the rim is clear
 _LEAST_OVERLAP = 0.2  # of two samplings' modes; less comes from the steps between samples
 
@@ -96,11 +96,21 @@ class Pupil:
         return np.tensordot(variances, self._structure_functions, 2)
 
 
-def halo_mtf(structure: Array, frequency: Array) -> Array:
-    """Return the mean MTF of a phase whose structure function is given at a pupil's lags."""
-    lags = np.arange(1, len(structure) + 1) / (len(structure) + 1)
+def halo_depth(structures: Array, frequency: Array) -> Array:
+    """Return half of some structure functions, which are given at evenly spaced lags below 1."""
+    count = structures.shape[-1]
+    lags = np.arange(1, count + 1) / (count + 1)
     capped = np.minimum(np.abs(frequency), lags[-1])
-    return np.exp(-np.interp(capped, lags, structure / lags ** (5 / 3)) * capped ** (5 / 3) / 2)
+    place = np.interp(capped, lags, np.arange(count))
+    below = np.minimum(place.astype(int), count - 2)
+    relative = structures / lags ** (5 / 3)
+    lower, upper = relative[..., below], relative[..., below + 1]
+    return (lower + (place - below) * (upper - lower)) * capped ** (5 / 3) / 2
+
+
+def halo_mtf(structure: Array, frequency: Array) -> Array:
+    """Return the mean MTF of a phase that has some structure function."""
+    return np.exp(-halo_depth(structure, frequency))
 
 
 @lru_cache(maxsize=8)
@@ -127,7 +137,7 @@ def make_pupil(across: int, obscuration: float) -> Pupil:
         values, vectors = linalg.eigh(basis.T @ np.tensordot(signs, covariance, 1) @ basis)
         values, vectors = values[::-1] / (4 * len(inside)), (basis @ vectors)[:, ::-1]
         if first is not None:
-            values = np.r_[_TILT_VARIANCE, values]
+            values = np.r_[TILT_VARIANCE, values]
             vectors = np.c_[first / np.linalg.norm(first), vectors]
         # Eigenvectors come with either sign; fix it, so that a seed means the same everywhere.
         vectors *= np.sign(np.cos(np.arange(len(inside))) @ vectors)

@@ -8,44 +8,30 @@ import numpy as np
 
 from solarrestore._kernels.frames import Array
 from solarrestore._optics.otfs import Nodes
-from solarrestore._optics.pupil import KOLMOGOROV, Pupil, diffraction_mtf, halo_mtf, make_pupil
+from solarrestore._optics.pupil import Pupil, diffraction_mtf, halo_depth, halo_mtf, make_pupil
+from solarrestore._optics.turbulence import RANKS, Levels, structure_functions
 
-# A PSF is as many lambda/D wide as the pupil has samples. It must hold the seeing disc, which is
-# D/r0 wide, and the diffraction rings around that; the cost rises as the cube.
+# A PSF is as many lambda/D wide as the pupil has samples. It must hold the disc of the speckles,
+# and the diffraction rings around that; the cost rises as the cube.
 _SAMPLES_PER_R0, _RINGS, _SAMPLES = 1.6, 12, (16, 48)
 # A patch whose blur changes within it cannot show the faintest rings, nor the finest modes. It
 # keeps so many rings and this share of the modes, but in each parity all up to the 14th order.
 _COARSE_RINGS, _COARSE_SHARE, _LEAST_MODES = 10, 1 / 3, 32
 _LEAST_NODES = 4
 _DISC_PER_WAVE = 8  # lambda/D: the geometric blur of a wave of defocus
-_SAMPLES_PER_MODE = 5  # of the pupil's square, for each corrected mode: the rest make the halo
-_NOLL = (
-    np.sqrt(3) / 2
-)  # J corrected modes leave a variance that falls as J to this power (Noll 1976)
-_WIND = 7.0  # m/s, a usual one near the ground
-HIGHER_ORDERS = 0.134  # rad**2 in all modes but the tilts, at D/r0 = 1 (Noll 1976)
-# High layers are corrected for one direction only, and a finer mode decorrelates sooner: its
-# residual rises as its frequency to the 2/3. A mirror also fits its last modes only in part.
-_SECOND_ORDER, _RISE, _LAST_MODE, _ROLL_OFF = 3.5, 1 / 3, 0.5, 3
-TYPICAL_RESIDUAL = 0.07  # a quarter of the turbulence lies high, and is seen 5 arcsec off axis
-MOST_MODES = _SAMPLES[1] ** 2 // _SAMPLES_PER_MODE
+_DIMMING_ERROR = 0.5  # of the level that a patch averages, whose layers are only guessed
+_WINGS = 1.5  # the nodes' steps of frequency up to which theory gives the OTF
+STATIC_MODES = 14  # a telescope's own aberrations reach the fourth order
+SEEN_MODES = 119  # up to the 14th order; the speckles of finer ones are too faint to measure
 
 
-def left_by_mirror(ranks: Array, corrected_modes: int, residual: float) -> Array:
-    """Return the share of each mode's variance that adaptive optics leave."""
-    off_axis = residual * (ranks / _SECOND_ORDER) ** _RISE
-    unfitted = _LAST_MODE * (ranks / max(corrected_modes, 1)) ** _ROLL_OFF
-    return np.where(ranks < corrected_modes, np.minimum(off_axis + unfitted, 1), 1)
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Seeing:
     """The optics and the turbulence. ``cutoff`` is D/lambda in cycles a pixel.
 
-    Adaptive optics correct the first ``corrected_modes``, the tilts among them, and leave the share
-    ``residual`` of the second order's variance. ``structure`` is then the structure function of all
-    that is left but the tilts; `corrected` works it out. The share ``frozen`` of that holds
-    still over an exposure and across a patch, and so makes speckles; the rest only makes a halo.
+    ``levels`` say what of the turbulence reaches the camera, and ``structure`` is its structure
+    function without the tilts, at evenly spaced lags. ``structure_error`` is the standard error of
+    the part that the frames do not show, and ``mirror`` is the probability that one ran.
     The pupil's grid also serves a wavelength of ``bluest`` times this one, and a phase diversity of
     ``defocus`` waves. If it ``is_coarse``, the finest modes enter only by their mean effect.
     """
@@ -53,59 +39,60 @@ class Seeing:
     cutoff: float
     obscuration: float
     d_over_r0: float
+    levels: Levels
+    structure: Array
     corrected_modes: int = 0
-    residual: float = TYPICAL_RESIDUAL
-    frozen: float = 1.0
-    structure: tuple[float, ...] = ()
+    structure_error: Array | None = None
+    mirror: float = 0.0
     bluest: float = 1.0
     defocus: float = 0.0
     is_coarse: bool = False
 
+    @classmethod
+    def open(cls, cutoff: float, obscuration: float, d_over_r0: float) -> Self:
+        """Return the seeing of instantaneous exposures through one low layer, without a mirror."""
+        levels = Levels.open(d_over_r0)
+        structure = levels.total @ structure_functions(obscuration)
+        return cls(cutoff, obscuration, d_over_r0, levels, structure)
+
+    def under(self, levels: Levels) -> Self:
+        """Return the same telescope under other levels of turbulence."""
+        structure = levels.total @ structure_functions(self.obscuration)
+        return replace(self, levels=levels, structure=structure)
+
+    def dimmed(self, level: Array) -> Self:
+        """Return the seeing whose speckles a patch averages too, by some uncertain level."""
+        levels = replace(self.levels, averaged=self.levels.averaged + level)
+        error = _DIMMING_ERROR * level @ structure_functions(self.obscuration)
+        error = np.hypot(0 if self.structure_error is None else self.structure_error, error)
+        return replace(self, levels=levels, structure_error=error)
+
     def at(self, wavelength: float) -> Self:
-        """Return the mean blur of light whose wavelength is longer by a factor."""
+        """Return the seeing in light whose wavelength is longer by a factor."""
+        error = self.structure_error
         return replace(
             self,
             cutoff=self.cutoff / wavelength,
             d_over_r0=self.d_over_r0 * wavelength ** (-6 / 5),
-            structure=tuple(value / wavelength**2 for value in self.structure),
+            levels=self.levels.weighted(wavelength**-2),
+            structure=self.structure / wavelength**2,
+            structure_error=None if error is None else error / wavelength**2,
         )
 
-    def corrected(self, d_over_r0: float, modes: int, residual: float) -> Self:
-        """Return the same telescope under other turbulence, and behind another mirror."""
-        new = replace(self, d_over_r0=d_over_r0, corrected_modes=modes, residual=residual)
-        if not new.has_mirror:
-            return replace(new, structure=())
-        higher = new.mode_variances(residual) * (new.pupil.ranks > 1)
-        return replace(new, structure=tuple(new.pupil.structure_function(higher).tolist()))
-
-    @property
-    def has_mirror(self) -> bool:
-        """Whether more than the tilts are corrected, which alignment would remove anyway."""
-        return self.corrected_modes > 2
-
-    @property
-    def held_modes(self) -> int:
-        """The corrected modes that the pupil's grid has room for."""
-        return min(self.corrected_modes, MOST_MODES)
-
     @cached_property
-    def open_variances(self) -> Array:
-        """Each mode's variance without a mirror."""
-        # Too large a mirror is stood in for by a smaller one that leaves the same fitting error.
-        weaker = ((self.held_modes + 1) / (self.corrected_modes + 1)) ** _NOLL
-        return self.pupil.variances * self.d_over_r0 ** (5 / 3) * weaker
+    def speckle_strength(self) -> float:
+        """The D/r0 of an open telescope whose speckles spread as far.
 
-    def mode_variances(self, residual: float) -> Array:
-        """Return each mode's variance behind the mirror, where it leaves some residual."""
-        return self.open_variances * left_by_mirror(self.pupil.ranks, self.held_modes, residual)
+        Behind a large mirror that is far less than the true one, as the rest makes a smooth halo.
+        """
+        return float(self.levels.total[RANKS < SEEN_MODES].max() ** (3 / 5))
 
     @cached_property
     def _samples(self) -> int:
-        for_mirror = np.sqrt(_SAMPLES_PER_MODE * self.corrected_modes)
-        disc = _SAMPLES_PER_R0 * self.d_over_r0 * self.bluest ** (-6 / 5)
+        disc = _SAMPLES_PER_R0 * self.speckle_strength * self.bluest ** (-6 / 5)
         needed = np.hypot(disc, _DISC_PER_WAVE * self.defocus / self.bluest)
         needed += _COARSE_RINGS if self.is_coarse else _RINGS
-        return 2 * round(float(np.clip(max(needed, for_mirror), *_SAMPLES)) / 2)
+        return 2 * round(float(np.clip(needed, *_SAMPLES)) / 2)
 
     @property
     def solved_modes(self) -> slice:
@@ -130,19 +117,20 @@ class Seeing:
 
     def mean_blur(self, frequency: Array) -> Array:
         """Return the seeing's factor in `mean_otf`."""
-        capped = np.minimum(np.abs(frequency / self.cutoff), 1)
-        if self.structure:
-            return halo_mtf(np.array(self.structure), capped)
-        return np.exp(-KOLMOGOROV * (capped * self.d_over_r0) ** (5 / 3) * (1 - capped ** (1 / 3)))
+        return halo_mtf(self.structure, frequency / self.cutoff)
+
+    def gain_error(self, frequency: Array) -> Array:
+        """Return the relative error of a restored image, for what is not known of the seeing."""
+        if self.structure_error is None:
+            return np.full_like(frequency, np.nan)
+        return halo_depth(self.structure_error, frequency / self.cutoff)
 
     def mean_otf(self, frequency: Array) -> Array:
-        """Return the mean OTF of short exposures without their tilt: Fried's, if uncorrected."""
-        return diffraction_mtf(frequency / self.cutoff, self.obscuration) * self.mean_blur(
-            frequency
-        )
+        """Return the mean OTF of short exposures without their tilt."""
+        perfect = diffraction_mtf(frequency / self.cutoff, self.obscuration)
+        return perfect * self.mean_blur(frequency)
 
 
-def averaged_variance(seeing: Seeing, exposure: float) -> float:
-    """Return the phase's variance over an exposure, which is given over D, in a frozen flow."""
-    # Half the structure function, averaged over pairs of moments.
-    return float(KOLMOGOROV * 9 / 44 * (_WIND * exposure * seeing.d_over_r0) ** (5 / 3))
+def share_of_wings(frequency: Array, step: float) -> Array:
+    """Return how far theory's mean OTF stands in for nodes that lie a ``step`` apart."""
+    return np.exp(-((frequency / (_WINGS * step)) ** 2))

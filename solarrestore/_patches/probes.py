@@ -10,12 +10,18 @@ from solarrestore._kernels.gaps import faded, filled, mean_image
 from solarrestore._kernels.noise import Spectra, measure_spectra
 from solarrestore._kernels.smoothing import box_mean
 from solarrestore._kernels.threads import Workers
+from solarrestore._optics.hypotheses import Hypotheses
+from solarrestore._optics.inference import Motion, SeeingPosterior
+from solarrestore._optics.seeing import Seeing
+from solarrestore._patches.settings import BurstSettings
 from solarrestore._registration import AlignedFrames
+from solarrestore._registration.distortion import without_turn
 
 LARGEST_PATCH = 256  # pixels; a larger one gains no accuracy
 _FINE, _BROAD = 5, 15  # pixels: structure between these scales is above noise and vignetting
 _MOST_MISSING, _LEAST_AREA = 0.1, 0.25  # of a pixel's frames, unless that leaves so little area
 _LEAST_SHARED, _LEAST_FRAMES = 0.6, 4  # of the field in a probed frame, unless fewer show so much
+_MOST_FLOWS = 16  # of the frames; each holds many independent places
 _CUTOFF_PER_REACH, _CUTOFF_PER_SPECKLE_REACH = 2, 1.8
 _CUTOFFS = 0.1, 0.85  # cycles a pixel: telescopes sample lambda/D with 1.2 to 10 pixels
 
@@ -57,6 +63,25 @@ def probe(
     )
     stacks = list(workers.map(lambda window: _without_gaps(frames.stack(window, sample)), windows))
     return Probes(windows, stacks, measure_spectra(stacks, workers))
+
+
+def seeing_by_motion(
+    frames: AlignedFrames, optics: Seeing, settings: BurstSettings
+) -> SeeingPosterior:
+    """Return what is known of the seeing from the statements and the frames' registration."""
+    registration, side = frames.registration, float(np.sqrt(np.prod(frames.shape)))
+    prior = SeeingPosterior(optics, Hypotheses.of(settings.stated, optics.cutoff, side))
+    if len(frames) < _LEAST_FRAMES:
+        return prior
+    # A steady drift is the telescope's.
+    trend = np.c_[np.ones(len(frames)), registration.indices]
+    jitter = registration.shifts - trend @ np.linalg.lstsq(trend, registration.shifts)[0]
+    distortion = None
+    if (flows := registration.flows) is not None:
+        sample = spread_sample(len(flows), _MOST_FLOWS)
+        distortion = float(np.mean([np.mean(without_turn(flows[i]) ** 2) for i in sample]))
+    shift = float(np.sum(jitter**2) / (2 * (len(frames) - 2)))
+    return prior.given_motion(Motion(shift, distortion, side))
 
 
 def _regions(frames: AlignedFrames, size: int) -> list[Window]:

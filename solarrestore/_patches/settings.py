@@ -1,10 +1,11 @@
 """The parameters of any restorer that models the telescope and the seeing, checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from solarrestore._kernels.frames import Array
+from solarrestore._optics.hypotheses import Stated
 from solarrestore._optics.stray_light import StrayLight
 
 
@@ -14,8 +15,8 @@ class BurstSettings:
 
     ``noise`` holds standard deviations, in the frames' unit, at frequencies spread evenly
     from 0 to 0.5 cycles a pixel. ``strengths`` are each frame's variance of the phase over that
-    which ``d_over_r0`` gives, and ``locked`` tells whether the adaptive optics were working. An r0
-    that is only stated in a header yields to the data. ``exposure`` is over D, in seconds a metre.
+    which the ``stated`` D/r0 gives, and ``locked`` tells whether the adaptive optics were working.
+    ``learnt_static`` holds the Zernike coefficients that other bursts showed.
     """
 
     obscuration: float = 0.0
@@ -24,12 +25,11 @@ class BurstSettings:
     regularization: float = 1.0
     stray_light: StrayLight | None = None
     cutoff: float | None = None
-    d_over_r0: float | None = None
-    corrected_modes: int | None = None
+    stated: Stated = field(default_factory=Stated)
     strengths: Array | None = None
     locked: Array | None = None
-    r0_is_stated: bool = False
-    exposure: float = 0.0
+    r0_is_from_header: bool = False
+    learnt_static: tuple[float, ...] = ()
 
     def conditions(self, frames: Array) -> tuple[Array, Array]:
         """Return some frames' ``strengths`` and ``locked``."""

@@ -19,17 +19,12 @@ from solarrestore._imaging.grid import LOBES, Grid
 from solarrestore._kernels.frames import Array, Window
 from solarrestore._kernels.gaps import filled
 from solarrestore._kernels.threads import Workers
-from solarrestore._optics.seeing import Seeing
+from solarrestore._optics.seeing import Seeing, share_of_wings
 from solarrestore._registration import AlignedFrames
 
 _MEAN_FRAMES = 32  # enough for the large scales, which vary least
-_WIDTH, _LEAST_OTF = 1.5, 0.1  # the nodes' steps of frequency that are undone, and how strongly
-_TAIL = 3  # widths, beyond which the Gaussian is under 1e-4 of its peak
-
-
-def share_of_wings(frequency: Array, step: float) -> Array:
-    """Return how far theory's mean OTF stands in for nodes that lie a ``step`` apart."""
-    return np.exp(-((frequency / (_WIDTH * step)) ** 2))
+_LEAST_OTF = 0.1  # which limits how strongly the wings are undone
+_TAIL = 4.5  # steps between nodes, beyond which the Gaussian is about 1e-4 of its peak
 
 
 def cusp(seeing: Seeing, grid: Grid) -> Array:
@@ -52,7 +47,7 @@ class Wings:
         self._lengths = modes.shape
         # Only the lowest frequencies move, so a few coefficients stand for the whole field.
         down, across = (np.arange(n) / (2 * n) for n in modes.shape)
-        down, across = (axis[axis < _TAIL * _WIDTH * grid.nodes.step] for axis in (down, across))
+        down, across = (axis[axis < _TAIL * grid.nodes.step] for axis in (down, across))
         self._moved = modes[: len(down), : len(across)] * gain(np.hypot(down[:, None], across))
         self._local_gain = gain(grid.radius)
 

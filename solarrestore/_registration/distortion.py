@@ -89,6 +89,13 @@ def smooth_field(score: Array, information: Array, variances: Array) -> Array:
     return inverse(modes)
 
 
+def without_turn(flow: Array) -> Array:
+    """Take out a flow's shift and the field's rotation, which are no distortion."""
+    rows, columns = (axis - axis.mean() for axis in np.indices(flow.shape[1:]))
+    flow, turn = flow - flow.mean(axis=(1, 2), keepdims=True), np.array([columns, -rows])
+    return flow - turn * np.vdot(turn, flow) / np.vdot(turn, turn)
+
+
 def _cosine_transforms(shape: tuple[int, ...]) -> tuple[Transform, Transform]:
     """Return the orthonormal transform of the last two axes, and its inverse."""
     if max(shape) > _MOST_BY_MATRIX:

@@ -1,24 +1,44 @@
 """The speckle reconstructor."""
 
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from solarrestore._base.checks import UNCALIBRATED, given, image_warnings, warn_of_unknown_optics
+from solarrestore._base.checks import (
+    UNCALIBRATED,
+    given,
+    image_warnings,
+    warn_of_unknown_optics,
+    wrong_settings,
+)
+from solarrestore._base.contrast import ContrastError, overruled
 from solarrestore._base.observation import with_headers, with_r0
-from solarrestore._base.optical import OpticalRestorer, fried_parameter, noise_card, seeing_cards
+from solarrestore._base.optical import (
+    OpticalRestorer,
+    contrast_cards,
+    fried_parameter,
+    noise_card,
+    seeing_cards,
+)
+from solarrestore._base.telescope import Glimpse, excerpt
+from solarrestore._containers import Burst
+from solarrestore._containers.optics import Optics
 from solarrestore._containers.samples import Sample
 from solarrestore._containers.seeing import StatedSeeing
 from solarrestore._kernels.frames import Array
-from solarrestore._patches.settings import noise_at
+from solarrestore._patches.settings import BurstSettings, noise_at
 from solarrestore._registration import AlignedFrames, coverage, register
 from solarrestore._speckle.calibration import Calibration, calibrate
-from solarrestore._speckle.checks import causes_of_failure, contrast_doubt
 from solarrestore._speckle.engine import reconstruct
 from solarrestore._speckle.noise_filter import filtered
 from solarrestore._speckle.plan import SpecklePlan
 from solarrestore._speckle.ratio import SpectralRatio
 from solarrestore._speckle.result import SpeckleResult
+
+LEAST_FRAMES = 30
+_LEAST_DISCS = 3  # seeing discs across the field, or every pixel lies near an edge
 
 
 class SpeckleReconstructor(OpticalRestorer[SpeckleResult]):
@@ -42,12 +62,12 @@ class SpeckleReconstructor(OpticalRestorer[SpeckleResult]):
     regularization : float, default 1
         Multiplies the strength of the noise filter. Larger is smoother.
     r0 : `~astropy.units.Quantity` or str, optional
-        Fried's parameter at the observed wavelength. It needs the optics. By default it comes from
-        the spectral ratio, or behind adaptive optics from the headers' ``ATMOS_R0``.
+        Fried's parameter at the observed wavelength. It needs the optics. It defaults to the
+        headers' ``ATMOS_R0``, and then to what the spectral ratio shows.
     corrected_modes : int, optional
         How many modes the adaptive optics correct, tip and tilt included; 0 for an open telescope.
-        It defaults to the headers' ``AO_NMODE``, and then to an open telescope, unless the frames
-        are much calmer than ``r0`` would make them.
+        It defaults to the headers' ``AO_NMODE``, and then to what the frames show. Frames that
+        rule out either value overrule it, with a warning.
     stray_light : tuple or array, optional
         The instrument's own wide PSF, which is then removed, in any form that
         `MultiFrameBlindDeconvolver` takes: ``(0.1, "5 arcsec")``, for one.
@@ -64,6 +84,11 @@ class SpeckleReconstructor(OpticalRestorer[SpeckleResult]):
         and blue each on its own, and aligns them. ``wavelength`` may then be a list of three.
     n_jobs : int or None, default -1
         The number of threads; -1 is all cores. It changes no result.
+
+    Attributes
+    ----------
+    corrected_modes_ : int or None
+        The modes that the mirror corrects, if `fit` learnt that from a list of bursts.
 
     See Also
     --------
@@ -117,34 +142,54 @@ class SpeckleReconstructor(OpticalRestorer[SpeckleResult]):
         super()._check_parameters()
         self._burst_settings()
 
-    def _restore(self, sample: Sample) -> SpeckleResult:
-        burst, workers = sample.burst, self._workers
-        optics = self._optics.completed(burst)
+    def _settings(self, burst: Burst, optics: Optics) -> BurstSettings:
         settings = self._for_burst(self._burst_settings(), burst, optics)
-        settings = with_r0(with_headers(settings, optics, StatedSeeing.of(burst)), optics, self.r0)
+        return with_r0(with_headers(settings, optics, StatedSeeing.of(burst)), optics, self.r0)
+
+    def _aligned(self, burst: Burst, settings: BurstSettings) -> tuple[AlignedFrames, list[str]]:
+        """Return the frames, and notes on what was filtered out of them."""
         surveyed = self._survey(burst)
         clean, notes = self._without_patterns(burst, surveyed, settings.cutoff)
         # The bispectrum ignores shifts, so further passes of alignment gain nothing.
-        registration = register(clean, surveyed, workers, self.destretch, passes=1)
-        frames, used = AlignedFrames.least_altered(clean, registration), registration.indices
+        registration = register(clean, surveyed, self._workers, self.destretch, passes=1)
+        return AlignedFrames.least_altered(clean, registration), notes
+
+    def _glimpse(self, sample: Sample) -> Glimpse | None:
+        settings = self._settings(sample.burst, self._optics.completed(sample.burst))
+        if settings.cutoff is None or settings.stated.corrected_modes is not None:
+            return None
+        frames, _ = self._aligned(excerpt(sample.burst), settings)
+        plan = SpecklePlan.of(frames, settings, self._workers)
+        ratio = SpectralRatio.of(reconstruct(frames, plan, self._workers), plan)
+        return Glimpse(calibrate(ratio, plan, frames.registration.indices).estimate)
+
+    def _restore(self, sample: Sample) -> SpeckleResult:
+        burst, workers = sample.burst, self._workers
+        optics = self._optics.completed(burst)
+        settings = self._with_learnt(self._settings(burst, optics))
+        frames, notes = self._aligned(burst, settings)
+        registration, used = frames.registration, frames.registration.indices
         plan = SpecklePlan.of(frames, settings, workers)
         warn_of_unknown_optics(optics, plan.apparent.cutoff)
-        pixels, calibration = self._pixels(frames, plan)
+        pixels, calibration, error = self._pixels(frames, plan)
 
         noise = float(np.sqrt(plan.spectra.noise_variance) * registration.gains.mean())
-        causes = list(causes_of_failure(plan, calibration, len(used), noise))
+        causes = list(_causes_of_failure(plan, len(used), noise))
         if settings.noise is not None:
             noise = float(noise_at(settings.noise, plan.spectra.reach))
         noise /= burst.unit_factor(int(used[0]))
         diameter = None if optics.missing else optics.diameter
-        doubt = contrast_doubt(plan, calibration, len(used)) if diameter else ""
+        doubt = _doubt(plan, calibration, error) if diameter else ""
         ratio, theory, seeing = calibration.ratio, calibration.theory, calibration.theory.seeing
         calibrated = bool(diameter and not doubt and not causes)
+        contrast_error = error.total if diameter else None
         notes += [] if calibrated else [UNCALIBRATED]
+        notes += given(overruled(calibration.estimate))
         notes += given(
             image_warnings(pixels, plan.spectra, seeing.cutoff, registration, doubt, causes)
         )
-        cards = seeing_cards(seeing, diameter, calibrated, plan.spectrum.size) | noise_card(noise)
+        cards = contrast_cards(calibrated, contrast_error)
+        cards |= seeing_cards(seeing, diameter, plan.spectrum.size) | noise_card(noise)
         step = self._step(burst, used, *notes, cards=cards)
         return SpeckleResult(
             image=burst.image(pixels, used, registration.shifts, step),
@@ -152,6 +197,7 @@ class SpeckleReconstructor(OpticalRestorer[SpeckleResult]):
             shifts=registration.shifts,
             noise=noise,
             cutoff=seeing.cutoff,
+            contrast_error=contrast_error,
             calibrated=calibrated,
             d_over_r0=seeing.d_over_r0,
             r0=fried_parameter(seeing, diameter),
@@ -163,14 +209,37 @@ class SpeckleReconstructor(OpticalRestorer[SpeckleResult]):
             transfer_function=theory.transfer(ratio.frequency) ** 2,
         )
 
-    def _pixels(self, frames: AlignedFrames, plan: SpecklePlan) -> tuple[Array, Calibration]:
-        """Return the image in the frames' unit, and what calibrated it."""
+    def _pixels(
+        self, frames: AlignedFrames, plan: SpecklePlan
+    ) -> tuple[Array, Calibration, ContrastError]:
+        """Return the image in the frames' unit, what calibrated it, and its contrast's error."""
         reconstruction = reconstruct(frames, plan, self._workers)
         calibration = calibrate(
             SpectralRatio.of(reconstruction, plan), plan, frames.registration.indices
         )
-        image = filtered(reconstruction, plan, calibration.transfer, self._workers)
+        image, lost = filtered(reconstruction, plan, calibration.transfer, self._workers)
+        # Few wavefronts stray from the theory's statistics.
+        independent = len(frames) / plan.correlation_time
+        error = ContrastError.of(image, partial(calibration.gain_error, independent), lost)
         seen = coverage(frames, calibration.theory.seeing.blur_radius)
         image = np.where(seen, frames.registration.restored_units(image), np.nan)
         stray = plan.settings.stray_light
-        return stray.removed_from(image) if stray else image, calibration
+        return stray.removed_from(image) if stray else image, calibration, error
+
+
+def _doubt(plan: SpecklePlan, found: Calibration, error: ContrastError) -> str:
+    """Return what puts the contrast in doubt and the remedy, or nothing."""
+    seeing = found.theory.seeing
+    if min(plan.shape) < (least := _LEAST_DISCS * seeing.speckle_strength / seeing.cutoff):
+        return f"much of the light comes from beyond so small a field. Pass {least:.0f} pixels."
+    return error.doubt(found.estimate)
+
+
+def _causes_of_failure(plan: SpecklePlan, n_frames: int, noise: float) -> Iterator[str]:
+    """Yield each reason why the image may be worse than a frame. ``noise`` is the measured one."""
+    if n_frames < LEAST_FRAMES:
+        yield (
+            f"{n_frames} frames are too few for speckle statistics, which need {LEAST_FRAMES}. "
+            "Use MultiFrameBlindDeconvolver, or --method deconvolve."
+        )
+    yield from wrong_settings(plan.settings, plan.spectra, noise, plan.apparent.d_over_r0)

@@ -31,8 +31,11 @@ Transfer = Callable[[Array, Window | None], Array]
 
 def filtered(
     reconstruction: Reconstruction, plan: SpecklePlan, transfer: Transfer, workers: Workers
-) -> Array:
-    """Return the object, given the root of the transfer function in a window or the whole field."""
+) -> tuple[Array, float]:
+    """Return the object, and the variance that the filter takes from it.
+
+    ``transfer`` gives the root of the transfer function, in a window or over the whole field.
+    """
     reach = plan.spectrum.reach
 
     def blur(frequency: Array) -> Array:
@@ -59,7 +62,7 @@ def filtered(
     fading = grid.rings.radii > _FADING * reach
     usual = blur(radius) / transfer(radius, None)
 
-    def restore(window: Window) -> Array:
+    def restore(window: Window) -> tuple[Array, float]:
         inner = moved(window, MARGIN, MARGIN)
         outer = with_margins(inner, grid)
         frames = PatchFrames(cut_out(image, outer)[None], grid, relative(inner, outer))
@@ -67,12 +70,16 @@ def filtered(
         noise = frames.noise_in(cut_out(error, outer))
         noise[fading] = np.maximum.accumulate(noise[fading])
         wiener = frames.wiener_filter(imaging, noise)
-        return frames.restore(imaging, wiener, plan.settings.regularization)
+        strength, power = plan.settings.regularization, imaging.otf_power
+        lost = wiener.lost_variance(grid, power, wiener.stronger(strength).gain(grid, power))
+        return frames.restore(imaging, wiener, strength), lost
 
     mosaic = Mosaic(layout.tiling)
     windows = [
         window for window in layout.tiling.windows if not reconstruction.unseen[window].all()
     ]
-    for window, part in zip(windows, workers.map(restore, windows, "Filtering"), strict=True):
+    parts, losses = workers.map(restore, windows, "Filtering"), []
+    for window, (part, lost) in zip(windows, parts, strict=True):
         mosaic.add(window, [part])
-    return next(mosaic.images())
+        losses.append(lost)
+    return next(mosaic.images()), float(np.mean(losses))

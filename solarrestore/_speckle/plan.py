@@ -14,9 +14,10 @@ from solarrestore._kernels.gaps import filled
 from solarrestore._kernels.noise import Spectra
 from solarrestore._kernels.threads import Workers
 from solarrestore._optics.fluctuation import apparent_d_over_r0
+from solarrestore._optics.inference import SeeingPosterior
 from solarrestore._optics.seeing import Seeing
 from solarrestore._optics.speckle import high_pass
-from solarrestore._patches.probes import probe
+from solarrestore._patches.probes import probe, seeing_by_motion
 from solarrestore._patches.settings import BurstSettings
 from solarrestore._registration import AlignedFrames
 from solarrestore._speckle.spectrum import PatchSpectrum
@@ -38,12 +39,13 @@ _CHANCE = 0.05  # a correlation below this ends the sum
 class SpecklePlan:
     """How a burst is to be reconstructed.
 
-    ``apparent`` is the open seeing that it resembles, and ``correlation_time`` the number of
-    successive frames that count as one.
+    ``apparent`` is the open seeing that it resembles, and ``posterior`` what is known of the true
+    one so far. ``correlation_time`` is the number of successive frames that count as one.
     """
 
     settings: BurstSettings
     apparent: Seeing
+    posterior: SeeingPosterior
     spectra: Spectra
     spectrum: PatchSpectrum
     shape: tuple[int, int]
@@ -61,7 +63,9 @@ class SpecklePlan:
         reach = max(_BEYOND_MEAN * spectra.reach, _BEYOND_SPECKLES * spectra.speckle_reach)
         reach = min(max(reach, _LEAST_REACH * cutoff), _MOST_REACH * cutoff, 0.5)
         spectrum = PatchSpectrum(fft.next_fast_len(round(size), real=True), reach)
-        plan = cls(settings, Seeing(*optics, strength), spectra, spectrum, frames.shape)
+        apparent = Seeing.open(*optics, strength)
+        posterior = seeing_by_motion(frames, apparent, settings)
+        plan = cls(settings, apparent, posterior, spectra, spectrum, frames.shape)
         unwarped = replace(frames, interpolate=False)
         time = _correlation_time(unwarped, probes.windows[0], plan.seeing_limit)
         return replace(plan, correlation_time=time)

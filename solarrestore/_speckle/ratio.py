@@ -1,23 +1,19 @@
-"""The spectral ratio that the patches show, and how it compares with a theory."""
+"""The spectral ratio that the patches show."""
 
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from solarrestore._kernels.frames import Array
+from solarrestore._kernels.frames import Array, Window
 from solarrestore._kernels.noise import CLEAR_SNR
-from solarrestore._optics.speckle import SpeckleTheory
 from solarrestore._speckle.engine import Reconstruction
 from solarrestore._speckle.plan import SpecklePlan
 
 _LEAST_CYCLES = 2.5  # across a patch; lower rings hold what its window leaks
 _MOST_LOST = 1 / 8  # of a patch; at its rim the window gives that 1% of the weight
 _HALF_WEIGHT_SNR = 10  # an error of 5% in the noise then moves the ratio by 0.005
-# The ratio is read around 0.8, where it hardly depends on how the frames were aligned. Where it is
-# higher, distortion that is left lowers it; where it is lower, alignment on speckles raises it.
-_PEAK = 8, 2  # the powers of the ratio and of its complement in a ring's weight
-_FALLEN = 0.35  # of an open telescope's ratio, which goes on falling where a mirror's levels off
+_LEAST_WEIGHT = 0.2  # of the best ring's, below which a ring is left out of the bands
 
 
 @dataclass(frozen=True)
@@ -60,20 +56,24 @@ class SpectralRatio:
         """The mean over the field on each ring."""
         return (self.values * self.weights).sum(axis=0) / (self.weights.sum(axis=0) + 1e-30)
 
-    def excess_variance(self, theory: SpeckleTheory) -> float:
-        """Return the log of the factor by which the frames vary more than a theory says."""
-        measured = np.clip(self.profile, 1e-3, 1 - 1e-3)
-        weights = self.weights.sum(axis=0) * measured ** _PEAK[0] * (1 - measured) ** _PEAK[1]
-        excess = np.log((1 / measured - 1) / (1 / theory.ratio_at(self.frequency) - 1))
-        return float(np.average(excess, weights=weights))
+    def bands(self, count: int) -> Array:
+        """Return the weights of the rings in at most so many bands, evenly spread in octaves."""
+        weights = self.weights.sum(axis=0)
+        weights = weights * (weights > _LEAST_WEIGHT * weights.max())
+        octaves = np.log(self.frequency / self.frequency[weights > 0].min())
+        places = np.rint(octaves * (count - 1) / (octaves[weights > 0].max() or 1))
+        bands = np.array([weights * (places == band) for band in np.unique(places[weights > 0])])
+        return bands / bands.sum(axis=1, keepdims=True)
 
-    def misfit(self, theory: SpeckleTheory) -> float:
-        """Return the mean square of the differences from a theory."""
-        differences = self.profile - theory.ratio_at(self.frequency)
-        return float(np.average(differences**2, weights=self.weights.sum(axis=0)))
-
-    def plateau(self, theory: SpeckleTheory) -> float:
-        """Return by how much the ratio stays above an open telescope's, where that has fallen."""
-        expected = theory.ratio_at(self.frequency)
-        weights = self.weights.sum(axis=0) * (expected < _FALLEN)
-        return float((self.profile - expected) @ weights / (weights.sum() + 1))
+    def variance_near(self, window: Window | None) -> float:
+        """Return the share of the frames' power that varies, around a window or everywhere."""
+        rings, nearness = self.weights.sum(axis=0), np.ones(len(self.centers))
+        if window is not None:
+            middle = [(part.start + part.stop - 1) / 2 for part in window]
+            squares = ((self.centers - middle) ** 2).sum(axis=1)
+            side = window[0].stop - window[0].start
+            nearness = np.exp(2 * (squares.min() - squares) / side**2)
+        # A ring that is lost in the noise there counts with its mean over the field.
+        weights = self.weights * nearness[:, None]
+        profile = ((self.values * weights).sum(axis=0) + self.profile) / (weights.sum(axis=0) + 1)
+        return max(float(1 - profile @ rings / rings.sum()), 1e-3)

@@ -23,11 +23,14 @@ class SpeckleResult:
         where the Sun fades into it.
     cutoff : float
         The diffraction limit D/lambda, in cycles a pixel.
+    contrast_error : float or None
+        The expected relative error of the image's RMS contrast: from what is not known of the
+        seeing, from the burst's finite length, from the noise filter, and from the method itself.
+        It needs the optics, and takes the telescope to have no aberrations of its own.
     calibrated : bool
-        Whether the image's contrast is good to 10%, if the telescope has no aberrations of its
-        own. That needs the optics, and 50 independent frames or, behind adaptive optics, a true
-        r0 and the corrected modes. Without the optics, ``cutoff`` is a guess and ``d_over_r0`` is
-        in proportion to it.
+        Whether the contrast is very likely good to 10%: ``contrast_error`` is at most 0.05, and the
+        burst suits the method. Without the optics, ``cutoff`` is a guess and ``d_over_r0`` is in
+        proportion to it.
     d_over_r0 : float
         The strength of the seeing, as told or found.
     r0 : `~astropy.units.Quantity` or None
@@ -72,6 +75,7 @@ class SpeckleResult:
     spectral_ratio: Array
     model_ratio: Array
     transfer_function: Array
+    contrast_error: float | None = None
 
     def __repr__(self) -> str:
         return (

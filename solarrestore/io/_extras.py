@@ -16,8 +16,8 @@ from solarrestore._warn import warn
 from solarrestore.io._limits import BadFileError, decoding
 from solarrestore.io._source import Contents
 
-# Version 2 changed only the tables of a deconvolution's result, so the others still say 1.
-VERSION = 2
+# Versions 2 and 3 changed only the tables of a deconvolution's result, so the others still say 1.
+VERSION = 3
 MASK, UNCERTAINTY, TIMES = "SR_MASK", "SR_UNCERT", "SR_TIMES"
 CHANNEL = "SR_CHAN"  # the card that names an image of `Channels`
 Cut = Callable[[Array], Array]

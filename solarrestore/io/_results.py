@@ -1,6 +1,6 @@
 """The tables in which a FITS file keeps a deconvolution's PSFs, their grid, and the shifts."""
 
-from dataclasses import asdict, fields
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -29,13 +29,14 @@ from solarrestore._parameters import check_jobs
 from solarrestore._patches.patch import Layout
 from solarrestore._registration import Registration
 from solarrestore._uncertainty.budget import ErrorBudget
-from solarrestore.io import _result_format_1
+from solarrestore.io import _old_results
 from solarrestore.io._extras import CHANNEL, VERSION, table
 from solarrestore.io._fits import FitsSource
 from solarrestore.io._write_fits import channel_parts
 
 PLAN, SPECTRA, FRAMES, PATCHES = "SR_PLAN", "SR_SPECTRA", "SR_FRAMES", "SR_PATCHES"
 CAMERAS, BUDGET = "SR_CAMERAS", "SR_ERRORS"
+_OF_SEEING = "cutoff", "obscuration", "d_over_r0", "corrected_modes", "structure"
 _WIDEST_MARGINS = 1024  # pixels; more is damage, and would fill the memory
 
 
@@ -63,9 +64,10 @@ def _result_tables(result: DeconvolutionResult) -> list[Any]:
     model, registration, records = solved.plan.model, solved.registration, solved.records
     tiling, grid = solved.plan.layout.tiling, solved.plan.layout.grid
     plan = {
-        **asdict(model.seeing),
-        "structure": (*model.seeing.structure, np.nan, np.nan),  # FITS has no list of under two
-        "calibrated": solved.calibrated,
+        **{name: getattr(model.seeing, name) for name in _OF_SEEING},
+        "is_sound": solved.is_sound,
+        "is_from_old_file": solved.is_from_old_file,
+        "contrast_error": result.contrast_error or np.nan,
         "apparent_d_over_r0": solved.plan.apparent_d_over_r0,
         "psf_model": model.name,
         "span": model.span,
@@ -104,6 +106,8 @@ def _result_tables(result: DeconvolutionResult) -> list[Any]:
         patches["anisotropy"] = np.array([r.filter.anisotropy for r in records], np.float32)
     if (stray := model.settings.stray_light) is not None:
         plan |= {f"stray_{key}": value for key, value in asdict(stray).items() if value is not None}
+    if model.seeing.structure_error is not None:
+        plan["structure_error"] = model.seeing.structure_error
     if result.static_zernikes is not None:
         plan["static_zernikes"] = result.static_zernikes
     row = {key: [value] for key, value in plan.items()}
@@ -138,14 +142,19 @@ def result_in(sources: list[FitsSource], images: list[Any]) -> DeconvolutionResu
         else:
             restored.append(RestoredImage(name, image))
     static = row["static_zernikes"][0] if "static_zernikes" in row else None
-    return DeconvolutionResult(solved, restored, row["noise"].item(), static, cameras)
+    error = row["contrast_error"].item() if "contrast_error" in row else np.nan
+    error = None if np.isnan(error) else error
+    return DeconvolutionResult(solved, restored, row["noise"].item(), error, static, cameras)
 
 
 def _solved_in(source: FitsSource) -> Solved:
     row, spectra, frames, patches = (_columns(source, n) for n in (PLAN, SPECTRA, FRAMES, PATCHES))
     plan = {key: values[0].tolist() for key, values in row.items()}
-    if source.tables[PLAN].header["SR_FORM"] == 1:
-        _result_format_1.migrate(plan, spectra, patches, source.stored_shape)
+    version = source.tables[PLAN].header["SR_FORM"]
+    if version == 1:
+        _old_results.from_format_1(plan, spectra, patches, source.stored_shape)
+    if version <= 2:
+        _old_results.from_format_2(plan)
     tops, lefts = (tuple(np.unique(starts).tolist()) for starts in patches["corner"].T)
     tiling = Tiling(tuple(plan["patch_shape"]), plan["overlap"], tops, lefts)
     gains, flows, side = frames["gain"], frames.get("flow"), 2 * plan["node_count"] - 1
@@ -162,13 +171,21 @@ def _solved_in(source: FitsSource) -> Solved:
         raise ValueError("its PSFs do not fit its image")
     nodes = Nodes(plan["node_step"], plan["node_count"])
     layout = Layout(tiling, Grid(tuple(plan["grid_shape"]), nodes, plan["ring_step"]))
-    plan["structure"], stray = tuple(plan["structure"][:-2]), None
+    # The PSFs are stored, so of the seeing only its mean blur and the error of that are needed.
+    error = np.array(plan["structure_error"]) if "structure_error" in plan else None
+    seeing = replace(
+        Seeing.open(plan["cutoff"], plan["obscuration"], plan["d_over_r0"]),
+        corrected_modes=plan["corrected_modes"],
+        structure=np.array(plan["structure"]),
+        structure_error=error,
+    )
+    stray = None
     if "stray_fraction" in plan:
         kernel = np.atleast_2d(plan["stray_kernel"]) if "stray_kernel" in plan else None
         stray = StrayLight(plan["stray_fraction"], plan["stray_width"], kernel)
     model = MODELS[plan["psf_model"]](
         Settings(tol=plan["tol"], stray_light=stray),
-        Seeing(**{f.name: plan[f.name] for f in fields(Seeing) if f.name in plan}),
+        seeing,
         Spectra(**spectra),
         plan["span"],
     )
@@ -186,8 +203,9 @@ def _solved_in(source: FitsSource) -> Solved:
         plan["n_frames"],
         None if np.isnan(plan["diameter"]) else plan["diameter"],
         Workers(check_jobs(-1), progress=True),
-        plan["calibrated"],
+        plan["is_sound"],
         None if np.isnan(plan["pixel_scale"]) else plan["pixel_scale"],
+        plan["is_from_old_file"],
     )
 
 

@@ -14,6 +14,7 @@ from solarrestore.simulate._layers import Layers
 from solarrestore.simulate._turbulence import centered, psfs
 
 _DISTORTION_SCALE = 25  # pixels
+_MOST_MODES = 3000  # twice as many as DKIST corrects
 
 
 def burst(
@@ -29,6 +30,7 @@ def burst(
     static_zernikes: Any = None,
     defocus: float = 0.0,
     distortion: float = 0.0,
+    binning: int = 1,
     noise: float = 0.01,
     random_state: Any = None,
 ) -> Any:
@@ -52,7 +54,7 @@ def burst(
         How far the turbulence moves during an exposure, over the aperture's diameter.
     corrected_modes : int, default 0
         How many Zernike modes, tip and tilt included, adaptive optics take nine tenths of. They
-        lock on the field's centre. These three need a ``sampling`` of at least 2.
+        lock on the field's centre. There may be up to 3000.
     static_zernikes : array, optional
         The telescope's own aberration, as in `psfs`.
     defocus : float, default 0
@@ -60,6 +62,10 @@ def burst(
         gives the burst of a camera for phase diversity.
     distortion : float, default 0
         The rms of a smooth local displacement, in pixels.
+    binning : int, default 1
+        How many of the image's pixels lie across one of the camera's. The frames then have
+        ``sampling / binning`` pixels per lambda/D, and below 2 they are aliased. The image must be
+        an array whose sides are multiples of this.
     noise : float, default 0.01
         The relative photon noise at the image's mean level, as in `photon_noise`.
     random_state : int, `~numpy.random.Generator` or None
@@ -78,6 +84,7 @@ def burst(
     """
     source, truth = one_image(image)
     distortion, noise = check_number("distortion", distortion, 0), check_number("noise", noise, 0)
+    binning = _checked_binning(binning, source)
     rng = np.random.default_rng(check_seed(random_state))
     optics: dict[str, Any] = {
         "d_over_r0": d_over_r0,
@@ -87,7 +94,7 @@ def burst(
     layers: dict[str, Any] = {
         "high_layer": check_number("high_layer", high_layer, 0, 1),
         "wind": check_number("wind", wind, 0, 2),
-        "corrected_modes": check_integer("corrected_modes", corrected_modes, 0, 200),
+        "corrected_modes": check_integer("corrected_modes", corrected_modes, 0, _MOST_MODES),
     }
     static = np.pad(check_zernikes(static_zernikes, np.inf), (0, DEFOCUS + 1))
     static[DEFOCUS] += check_number("defocus", defocus, -4, 4) / PEAK_TO_VALLEY
@@ -97,7 +104,7 @@ def burst(
     if any(layers.values()):
         sky = Layers(
             check_number("d_over_r0", d_over_r0, 0, 50, above_low=True),
-            check_number("sampling", sampling, 2, 20),
+            check_number("sampling", sampling, 0.5, 20),
             check_number("obscuration", obscuration, 0, 0.9),
             **layers,
             static=tuple(static),
@@ -112,6 +119,9 @@ def burst(
     if distortion:
         frames = _distorted(frames, distortion, rng)
     frames[:, np.isnan(truth)] = np.nan
+    if binning > 1:
+        frames = frames.reshape(len(frames), len(truth) // binning, binning, -1, binning)
+        frames = frames.mean(axis=(2, 4))
     # Another camera has photons of its own.
     frames = _counted(frames, truth, noise, rng.spawn(1)[0] if defocus else rng)
     step = Step("simulate.burst", {**optics, "distortion": distortion, "noise": noise})
@@ -160,6 +170,20 @@ def one_image(image: Any) -> tuple[Burst, Array]:
     if np.isnan(pixels).all():
         raise ValueError("Every pixel of the image is missing. Check its mask.")
     return source, pixels
+
+
+def _checked_binning(binning: Any, source: Burst) -> int:
+    binning = check_integer("binning", binning, 1)
+    if binning > 1 and source.container(0).has_header:
+        raise ValueError(
+            "binning would need new coordinates for the frames. Pass the image's data, or leave "
+            "binning out and call superpixel on each Map."
+        )
+    if any(side % binning for side in source.shape):
+        raise ValueError(
+            f"binning={binning} does not divide the image's shape {source.shape}. Crop the image."
+        )
+    return binning
 
 
 def _distorted(frames: Array, rms: float, rng: np.random.Generator) -> Array:

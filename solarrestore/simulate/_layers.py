@@ -18,10 +18,11 @@ from scipy import fft, signal
 
 from solarrestore._kernels.frames import Array
 from solarrestore._optics.zernike import zernikes
-from solarrestore.simulate._turbulence import centered, phase_screens, static_phase
+from solarrestore.simulate._turbulence import centered, on_pixels, phase_screens, static_phase
 
 _SPACING = 32  # pixels between the directions whose PSFs are worked out
 _FIELD_PER_APERTURE = 100  # lambda/D; a layer 12 km away, seen by 1 m at 850 nm
+_SAMPLES_PER_ORDER = 1.5  # across the pupil, for each radial order that a mirror corrects
 _GAIN = 0.9  # of the mirror's loop
 _MOMENTS_PER_R0 = 2  # instants of an exposure, for each r0 that the wind travels
 
@@ -40,7 +41,9 @@ class Layers:
 
     def observe(self, scene: Array, n_frames: int, rng: np.random.Generator) -> Array:
         """Return frames in which each pixel gathers its light through its own PSF."""
-        size = 2 * round(self.sampling * max(16, 2 * self.d_over_r0))
+        # A PSF is as many lambda/D wide as the pupil has samples, which must hold the mirror too.
+        for_mirror = _SAMPLES_PER_ORDER * np.sqrt(2 * self.corrected_modes) / 2
+        size = 2 * round(self.sampling * max(16, 2 * self.d_over_r0, for_mirror))
         surround = np.pad(scene, (size // 2 - 1, size // 2), "symmetric")
         counts = [1 + -(-n // _SPACING) if self.high_layer else 1 for n in scene.shape]
         nodes = [
@@ -92,9 +95,10 @@ class Layers:
         lock = corners.max(axis=0) // 2
         shapes = [_GAIN * phases(lock, travel) @ mirror @ mirror.T for travel in travels]
         field = np.zeros((n_frames, side, side), np.complex64)
+        padded = size if self.sampling >= 2 else 2 * side
         for corner in corners:
-            power = np.zeros((n_frames, size, size), np.float32)
+            power = np.zeros((n_frames, padded, padded), np.float32)
             for travel, shape in zip(travels, shapes, strict=True):
                 field[:, pupil] = np.exp(1j * (phases(corner, travel) - shape + fixed))
-                power += np.abs(fft.fft2(field, (size, size))) ** 2
-            yield fft.fftshift(power / power.sum(axis=(1, 2), keepdims=True), axes=(1, 2))
+                power += np.abs(fft.fft2(field, (padded, padded))) ** 2
+            yield on_pixels(power, size)

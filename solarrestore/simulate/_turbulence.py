@@ -122,12 +122,17 @@ def psfs(
         phases = phase_screens(count, side, across / strength, random_state=random_state)
     phases += static_phase(check_zernikes(static_zernikes, np.inf), *offsets / (across / 2))
     padded = max(size, 2 * side)
+    powers = (
+        np.abs(fft.fft2(pupil * np.exp(1j * phase), (padded, padded))) ** 2 for phase in phases
+    )
+    return np.array([on_pixels(power, size) for power in powers])
+
+
+def on_pixels(power: Array, size: int) -> Array:
+    """Return centred PSFs of some width, without the frequencies that their pixels cannot hold."""
     kept = np.rint(fft.fftfreq(size) * size).astype(int)
-    drawn = np.empty((count, size, size))
-    for psf, phase in zip(drawn, phases, strict=True):
-        otf = fft.fft2(np.abs(fft.fft2(pupil * np.exp(1j * phase), (padded, padded))) ** 2)
-        psf[...] = fft.fftshift(fft.ifft2(otf[np.ix_(kept, kept)] / otf[0, 0]).real)
-    return drawn
+    otfs = fft.fft2(power)[..., kept[:, None], kept]
+    return fft.fftshift(fft.ifft2(otfs / otfs[..., :1, :1]).real, axes=(-2, -1))
 
 
 def static_phase(coefficients: tuple[float, ...], y: Array, x: Array) -> Array:

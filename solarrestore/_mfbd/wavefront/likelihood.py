@@ -29,7 +29,9 @@ from solarrestore._imaging.operator import total_power
 from solarrestore._kernels.frames import Array
 from solarrestore._simd import array_library
 
-_LEAST_POWER = 1e-6  # keeps g finite on a node that no frame passes
+LEAST_POWER = 1e-6  # keeps g finite on a node that no frame passes
+_HALF_TRUSTED = 3  # frames, whose residuals tell a node's noise no better than its ring does
+_LEAST_NOISE = 0.5  # of its ring's; a node holds too few frequencies to prove that it has less
 
 
 class Measurement(NamedTuple):
@@ -55,7 +57,10 @@ def measure(frames: PatchFrames, fit: Fit, otfs: Array) -> tuple[Array, Array]:
     """
     information, score, image_variance = frames.otf_statistics(fit)
     # The window correlates neighbouring frequencies, so their sums say less than they seem to.
-    redundancy = frames.apodization.redundancy
+    # Nor is the noise the same everywhere.
+    trust = (len(frames) - 1) / (len(frames) - 1 + _HALF_TRUSTED)
+    noise = np.maximum(frames.excess_noise(fit), _LEAST_NOISE) ** np.float32(trust)
+    redundancy = frames.apodization.redundancy * noise
     information = information / redundancy
     snr = information * total_power(otfs, frames.weights) + 1e-9
     r = np.sqrt(information * (1 + np.sqrt(1 + 4 / snr)) / 2).astype(np.float32)
@@ -84,7 +89,7 @@ class Likelihood:
         for measurement in self.measurements:
             beams, measured, weights = map(xp.asarray, measurement)
             model, weights = xp.take(otfs, beams, axis=0), weights[:, None, None]
-            power = xp.sum(weights * xp.abs(model) ** 2, axis=0) + _LEAST_POWER
+            power = xp.sum(weights * xp.abs(model) ** 2, axis=0) + LEAST_POWER
             g = xp.sum(weights * xp.conj(model) * measured, axis=0) / power
             by_frame = weights * xp.conj(g) * (g * model - measured)
             is_beam = xp.astype(xp.arange(otfs.shape[0])[:, None] == beams, otfs.dtype)
@@ -97,7 +102,7 @@ class Likelihood:
         for beams, measured, weights in self.measurements:
             # The OTFs may still be far from M, so |g| is taken from the powers alone.
             gain = total_power(measured, weights) / (
-                total_power(otfs[beams], weights) + _LEAST_POWER
+                total_power(otfs[beams], weights) + LEAST_POWER
             )
             total[beams] += weights[:, None, None] * (gain * self.used)
         return total

@@ -16,7 +16,6 @@ from solarrestore._mfbd.model import FarLight, PSFModel, Solution
 from solarrestore._mfbd.trials import Trials
 from solarrestore._mfbd.wavefront import solver
 from solarrestore._mfbd.wavefront.beams import Beams
-from solarrestore._mfbd.wavefront.doubt import contradicts_r0, contrast_doubt
 from solarrestore._mfbd.wavefront.pilot import Pilot
 from solarrestore._mfbd.wavefront.prior import Prior
 from solarrestore._mfbd.wavefront.solver import Wavefronts
@@ -35,9 +34,11 @@ class WavefrontModel(PSFModel):
     """Each PSF is the pupil's diffraction pattern under a wavefront from Kolmogorov turbulence.
 
     ``tried`` holds the wavefronts that trials found in some windows, from which solves go on.
+    ``unevenness`` is how plainly the blur changes across the field, from 0 to 1.
     """
 
     tried: list[tuple[Window, Wavefronts]] = field(default_factory=list)
+    unevenness: float = 0.0
 
     name = "wavefront"
     parameters = ("r0", "corrected_modes", "n_modes", "static_zernikes", "uncertainty", "effort")
@@ -48,16 +49,23 @@ class WavefrontModel(PSFModel):
         """The strength of the turbulence."""
         return self.seeing.d_over_r0
 
+    @property
+    def tried_static(self) -> Array | None:
+        """The mean wavefront of the trials, if they had phase diversity."""
+        if not (self.settings.defocus and self.tried):
+            return None
+        chains = [wavefronts.chain for _, wavefronts in self.tried]
+        return np.mean([solver.static_of(c, c.position.mean(axis=2)) for c in chains], axis=0)
+
     def refined(self, trials: Trials) -> tuple[Self, int]:
         """Measure from the wavefronts whatever of the seeing was not given."""
         measured, settings = Pilot(self, trials).measure(), self.settings
-        if settings.r0_is_stated and contradicts_r0(measured, settings):
-            settings = replace(settings, d_over_r0=None, strengths=None, r0_is_stated=False)
-            seeing = replace(self.seeing, d_over_r0=trials.apparent)
-            measured = Pilot(replace(self, settings=settings, seeing=seeing), trials).measure()
-        doubt = contrast_doubt(measured, settings, len(trials.probes.stacks[0]))
         settings = replace(settings, defocus=measured.defocus, misplaced=measured.misplaced)
-        model = replace(self, settings=settings, seeing=measured.seeing, doubt=doubt)
+        seeing = measured.seeing
+        if settings.cutoff is None:  # under guessed optics the contrast's error is unknown
+            seeing = replace(seeing, structure_error=None)
+        model = replace(self, settings=settings, seeing=seeing, estimate=measured.estimate)
+        model = replace(model, unevenness=measured.unevenness)
         return replace(
             model, tried=measured.tried, signal_reach=measured.signal_reach
         ), measured.patch_size
@@ -87,25 +95,31 @@ class WavefrontModel(PSFModel):
     def start(self, region: Patch, rng: np.random.Generator) -> Wavefronts:
         """Find the wavefronts that a region's patches share."""
         stride = 1 + (len(region.weights) > _MANY_FRAMES)
-        length = min(solver.trajectories(self.d_over_r0, len(region.weights)), solver.BRIEF)
+        length = min(
+            solver.trajectories(self.seeing.speckle_strength, len(region.weights)), solver.BRIEF
+        )
         length = self.settings.scaled(length, solver.LEAST)
         return self._annealed(region, rng, length, again=1, stride=stride)
 
     def solve(self, patch: Patch, rng: np.random.Generator, start: Any = None) -> Solution:
         """Average the OTFs over the wavefronts' posterior."""
         if start is None:
-            length, least = solver.trajectories(self.d_over_r0, len(patch.weights)), _LEAST_KEPT
+            length, least = (
+                solver.trajectories(self.seeing.speckle_strength, len(patch.weights)),
+                _LEAST_KEPT,
+            )
             length = self.settings.scaled(length, solver.LEAST)
             wavefronts = self._annealed(patch, rng, length, again=3)
         else:
-            length, least = solver.from_region(len(patch.weights), self.seeing.has_mirror)
+            length, least = solver.from_region(len(patch.weights), self.seeing.mirror)
             wavefronts, length = start.branch(patch, rng), self.settings.scaled(length)
         done, settings = len(self._annealing), self.settings
         iterations = range(least, settings.max_iter - done)
         solution, fit = solver.settle(wavefronts, patch, length, iterations, settings.tolerance)
-        if start is not None:
-            coherent = np.sqrt(solver.coherence(patch.grid, fit, self.spectra.noise_variance))
-            solution = replace(solution, otfs=[otfs * coherent for otfs in solution.otfs])
+        coherent = solver.coherence(patch.grid, fit, self.spectra.noise_variance)
+        solution = replace(
+            solution, otfs=[otfs * coherent**self.unevenness for otfs in solution.otfs]
+        )
         return replace(solution, iterations=done + solution.iterations)
 
     def cusp(self, grid: Grid, wavelength: float = 1.0) -> Array:

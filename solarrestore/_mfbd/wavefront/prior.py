@@ -18,16 +18,23 @@ import numpy as np
 
 from solarrestore._kernels.frames import Array
 from solarrestore._mfbd.settings import MISALIGNMENT, Settings
-from solarrestore._optics.pupil import halo_mtf
-from solarrestore._optics.seeing import Seeing
+from solarrestore._optics.seeing import STATIC_MODES, Seeing
+from solarrestore._optics.turbulence import beyond_the_grid, by_mode, by_order
 
-ORDERS = 2, 5, 9, 14, 20, 27, 35, 44, 54, 77, 119  # the ranks at which radial orders end
+ORDERS = 2, 9, 20, 35, 54, 119  # ranks at which radial orders end, in pairs of even and odd ones
 _FIXED = 1e-12  # the variance of a mode that is not fitted
-_STATIC, _STATIC_MODES = 0.1, 14  # rad**2, which is lambda/20; a telescope's own reach fourth order
+_STATIC = 0.1  # rad**2, which is lambda/20
 DIVERSE_MODES = 35  # seventh order, which is as far as phase diversity is usually taken
-# The range of each variance as it is learnt. A blur that all frames share passes for the object, so
-# they cannot prove that there is no static aberration, and its variance may only rise.
-_RESIDUALS, _STATICS = (0.002, 2.0), (_STATIC, 2.0)
+# The range of the factor on each variance as it is learnt. A blur that all frames share passes for
+# the object, so they cannot prove that there is no static aberration. Its variance may only rise.
+_RESIDUALS, _MOST_STATIC = (0.05, 20.0), 20
+# The residual changes across the field in modes up to about the first rank, and is measured in
+# those up to the second, which the frames show best.
+_LOCAL_MODES, _LOWEST_MODES = 35, 14
+_STATIC_IN_THE_OPEN = 0.5  # of that, without a mirror's many surfaces
+# A free level would wander as far as its neighbours can make up for it, so in each trajectory it
+# keeps only this power of its departure from the start.
+_MEMORY = 0.9
 _MOST_CHANGE = 1.5  # the factor on a variance in one trajectory, which the chain's steps survive
 
 
@@ -42,34 +49,45 @@ class ModePrior(NamedTuple):
 class Prior:
     """Gaussian modes in each frame, about a static aberration that all frames share.
 
-    Behind a mirror the residual of the low modes grows with the distance from the lock point, and
-    the telescope's own aberration matters beside it. The size of both is learnt in each patch.
-    Phase diversity shows that aberration without a mirror too, and to higher orders.
+    Behind a mirror the residual of the low modes grows with the distance from the lock point. Its
+    size is learnt in each patch, as is that of the telescope's own aberration. Phase diversity
+    shows that aberration to higher orders.
     """
 
     def __init__(self, seeing: Seeing, settings: Settings, frames: Array) -> None:
         self.seeing, self._solved = seeing, np.s_[:, seeing.solved_modes]
         self._ranks = seeing.pupil.ranks[self._solved]
         self.fitted = self._ranks < (settings.n_modes or np.inf)
-        self._is_halo = seeing.has_mirror & (self._ranks >= seeing.held_modes)
         self._strengths, self._locked = settings.conditions(frames)
-        self.learns = seeing.has_mirror or bool(settings.defocus)
-        self._residual = seeing.residual
-        self._static = _STATIC * (seeing.has_mirror or (self.learns and len(frames) > 1))
-        self._static_modes = DIVERSE_MODES if settings.defocus else _STATIC_MODES
+        levels, pupil = seeing.levels, seeing.pupil
+        self._usual = by_mode(levels.total, pupil)
+        # Fine modes are lost to a mirror at any distance from its lock point.
+        self._local = by_mode(levels.residual, pupil) / (1 + pupil.ranks / _LOCAL_MODES)
+        self._frozen_share = by_mode(levels.frozen, pupil) / by_mode(levels.total, pupil)
+        self._residual = 1.0
+        has_diversity = bool(settings.defocus) and len(frames) > 1
+        self._least_static = self._static = _STATIC * max(
+            seeing.mirror, has_diversity, _STATIC_IN_THE_OPEN
+        )
+        self._static_modes = DIVERSE_MODES if settings.defocus else STATIC_MODES
 
     def _in_each_frame(self, behind_mirror: Array) -> Array:
         """Return variances by (parity, frame, mode), for each frame's seeing and lock."""
         variances = behind_mirror[:, None] * self._strengths[:, None]
         if len(lost := np.flatnonzero(~self._locked)):
-            in_open = self.seeing.open_variances[:, None, : variances.shape[2]]
-            variances[:, lost] = in_open * self._strengths[lost, None]
+            in_open = self.seeing.pupil.variances * self.seeing.d_over_r0 ** (5 / 3)
+            variances[:, lost] = (
+                in_open[:, None, : variances.shape[2]] * self._strengths[lost, None]
+            )
         return variances
 
+    def _total(self) -> Array:
+        """Return each mode's variance in this patch."""
+        return self._usual + (self._residual - 1) * self._local
+
     def _frozen(self) -> Array:
-        """Return each mode's variance, as far as it holds still during an exposure."""
-        variances = self.seeing.mode_variances(self._residual)[self._solved]
-        return variances * np.where(self._is_halo, self.seeing.frozen, 1)
+        """Return each solved mode's variance, as far as it makes speckles."""
+        return (self._total() * self._frozen_share)[self._solved]
 
     @property
     def variances(self) -> Array:
@@ -97,49 +115,39 @@ class Prior:
 
     def learn(self, ratios: Array, static_squares: Array) -> None:
         """Follow the chain, given its mean squares over the variances, and the static ones."""
-        if self.seeing.has_mirror:
-            lowest = (self._ranks > 1) & (self._ranks < max(5, self.seeing.held_modes // 3))
-            lowest &= self.fitted
-            self._residual = _followed(self._residual, ratios[lowest], _RESIDUALS)
+        # Each mode speaks for the mirror's residual as far as that makes up its variance.
+        shares = (self._residual * self._local / self._total())[self._solved]
+        shares = shares * (self.fitted & (self._ranks > 1) & (self._ranks < _LOWEST_MODES))
+        factor = 1 + np.sum(shares * (ratios - 1)) / (np.sum(shares) + 1)
+        self._residual = _followed(self._residual, factor, _RESIDUALS)
         self._learn_static(static_squares)
 
     def _learn_static(self, squares: Array) -> None:
         if (static := self.static_variances).any():
             ratios = squares[static > 0] / static[static > 0]
-            self._static = _followed(self._static, ratios, _STATICS)
+            limits = self._least_static, _MOST_STATIC * self._least_static
+            self._static = _followed(self._static, ratios.mean(), limits)
 
-    def halo(self, squares: Array, frequency: Array) -> Array:
-        """Return each frame's MTF for the variance that the chain's mean ``squares`` do not hold.
+    def unseen(self) -> Array:
+        """Return each frame's structure function for the turbulence that the draws do not hold.
 
-        That is the variance of modes that are not fitted, or that an exposure averages. It is much
+        That is the variance of modes that are not fitted, or that make no speckles. It is much
         the same in all frames, so they cannot show it, and without it the contrast is too low.
         """
-        seeing, pupil = self.seeing, self.seeing.pupil
-        unseen = self._in_each_frame(seeing.mode_variances(self._residual))
-        total = unseen[..., seeing.solved_modes]
-        seen = self.variances * (squares / self.variances.mean(axis=1))[:, None]
-        # A mode beyond the mirror leaves to the halo whatever the chain did not find in it. Any
-        # other leaves the share that is not frozen.
-        averaged = np.where(self._is_halo[:, None], total - seen, seen * (1 / seeing.frozen - 1))
-        np.copyto(total, averaged * self._locked[:, None], where=self.fitted[:, None])
+        seeing, pupil, levels = self.seeing, self.seeing.pupil, self.seeing.levels
+        unseen = self._in_each_frame(self._total())
+        solved = unseen[..., seeing.solved_modes]
+        shares = by_mode(levels.hidden + levels.averaged, pupil) / by_mode(levels.total, pupil)
+        left = solved * shares[self._solved][:, None] * self._locked[:, None]
+        np.copyto(solved, left, where=self.fitted[:, None])
         unseen[1:3, :, 0] = 0
-        structures = pupil.structure_function(unseen.swapaxes(0, 1))
-        distinct, each = np.unique(structures.astype(np.float32), axis=0, return_inverse=True)
-        halos = [halo_mtf(structure, frequency / seeing.cutoff) for structure in distinct]
-        return np.array(halos, np.float32)[each.ravel()]
+        lags = np.arange(1, pupil.across) / pupil.across
+        finer = beyond_the_grid(levels.total, pupil, lags) * self._strengths[:, None]
+        return pupil.structure_function(unseen.swapaxes(0, 1)) + finer
 
 
-def _followed(value: float, ratios: Array, limits: tuple[float, float]) -> float:
-    factor = np.clip(ratios.mean(), 1 / _MOST_CHANGE, _MOST_CHANGE) if ratios.size else 1
-    return float(np.clip(value * factor, *limits))
-
-
-def by_order(ranks: Array, values: Array) -> Array:
-    """Return the mean of the modes' values between each two of `ORDERS`."""
-    groups = np.digitize(ranks, ORDERS).ravel()
-    return (
-        np.bincount(groups, values.ravel())[1 : len(ORDERS)] / np.bincount(groups)[1 : len(ORDERS)]
-    )
+def _followed(value: float, factor: float, limits: tuple[float, float]) -> float:
+    return float(np.clip(value * np.clip(factor, 1 / _MOST_CHANGE, _MOST_CHANGE), *limits))
 
 
 class FreeLevels(Prior):
@@ -147,7 +155,7 @@ class FreeLevels(Prior):
 
     def __init__(self, seeing: Seeing, settings: Settings, frames: Array) -> None:
         super().__init__(seeing, settings, frames)
-        self._levels, self.learns = np.ones(len(ORDERS) - 1), True
+        self._levels = np.ones(len(ORDERS) - 1)
 
     def _frozen(self) -> Array:
         # Higher modes hardly show, and follow the last group.
@@ -155,6 +163,6 @@ class FreeLevels(Prior):
 
     def learn(self, ratios: Array, static_squares: Array) -> None:
         """Follow the chain."""
-        factors = np.clip(by_order(self._ranks, ratios), 1 / _MOST_CHANGE, _MOST_CHANGE)
-        self._levels = self._levels * factors
+        factors = np.clip(by_order(self._ranks, ratios, ORDERS), 1 / _MOST_CHANGE, _MOST_CHANGE)
+        self._levels = self._levels**_MEMORY * factors
         self._learn_static(static_squares)

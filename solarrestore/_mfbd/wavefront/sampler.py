@@ -125,7 +125,7 @@ class Chain:
             static, modes, squares, ratios = moments(
                 posterior.prior, self.position, virial, fisher, is_stable
             )
-            if learn and prior.learns:
+            if learn:
                 prior.learn(ratios, static**2 + posterior.prior.static_variance)
                 posterior = posterior._replace(prior=prior.on_modes())
             if len(beams.defocus):

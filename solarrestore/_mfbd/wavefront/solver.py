@@ -7,17 +7,16 @@ falls to 1 (annealing). The later ones are averaged, and < > is the mean over th
 
 The OTF that the image is restored with is
 
-    H_j = <H_j> * excess * halo_j * sqrt(coherence).
+    H_j = <H_j> * excess * halo_j * coherence.
 
 excess = sum_j <|H_j|**2> / sum_j |<H_j>|**2, held between 1 and 10
     Where a phase is uncertain, <H> is smaller than any draw, and dividing by it would amplify the
     object. The object that fits best on average over the posterior is
     sum_j conj(<H_j>) D_j / sum_j <|H_j|**2>, and this factor makes the Wiener filter give that.
 halo_j = exp(-structure function / 2)
-    The mean effect of the turbulence that the draws do not hold: see `Prior.halo`.
+    The mean effect of the turbulence that the draws do not hold: see `halo`.
 coherence
-    Only in the small patches that start from a region, where the blur changes across the field: see
-    `coherence`.
+    What the blur's change across the patch leaves of the OTF: see `coherence`.
 
 The far wings of the PSF are too narrow in frequency for the nodes, and are added from theory when
 the OTFs are interpolated (`solarrestore._patches.wings`).
@@ -34,9 +33,9 @@ from solarrestore._imaging.frames import Fit
 from solarrestore._imaging.grid import Grid
 from solarrestore._kernels.fourier import squared
 from solarrestore._kernels.frames import Array
-from solarrestore._kernels.noise import CLEAR_SNR
 from solarrestore._mfbd.model import Solution, Stop
 from solarrestore._mfbd.wavefront.beams import Beams
+from solarrestore._mfbd.wavefront.halo import Halo
 from solarrestore._mfbd.wavefront.likelihood import Likelihood, Measurement, measure
 from solarrestore._mfbd.wavefront.prior import DIVERSE_MODES, Prior
 from solarrestore._mfbd.wavefront.sampler import Averages, Chain
@@ -62,6 +61,7 @@ _FOR_MIRROR = 2  # more trajectories, since the prior must then learn each patch
 _RENEWED = 4  # iterations after which missing pixels and the chain's steps are worked out anew
 _MOST_EXCESS = 10  # a node whose phase is less certain than this implies holds no signal
 _LEAST_ERROR = 0.02  # of the contrast: the model is no truer, however faint the noise
+_QUIETEST = 0.2  # the share of the rings whose residuals are surely only noise
 _LEAST_COHERENCE = 0.6  # a patch that is explained worse suffers from more than anisoplanatism
 
 
@@ -78,11 +78,12 @@ class Iteration(NamedTuple):
 
 @dataclass
 class Wavefronts:
-    """A chain, its latest OTFs for each beam on the nodes, and how much each exposure counts."""
+    """A chain, its latest OTFs for each beam on the nodes, and each exposure's weight and gust."""
 
     chain: Chain
     otfs: Array
     weights: Array
+    gusts: Array
 
     @classmethod
     def drawn(cls, prior: Prior, beams: Beams, patch: Patch, rng: np.random.Generator) -> Self:
@@ -91,13 +92,15 @@ class Wavefronts:
         fixed = transfer_functions(seeing.pupil, beams.phases.offsets, nodes.count)
         blur = seeing.mean_blur(nodes.radius) ** (beams.wavelengths**-2)[:, None, None]
         chain = Chain(prior, beams, nodes.count, rng)
-        return cls(chain, fixed * blur.astype(np.float32), patch.weights)
+        return cls(
+            chain, fixed * blur.astype(np.float32), patch.weights, np.zeros(len(patch.weights))
+        )
 
     def take_over(self, other: "Wavefronts", patch: Patch) -> None:
         """Start from what another chain found in the same frames."""
         self.chain.take_over(other.chain)
         self.otfs, self.weights = self.chain.otfs(), other.weights
-        patch.weights = other.weights
+        patch.weights, self.gusts = other.weights, other.gusts
 
     def cool(self, patch: Patch, temperatures: Iterable[float], length: int) -> None:
         """Iterate, and keep only the last state."""
@@ -119,14 +122,21 @@ class Wavefronts:
         cusps = {light: cusp(seeing.at(light), patch.grid.at(light)) for light in wavelengths}
 
         def measured(index: int, turn: int, temperature: float) -> tuple[Measurement, Fit, Array]:
-            frames, otfs = patch.frames[index], self.otfs[beams.of_object[index]]
+            frames, own = patch.frames[index], beams.of_object[index]
+            otfs = self.otfs[own] * halo.by_gusts(self.gusts)[own]
             imaging = frames.imaging_from_nodes(otfs, cusps[patch.objects[index].wavelength])
-            fit = frames.fit(imaging, refill=turn % _RENEWED == 0 and frames.has_wide_gaps)
+            fit = frames.fit(
+                imaging, directed=True, refill=turn % _RENEWED == 0 and frames.has_wide_gaps
+            )
             values, image_variance = measure(frames, fit, otfs)
             values *= np.float32(1 / np.sqrt(temperature))
-            return Measurement(beams.of_object[index], values, frames.weights), fit, image_variance
+            if index == 0:
+                measurement = Measurement(own, values, frames.weights)
+                self.gusts = halo.improved(self.gusts, measurement, otfs, used)
+            values /= halo.by_gusts(self.gusts)[own]
+            return Measurement(own, values, frames.weights), fit, image_variance
 
-        before = None
+        halo, before = Halo(self.chain.prior, beams, nodes.radius), None
         for turn, temperature in enumerate(temperatures):
             # A fit is large, so only the reference's is kept.
             reference, fit, image_variance = measured(0, turn, temperature)
@@ -150,11 +160,11 @@ def trajectories(d_over_r0: float, n_frames: int) -> int:
     return int(np.clip(effort, *_TRAJECTORIES))
 
 
-def from_region(n_frames: int, has_mirror: bool) -> tuple[int, int]:
+def from_region(n_frames: int, mirror: float) -> tuple[int, int]:
     """Return the length and the least number of a patch's iterations, if it has a start."""
     length = np.clip(round(_TRAJECTORIES_BY_FRAMES / n_frames), *_SHORT_TRAJECTORIES)
     least = np.clip(round(_ITERATIONS_BY_FRAMES / n_frames), *_ITERATIONS)
-    return int(length) + _FOR_MIRROR * has_mirror, int(least)
+    return int(length) + round(_FOR_MIRROR * mirror), int(least)
 
 
 def settle(
@@ -179,9 +189,7 @@ def settle(
             convergence = _sampling_error(settled, reference, variance) / float(unavoidable)
         if convergence <= tol:
             break
-    squares = np.median([stretch.squares for stretch in settled], axis=0)
-    halo = prior.halo(squares, patch.grid.nodes.radius)[beams.exposures]
-    halo **= (beams.wavelengths**-2)[:, None, None]
+    halo = Halo(prior, beams, patch.grid.nodes.radius).mtfs(wavefronts.gusts)
     otfs, excesses = [], []
     for object_beams in beams.of_object:
         mean, excess = _mean_and_excess(settled, object_beams)
@@ -189,9 +197,14 @@ def settle(
         excesses.append(excess)
     stop, static = Stop.CONVERGED if convergence <= tol else Stop.MAX_ITER, None
     if len(beams.defocus):
-        modes = np.mean([stretch.modes for stretch in settled], axis=0) + beams.static
-        static = from_modes(prior.seeing.pupil, modes, DIVERSE_MODES + 1)
+        modes = np.mean([stretch.modes for stretch in settled], axis=0)
+        static = static_of(wavefronts.chain, modes)
     return Solution(otfs, convergence, len(stretches), stop, excesses, static), fit
+
+
+def static_of(chain: Chain, modes: Array) -> Array:
+    """Return the static aberration's Zernike coefficients, given the mean of a chain's modes."""
+    return from_modes(chain.prior.seeing.pupil, modes + chain.beams.static, DIVERSE_MODES + 1)
 
 
 def coherence(grid: Grid, fit: Fit, noise_variance: float) -> Array:
@@ -200,10 +213,15 @@ def coherence(grid: Grid, fit: Fit, noise_variance: float) -> Array:
     The model gives the OTF toward one point. If the blur changes across the patch, the frames hold
     the mean of many such OTFs, whose power is lower. The power that the mean lacks is what the
     residuals hold beyond the noise, so the share is ``signal / (signal + P_N - noise_variance)``.
+    Its root would be the factor on the OTF, but the wavefronts take up about half of the change.
     """
+    # A bright patch has more noise than the field as a whole.
+    noise_variance = max(noise_variance, np.quantile(fit.filter.noise, _QUIETEST))
     # Where the signal is faint, coloured noise would pass for a changing blur.
-    signal = fit.signal(grid) + CLEAR_SNR * noise_variance
+    signal = fit.signal(grid) + noise_variance
     share = signal / (signal + np.maximum(fit.filter.noise - noise_variance, 0) + 1e-30)
+    # Finer detail is no more coherent, though it may be too faint to show that.
+    share = np.minimum.accumulate(share)
     return np.interp(grid.nodes.radius, grid.rings.radii, np.maximum(share, _LEAST_COHERENCE))
 
 

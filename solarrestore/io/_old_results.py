@@ -1,6 +1,6 @@
-"""Migrates the tables of a result of format 1, which does not store its grid.
+"""Migrates the tables of a result from each earlier format to the next.
 
-These are the formulas of the release that wrote such files. They must never change.
+These are the formulas of the releases that wrote such files. They must never change.
 """
 
 from math import ceil
@@ -14,7 +14,9 @@ from solarrestore._kernels.frames import Array
 Columns = dict[str, Any]
 
 
-def migrate(plan: Columns, spectra: Columns, patches: Columns, shape: tuple[int, ...]) -> None:
+def from_format_1(
+    plan: Columns, spectra: Columns, patches: Columns, shape: tuple[int, ...]
+) -> None:
     """Add what format 2 stores to the tables of an image of some shape."""
     size, overlap = plan["patch_size"], min(plan["patch_size"] // 2, 48)
     across = 2 * round(min(max(1.6 * plan["d_over_r0"] + 13, 16), 48) / 2)
@@ -40,6 +42,14 @@ def migrate(plan: Columns, spectra: Columns, patches: Columns, shape: tuple[int,
     patches["stop"] = np.where(patches["convergence"] <= plan["tol"], "converged", "max_iter")
     if plan["psf_model"] == "free":  # its figure was at times set, not measured
         patches["stop"][:] = "unknown"
+
+
+def from_format_2(plan: Columns) -> None:
+    """Add what format 3 stores: the mean blur of an open telescope too, and no bare verdict."""
+    lags = np.arange(1, 4096) / 4096
+    fried = 6.88 * (lags * plan["d_over_r0"]) ** (5 / 3) * (1 - lags ** (1 / 3))
+    plan["structure"] = plan["structure"][:-2] or fried
+    plan.update(is_sound=plan["calibrated"], is_from_old_file=True)
 
 
 def _reach(spectra: dict[str, Array]) -> float:
