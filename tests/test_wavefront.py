@@ -1,6 +1,5 @@
 """The wavefront model's optics and sampler, against FFTs, theory and finite differences."""
 
-from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -108,9 +107,9 @@ def test_without_data_the_chain_draws_from_the_prior():
 
 
 def test_frames_can_show_a_static_aberration_but_cannot_rule_one_out():
-    prior = Prior(replace(Seeing.open(1 / 3, 0.2, 4), mirror=1.0), Settings(), np.arange(8))
+    prior = Prior(Seeing.open(1 / 3, 0.2, 4), Settings(), np.arange(8))
     shape = prior.static_variances / prior.static_variances.sum()
-    for shown, learnt in (0.5, 0.5), (0, 0.1):  # in rad**2, where 0.1 is lambda/20
+    for shown, learnt in (0.5, 0.5), (0, 0.05):  # in rad**2
         for _ in range(10):
             prior.learn(np.ones_like(shape), shown * shape)
         assert prior.static_variances.sum() == pytest.approx(learnt)

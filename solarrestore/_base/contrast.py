@@ -21,6 +21,7 @@ MOST_ERROR = 0.05
 """The contrast is calibrated if 10% is at least twice its expected error."""
 _METHOD = 0.02  # what simulated bursts leave when their seeing is known exactly
 _BINS = 1024  # of frequency, in a cycle a pixel
+_LONG = 0.15  # rad**2 that an exposure averages, from which that is the main cause of doubt
 _SURE = 0.9  # the probability from which a mirror is spoken of as present or absent
 
 
@@ -63,7 +64,7 @@ def _why_unsure(estimate: SeeingEstimate | None) -> str:
     if estimate is None:
         return "the seeing is known too poorly."
     stated, levels = estimate.stated, estimate.seeing.levels
-    if stated.shortness < 1 or (stated.exposure and levels.is_mostly_averaged):
+    if stated.shortness < 1 or (stated.exposure and levels.averaged_variance > _LONG):
         return (
             f"exposures of {stated.exposure:.3g} s average the seeing. Take shorter ones, or mend "
             "the header."

@@ -27,7 +27,6 @@ from solarrestore._kernels.frames import (
     Window,
     grown,
     moved,
-    spread_sample,
     whole,
     window_shape,
 )
@@ -230,31 +229,6 @@ class PatchFrames:
         )
         score[:, grid.nodes.radius == 0] = 0  # a PSF sums to 1, whatever the frames say
         return information, score, grid.to_nodes(power).real / (share * np.prod(grid.shape))
-
-    def excess_noise(self, fit: Fit) -> Array:
-        """Return the variance of each node's score, over what `otf_statistics` takes it to be.
-
-        That assumes residuals which are alike in all directions and places. But photon noise and a
-        changing blur both follow the object, and fibrils or a spot put its power in few of either.
-        So the residuals' power is averaged under the object's, as in the sandwich estimate.
-        """
-        grid, rings, apodized = self.grid, self.grid.rings, self.apodization(fit.object)
-        power, residuals = squared(apodized), total_power(fit.residuals, self.weights)
-        noise = rings.spread(rings.mean(residuals)) + 1e-30
-        weight = power * grid.in_reach / rings.spread(fit.filter.noise)
-        local, usual = (grid.to_nodes(part).real for part in (weight * residuals / noise, weight))
-        by_direction = (local + 1e-12) / (usual + 1e-12)
-
-        # Both are whitened where the object is clear, so that all its scales count alike.
-        is_clear = grid.in_reach * (rings.spread(fit.signal(grid) / fit.filter.noise) > 1)
-        scene = grid.image(apodized * is_clear / np.sqrt(rings.spread(rings.mean(power)) + 1e-30))
-        sample = fit.residuals[spread_sample(len(self), _BATCH)] * (is_clear / np.sqrt(noise))
-        left = np.mean(band_images(sample.astype(np.complex64), grid, self.inner) ** 2, axis=0)
-        under_object, under_window = (
-            np.vdot(part, left) / (part.sum() + 1e-30) + 1e-30
-            for part in (scene[self.inner] ** 2, self._window**2)
-        )
-        return by_direction * np.float32(under_object / under_window)
 
     def filtered(self, imaging: Imaging, inverse_snr: Array) -> Array:
         """Return the patch's image under a filter. It is linear in the frames."""

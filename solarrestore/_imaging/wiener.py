@@ -46,6 +46,11 @@ class WienerFilter:
         """The noise's power in the upper half of the rings, where errors of the PSFs add least."""
         return float(np.median(self.noise[len(self.noise) // 2 :]))
 
+    @property
+    def least_noise(self) -> float:
+        """The noise's power on the quietest fifth of the rings, which hold no error of the PSFs."""
+        return float(np.quantile(self.noise, 0.2))
+
     def stronger(self, factor: float) -> Self:
         """Return the filter that takes the object to be fainter by a factor."""
         return replace(self, object_power=self.object_power / factor)

@@ -82,9 +82,9 @@ class Levels:
         return self.total - self.averaged
 
     @property
-    def is_mostly_averaged(self) -> bool:
-        """Whether the exposure adds more to the halo than a mirror does."""
-        return bool(variance(self.averaged) > variance(self.hidden))
+    def averaged_variance(self) -> float:
+        """The phase's variance that an exposure evens out, in rad**2."""
+        return float(variance(self.averaged))
 
     def saturated(self) -> Self:
         """Return the levels with ``averaged`` as far as it dims the speckles.
@@ -92,7 +92,7 @@ class Levels:
         A small variance v dims them by exp(-v). A large one makes an exposure the mean of about
         1 + 2 v independent ones, which dims them only by the root of that.
         """
-        twice = 2 * variance(self.averaged) + 1e-9
+        twice = 2 * self.averaged_variance + 1e-9
         return replace(self, averaged=self.averaged * np.log1p(twice) / twice)
 
     def __add__(self, other: Self) -> Self:

@@ -26,12 +26,11 @@ import numpy as np
 
 from solarrestore._imaging.frames import Fit, PatchFrames
 from solarrestore._imaging.operator import total_power
+from solarrestore._imaging.residuals import excess_variance
 from solarrestore._kernels.frames import Array
 from solarrestore._simd import array_library
 
 LEAST_POWER = 1e-6  # keeps g finite on a node that no frame passes
-_HALF_TRUSTED = 3  # frames, whose residuals tell a node's noise no better than its ring does
-_LEAST_NOISE = 0.5  # of its ring's; a node holds too few frequencies to prove that it has less
 
 
 class Measurement(NamedTuple):
@@ -54,13 +53,12 @@ def measure(frames: PatchFrames, fit: Fit, otfs: Array) -> tuple[Array, Array]:
     The slope is right for any r. The last term arises because g is fitted anew, to the noise in s
     too. That noise has the variance I, so the term is ``I |d|**2 / (r**2 T)`` on average. The
     curvature is therefore right if ``r**2 - I / (r**2 T) = I``, whose root is used below.
+
+    Both s and I are first divided by the `excess_variance` of the score.
     """
     information, score, image_variance = frames.otf_statistics(fit)
     # The window correlates neighbouring frequencies, so their sums say less than they seem to.
-    # Nor is the noise the same everywhere.
-    trust = (len(frames) - 1) / (len(frames) - 1 + _HALF_TRUSTED)
-    noise = np.maximum(frames.excess_noise(fit), _LEAST_NOISE) ** np.float32(trust)
-    redundancy = frames.apodization.redundancy * noise
+    redundancy = frames.apodization.redundancy * excess_variance(frames, fit)
     information = information / redundancy
     snr = information * total_power(otfs, frames.weights) + 1e-9
     r = np.sqrt(information * (1 + np.sqrt(1 + 4 / snr)) / 2).astype(np.float32)

@@ -28,7 +28,7 @@ from solarrestore._patches.probes import LARGEST_PATCH, seeing_by_motion
 
 # What trials read of the level between each two of `ORDERS`. In the open an outer scale lowers the
 # first, and the last take up whatever the model lacks. Behind a mirror the last are too faint.
-_READ = np.array([0.8, 1, 1.1, 1.15, 1.2])
+_READ = np.array([0.75, 0.9, 0.95, 1, 1.05])
 _READ_BEHIND_MIRROR = np.array([0.9, 1, 1, 0.9, 0.65])
 # The errors of their logs: each one's own, one that all share, and one that grows with the order.
 _OWN_ERRORS = np.array([0.2, 0.2, 0.25, 0.3, 0.4])
@@ -40,18 +40,15 @@ _REFOCUSED = 0.05  # of a stated defocus; trials of a right one scatter by less
 _AGREEMENT, _ROUNDS = 1.3, 3  # a trial that ends further from its prior was held back by it
 _REGIONS, _PARTS = 2, (2, 6)  # that are tried; of each, the patches so far down from its centre
 _LONE_PARTS = 9  # the small patches that are tried in a lone exposure
-_SMALL_PATCH, _SMALL_PATCHES = 32, (96, 160)  # in lambda/D, and its range in pixels
+_SMALL_PATCH, _SMALL_PATCHES = 32, (72, 160)  # in lambda/D, and its range in pixels
 _LEAST_PART = 64  # pixels, in which a narrow field is tested for a changing blur
 _LEAST_FIELD = 1.6  # small patches wide; those of a narrower field would be mostly overlap
-_EXPLAINED = 1.3  # residuals within this of the noise leave nothing for small patches to gain
-# What a small patch's own wavefronts must leave of the residuals, in the open and behind a mirror.
-# Chance reaches 0.9, but under a mirror the blur nearly always changes across the field.
-_ANISOPLANATIC = 0.85, 0.92
 # The blur goes from uniform to plainly uneven over this range of the residuals over the noise, and
 # down this range of what small patches leave of them.
 _UNEXPLAINED, _UNEVEN = (1.1, 1.6), (0.8, 0.95)
 _FINER = 0.45, 0.7  # the share of a region's distortion that lies within a small patch
-_UNMEASURED = 0.3  # of the level that changes across a patch; `coherence` measures the rest
+_WORTH_DIVIDING = 0.3  # of that way; with less, small patches only fit the noise
+_UNMEASURED = 0.55  # of the level that changes across a patch; `coherence` measures the rest
 _CLEAR_GAIN = 0.05  # in the log of the residuals; two runs of one chain differ by a fifth of that
 
 
@@ -127,16 +124,16 @@ class Pilot:
 
     def _measured(self) -> Measured:
         posterior = self._inferred()
-        seeing, size = posterior.seeing, self._small
         misfit = np.mean(list(self._misfits.values()) or [not self._is_lone])
-        if misfit > np.interp(seeing.mirror, [0, 1], _ANISOPLANATIC) or not self._may_divide:
-            seeing, size = replace(seeing, is_coarse=False), LARGEST_PATCH
-        # Coloured noise leaves residuals too, but small patches cannot explain those.
-        shown = np.interp(np.mean(list(self._residuals.values())), _UNEXPLAINED, [0, 1])
-        # Nor can they follow a blur that changes on a still finer scale, as in a small telescope.
+        unexplained = np.interp(np.mean(list(self._residuals.values())), _UNEXPLAINED, [0, 1])
+        # Coloured noise leaves residuals too, but small patches cannot explain those. Nor can they
+        # quite follow a blur that changes on a still finer scale, as in a small telescope.
         fine, all_scales = (posterior.varying(side)[0] for side in (self._part, self._region))
         is_finer = np.interp(fine / all_scales, _FINER, [0, 1])
-        shown *= max(np.interp(misfit, _UNEVEN, [1, 0]), is_finer)
+        shown = unexplained * max(np.interp(misfit, _UNEVEN, [1, 0]), is_finer)
+        seeing, size = posterior.seeing, self._part
+        if shown < _WORTH_DIVIDING and not self._is_lone:
+            seeing, size = replace(seeing, is_coarse=False), LARGEST_PATCH
         side = min(self._settings.patch_size or size, np.sqrt(np.prod(self._trials.shape)))
         varying = _UNMEASURED * shown * posterior.varying(side)
         return Measured(posterior.estimate, seeing.dimmed(varying), size, float(shown))
@@ -189,12 +186,12 @@ class Pilot:
         residuals = self._where_clear(region.grid, fit, fit.filter.noise / self._noise)
         self._residuals[probe] = residuals
         is_untried = not self._is_lone and probe not in self._misfits
-        if is_untried and (residuals > _EXPLAINED or seeing.mirror > 0.5):
+        if is_untried and residuals > _UNEXPLAINED[0]:
             parts = self._trials.open(probe, self._part, nodes, _PARTS)
             misfits = []
             for part in parts:
                 misfits.append(self._misfit(shared.branch(part, rng), part))
-                if (misfits[0] + 1) / 2 < _ANISOPLANATIC[0]:
+                if (misfits[0] + 1) / 2 < _UNEVEN[0]:
                     break  # the other part could not change the verdict
             self._misfits[probe] = float(np.mean(misfits or [1]))
         squares, solved = (early.squares + late.squares) / 2, np.s_[:, seeing.solved_modes]

@@ -23,15 +23,14 @@ from solarrestore._optics.turbulence import beyond_the_grid, by_mode, by_order
 
 ORDERS = 2, 9, 20, 35, 54, 119  # ranks at which radial orders end, in pairs of even and odd ones
 _FIXED = 1e-12  # the variance of a mode that is not fitted
-_STATIC = 0.1  # rad**2, which is lambda/20
+_STATIC = 0.05  # rad**2, which is lambda/28
 DIVERSE_MODES = 35  # seventh order, which is as far as phase diversity is usually taken
-# The range of the factor on each variance as it is learnt. A blur that all frames share passes for
+# The ranges that are learnt: of a factor, and in rad**2. A blur that all frames share passes for
 # the object, so they cannot prove that there is no static aberration. Its variance may only rise.
-_RESIDUALS, _MOST_STATIC = (0.05, 20.0), 20
+_RESIDUALS, _STATICS = (0.05, 20.0), (_STATIC, 2.0)
 # The residual changes across the field in modes up to about the first rank, and is measured in
 # those up to the second, which the frames show best.
 _LOCAL_MODES, _LOWEST_MODES = 35, 14
-_STATIC_IN_THE_OPEN = 0.5  # of that, without a mirror's many surfaces
 # A free level would wander as far as its neighbours can make up for it, so in each trajectory it
 # keeps only this power of its departure from the start.
 _MEMORY = 0.9
@@ -65,10 +64,7 @@ class Prior:
         self._local = by_mode(levels.residual, pupil) / (1 + pupil.ranks / _LOCAL_MODES)
         self._frozen_share = by_mode(levels.frozen, pupil) / by_mode(levels.total, pupil)
         self._residual = 1.0
-        has_diversity = bool(settings.defocus) and len(frames) > 1
-        self._least_static = self._static = _STATIC * max(
-            seeing.mirror, has_diversity, _STATIC_IN_THE_OPEN
-        )
+        self._static = _STATIC
         self._static_modes = DIVERSE_MODES if settings.defocus else STATIC_MODES
 
     def _in_each_frame(self, behind_mirror: Array) -> Array:
@@ -125,8 +121,7 @@ class Prior:
     def _learn_static(self, squares: Array) -> None:
         if (static := self.static_variances).any():
             ratios = squares[static > 0] / static[static > 0]
-            limits = self._least_static, _MOST_STATIC * self._least_static
-            self._static = _followed(self._static, ratios.mean(), limits)
+            self._static = _followed(self._static, ratios.mean(), _STATICS)
 
     def unseen(self) -> Array:
         """Return each frame's structure function for the turbulence that the draws do not hold.

@@ -61,7 +61,6 @@ _FOR_MIRROR = 2  # more trajectories, since the prior must then learn each patch
 _RENEWED = 4  # iterations after which missing pixels and the chain's steps are worked out anew
 _MOST_EXCESS = 10  # a node whose phase is less certain than this implies holds no signal
 _LEAST_ERROR = 0.02  # of the contrast: the model is no truer, however faint the noise
-_QUIETEST = 0.2  # the share of the rings whose residuals are surely only noise
 _LEAST_COHERENCE = 0.6  # a patch that is explained worse suffers from more than anisoplanatism
 
 
@@ -216,7 +215,7 @@ def coherence(grid: Grid, fit: Fit, noise_variance: float) -> Array:
     Its root would be the factor on the OTF, but the wavefronts take up about half of the change.
     """
     # A bright patch has more noise than the field as a whole.
-    noise_variance = max(noise_variance, np.quantile(fit.filter.noise, _QUIETEST))
+    noise_variance = max(noise_variance, fit.filter.least_noise)
     # Where the signal is faint, coloured noise would pass for a changing blur.
     signal = fit.signal(grid) + noise_variance
     share = signal / (signal + np.maximum(fit.filter.noise - noise_variance, 0) + 1e-30)
