@@ -39,13 +39,13 @@ _GUSTINESS = Spread(0.12, 2)  # the scatter of the log of the variance, between 
 _EXPOSURE, _EXPOSURE_BEHIND_MIRROR = Spread(0.002, 2.2), Spread(0.007, 1.5)
 _PITCH = Spread(0.11, 1.35)  # of a mirror's actuators, on the aperture
 _LEAK = Spread(0.01, 2.5)  # the share of the variance that a mirror's loop lets through
-_SENSOR_NOISE = Spread(0.08, 1.35)  # rad**2, in all corrected modes together
+_SENSOR_NOISE = Spread(0.09, 1.35)  # rad**2, in all corrected modes together
 _SENSOR = 1.5e-5  # radians, or 3 arcsec: the rms radius of the field that a sensor averages over
 _SMALLEST_WITH_MIRROR = 0.4  # the diameter at which a mirror is half as likely as at a large one
 _MOST_LEFT = 1.3  # rad**2; a mirror that leaves more gives the PSF no core, and loses its lock
 # This share of bursts comes from a laboratory or a simple simulation, which has so little of the
 # high layers and of the sensor's noise.
-_IDEAL, _IDEAL_LEAVES = 0.2, 0.03
+_IDEAL, _IDEAL_LEAVES = 0.1, 0.03
 # Over this range an exposure ceases to have speckles, and more likely is a sum over frames or is
 # in another unit. It then changes no pixel, and only adds to the error.
 _LONGEST_EXPOSURES = 0.15, 0.4

@@ -46,6 +46,7 @@ MOTION, _LEAST_MOTION = Spread(0.4, 2.2), 0.1
 _TRACKED, _SHAKEN, _ANY_MOTION = 0.3, 0.05, np.log(1e4)
 _SPECTRA_ERROR = 0.7  # in the log of the level that the fluctuation of the frames' power suggests
 _HALO_ERROR = 0.2  # the model's own, as a share of the variance that it calls hidden or averaged
+_GUESSED_ERROR = 0.25  # of what a mirror leaves unfitted, if only the frames tell r0
 _STATIC_ERROR = 0.05  # rad**2, by which telescopes' own aberrations differ
 _DEGREES = 6  # of freedom of Student's t, whose tails forgive what the model leaves out
 _RESAMPLED = 256  # hypotheses, which give the spread to 5%
@@ -62,6 +63,7 @@ class Motion(NamedTuple):
     shift: float
     distortion: float | None
     side: float
+    degrees_of_freedom: float = np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +107,8 @@ class SeeingPosterior:
             return np.log((measured + _LEAST_MOTION**2) / (expected + _LEAST_MOTION**2))
 
         def density(excess: Array) -> Array:
-            width = np.log(MOTION.factor)
+            # Few frames tell a variance poorly, and only about every second is independent.
+            width = np.sqrt(np.log(MOTION.factor) ** 2 + 4 / motion.degrees_of_freedom)
             return np.exp(-0.5 * (excess / width) ** 2) / (width * np.sqrt(2 * np.pi))
 
         # A mirror holds its lock point still, which moves the field by part of the distortion.
@@ -199,6 +202,10 @@ class SeeingPosterior:
         # That a stated value may be far off must not widen every error bar.
         squares = np.minimum(squares, np.quantile(squares, 1 - 2 * WRONG_R0, axis=0))
         modelled = _HALO_ERROR * ((1 - leaning) * mean.hidden + mean.averaged)
+        # Trials lean on their start in the fine modes, and so confirm a mirror's halo too readily.
+        has_mirror = self.hypotheses.conditions.modes[:, 0] > 0
+        guessed = has_mirror @ self.weights @ (1 - self.hypotheses.stated_r0)
+        modelled += _GUESSED_ERROR * guessed * mean.unfitted
         # Where `Levels.saturated` matters, so do the layers' winds, which are unknown.
         modelled += mean.averaged - mean.saturated().averaged
         modelled += (1 - self.hypotheses.stated.shortness) * mean.total / 2

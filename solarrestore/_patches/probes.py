@@ -80,8 +80,8 @@ def seeing_by_motion(
     if (flows := registration.flows) is not None:
         sample = spread_sample(len(flows), _MOST_FLOWS)
         distortion = float(np.mean([np.mean(without_turn(flows[i]) ** 2) for i in sample]))
-    shift = float(np.sum(jitter**2) / (2 * (len(frames) - 2)))
-    return prior.given_motion(Motion(shift, distortion, side))
+    freedom = 2 * (len(frames) - 2)
+    return prior.given_motion(Motion(float(np.sum(jitter**2) / freedom), distortion, side, freedom))
 
 
 def _regions(frames: AlignedFrames, size: int) -> list[Window]:

@@ -47,7 +47,7 @@ _LEAST_FIELD = 1.6  # small patches wide; those of a narrower field would be mos
 # down this range of what small patches leave of them.
 _UNEXPLAINED, _UNEVEN = (1.1, 1.6), (0.8, 0.95)
 _FINER = 0.45, 0.7  # the share of a region's distortion that lies within a small patch
-_WORTH_DIVIDING = 0.3  # of that way; with less, small patches only fit the noise
+_WORTH_DIVIDING = 0.1  # of that way; with less, small patches only fit the noise
 _UNMEASURED = 0.55  # of the level that changes across a patch; `coherence` measures the rest
 _CLEAR_GAIN = 0.05  # in the log of the residuals; two runs of one chain differ by a fifth of that
 
@@ -135,6 +135,8 @@ class Pilot:
         if shown < _WORTH_DIVIDING and not self._is_lone:
             seeing, size = replace(seeing, is_coarse=False), LARGEST_PATCH
         side = min(self._settings.patch_size or size, np.sqrt(np.prod(self._trials.shape)))
+        if self._settings.cutoff is None:
+            shown /= 2  # under guessed optics, undo only the half that the residuals really show
         varying = _UNMEASURED * shown * posterior.varying(side)
         return Measured(posterior.estimate, seeing.dimmed(varying), size, float(shown))
 
