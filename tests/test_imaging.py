@@ -5,8 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import ndimage
 
+from solarrestore._imaging.frames import PatchFrames
 from solarrestore._imaging.grid import Band, Grid, band_images, band_spectra
 from solarrestore._imaging.operator import Imaging, frame_powers
+from solarrestore._imaging.residuals import excess_variance
 from solarrestore._optics.otfs import Nodes
 
 
@@ -105,3 +107,25 @@ def test_nodes_hold_a_compact_psf_and_the_whole_of_a_spectrum():
     assert_allclose(grid.from_nodes(on_nodes[None])[0], expected, atol=0.01)
     power = np.abs(expected) ** 2
     assert grid.to_nodes(power).sum() == pytest.approx(np.sum(power * grid.multiplicity), 1e-4)
+
+
+def test_fibrils_around_a_spot_make_a_distortion_count_for_more_than_noise():
+    rng, (y, x) = np.random.default_rng(0), np.indices((128, 128)) - 63.5
+    angles = (np.arctan2(y, x) + np.pi) * 40
+    fibrils = np.interp(angles, np.arange(260), rng.normal(size=260)) * (np.hypot(y, x) > 20)
+    grains = ndimage.gaussian_filter(rng.normal(size=(128, 128)), 1)
+    flows = 12 * ndimage.gaussian_filter(rng.normal(size=(10, 2, 128, 128)), (0, 0, 10, 10))
+    grid = Grid((128, 128), Nodes(0.04, 10))
+    middle = (grid.nodes.radius > 0.06) & (grid.nodes.radius < 0.2)
+
+    def factor(scene, flows):
+        scene = ndimage.gaussian_filter(scene, 0.7)
+        moved = [ndimage.map_coordinates(scene, np.indices((128, 128)) + f) for f in flows]
+        stack = (moved / scene.std() + rng.normal(0, 0.02, (10, 128, 128))).astype(np.float32)
+        frames = PatchFrames(stack, grid, np.s_[12:116, 12:116])
+        fit = frames.fit(frames.imaging(np.ones(frames.spectra.shape, np.complex64)))
+        return np.median(excess_variance(frames, fit)[middle])
+
+    assert factor(fibrils, 0 * flows) < 0.2 * factor(fibrils, flows)
+    assert factor(grains, 0 * flows) == pytest.approx(1, abs=0.2)
+    assert factor(grains, flows) < 0.2 * factor(fibrils, flows)

@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.nddata import NDData
 from numpy.testing import assert_allclose, assert_array_equal
 
 from solarrestore import io, simulate
@@ -79,6 +80,21 @@ def test_the_command_line_saves_and_applies(frames, tmp_path, monkeypatch):
     run("restore wide.fits -o a.fits --save-psfs")
     assert run("apply a.fits narrow.fits -o b.fits").exit_code == 0
     assert np.std(fits.getdata("b.fits") / 2 - fits.getdata("a.fits")) < 0.012 * frames.std()
+
+
+def test_version_3_of_a_result_keeps_its_contrast_error():
+    result = io.read_result(SAMPLES / "result_version_3.fits.gz")
+    assert round(result.contrast_error, 4) == result.image.meta["SR_CERR"]
+    with fits.open(SAMPLES / "result_version_3_channel.fits.gz") as written:
+        image = result.apply(NDData(written[0].data), noise_filter="shared")
+        assert_allclose(image.data, written["shared"].data, rtol=1e-5)
+    assert image.meta["SR_CERR"] == pytest.approx(result.contrast_error, rel=0.05)
+
+
+def test_an_older_result_keeps_its_verdict_when_it_is_saved_again(tmp_path):
+    io.write(io.read_result(SAMPLES / "result_version_1.fits.gz"), tmp_path / "a.fits")
+    again = io.read_result(tmp_path / "a.fits")
+    assert (again.calibrated, again.contrast_error) == (True, None)
 
 
 def test_version_2_of_a_result_keeps_its_own_grid(monkeypatch):

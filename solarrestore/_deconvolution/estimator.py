@@ -102,7 +102,7 @@ class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
         Of several `Channels`, it describes the first.
     patch_size : int, optional
         The approximate side of a patch, in pixels. By default 256 if the blur is the same across
-        such a patch, and otherwise 96 to 160.
+        such a patch, and otherwise 64 to 160.
     n_modes : int, optional
         How many Karhunen-Loeve modes to fit; the rest enter by their mean effect. By default
         all that the pupil's grid holds, each as far as the data determine it, or the lowest third

@@ -41,7 +41,7 @@ _HEIGHTS, _WINDS = (0, 1 / 8, 1), (1, 1.5, 3)  # of the layers, over the highest
 # Even of those it takes only this share, as a frozen flow carries their pattern along whole.
 _FINE, _DIMMED = RANKS / (RANKS + 20), 0.5
 # Behind a mirror the speckles are faint, and wavefronts that fit them fall short by this share.
-_HIDDEN = 0.13 + 0.18 * _FINE
+_HIDDEN = 0.12 + 0.18 * _FINE
 # The rms distance between two moments of an exposure over its length, and between two points of
 # a square patch, under its window, over its side.
 _MOMENTS, _POINTS = 1 / np.sqrt(6), 0.47

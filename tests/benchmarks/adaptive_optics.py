@@ -20,17 +20,14 @@ def main():
         frames, truth = observe(256, 24, sunspot=False, noise=0.007, high_layer=0.12, **sky)
         print(f"{name}: best frame {best_frame_error(frames, truth):.3f}")
         told = {"r0": f"{1 / sky['d_over_r0']} m", "corrected_modes": sky.get("corrected_modes", 0)}
-        for label, known in {
-            "told": told,
-            "found": {},
-            "no mirror": {"corrected_modes": 0},
-        }.items():
+        for label, known in {"told": told, "found": {}}.items():
             run = timed(deconvolver(**known).restore, frames)
             found, image = run.value, run.value.image
             print(
                 f"  {label:10} error {error(image, truth, 24):.3f}, contrast "
                 f"{image[INNER].std() / truth[INNER].std():.2f}, D/r0 {found.d_over_r0:.1f}, "
-                f"{found.corrected_modes} modes, calibrated {found.calibrated}, {run.cpu:.1f} s"
+                f"{found.corrected_modes} modes, expected error {found.contrast_error:.2f}, "
+                f"calibrated {found.calibrated}, {run.cpu:.1f} s"
             )
 
 

@@ -26,7 +26,6 @@ import numpy as np
 
 from solarrestore._imaging.frames import Fit, PatchFrames
 from solarrestore._imaging.operator import total_power
-from solarrestore._imaging.residuals import excess_variance
 from solarrestore._kernels.frames import Array
 from solarrestore._simd import array_library
 
@@ -41,7 +40,7 @@ class Measurement(NamedTuple):
     weights: Array
 
 
-def measure(frames: PatchFrames, fit: Fit, otfs: Array) -> tuple[Array, Array]:
+def measure(frames: PatchFrames, fit: Fit, otfs: Array, factor: Array) -> tuple[Array, Array]:
     """Return M about the fit's OTFs on the nodes, and the image's variance on each node.
 
     For a change d of the OTFs that is no mere change of the object, the full metric changes by
@@ -54,11 +53,11 @@ def measure(frames: PatchFrames, fit: Fit, otfs: Array) -> tuple[Array, Array]:
     too. That noise has the variance I, so the term is ``I |d|**2 / (r**2 T)`` on average. The
     curvature is therefore right if ``r**2 - I / (r**2 T) = I``, whose root is used below.
 
-    Both s and I are first divided by the `excess_variance` of the score.
+    Both s and I are first divided by a ``factor``, by which the variance of s exceeds I.
     """
     information, score, image_variance = frames.otf_statistics(fit)
     # The window correlates neighbouring frequencies, so their sums say less than they seem to.
-    redundancy = frames.apodization.redundancy * excess_variance(frames, fit)
+    redundancy = frames.apodization.redundancy * factor
     information = information / redundancy
     snr = information * total_power(otfs, frames.weights) + 1e-9
     r = np.sqrt(information * (1 + np.sqrt(1 + 4 / snr)) / 2).astype(np.float32)

@@ -33,6 +33,7 @@ _BURN_IN = 5  # one trajectory in so many is left out while the chain adjusts to
 # In balance an exposure's temperature, its mean square momentum, is 1. Above the first value it is
 # cooled. Above the second it is stepping unstably, and its steps shrink by the third.
 _WARM, _UNSTABLE, _SHRINKAGE = 1.25, 1.6, 0.8
+_MOSTLY = 0.9  # of the exposures must be stable for the prior to learn from them
 # F is averaged over so many random probes of single exposures. The stiffest direction takes so many
 # power iterations, each a finite difference over this share of the posterior's width.
 _PROBES, _POWER_ITERATIONS, _NUDGE = 24, 2, 0.1
@@ -125,7 +126,8 @@ class Chain:
             static, modes, squares, ratios = moments(
                 posterior.prior, self.position, virial, fisher, is_stable
             )
-            if learn:
+            # An unstable exposure runs hot, and a prior that followed it would let it run on.
+            if learn and is_stable.mean() > _MOSTLY:
                 prior.learn(ratios, static**2 + posterior.prior.static_variance)
                 posterior = posterior._replace(prior=prior.on_modes())
             if len(beams.defocus):

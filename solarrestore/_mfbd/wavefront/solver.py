@@ -31,6 +31,7 @@ import numpy as np
 
 from solarrestore._imaging.frames import Fit
 from solarrestore._imaging.grid import Grid
+from solarrestore._imaging.residuals import excess_variance
 from solarrestore._kernels.fourier import squared
 from solarrestore._kernels.frames import Array
 from solarrestore._mfbd.model import Solution, Stop
@@ -120,6 +121,8 @@ class Wavefronts:
         wavelengths = {source.wavelength for source in patch.objects}
         cusps = {light: cusp(seeing.at(light), patch.grid.at(light)) for light in wavelengths}
 
+        noise_factors: dict[int, Array] = {}
+
         def measured(index: int, turn: int, temperature: float) -> tuple[Measurement, Fit, Array]:
             frames, own = patch.frames[index], beams.of_object[index]
             otfs = self.otfs[own] * halo.by_gusts(self.gusts)[own]
@@ -127,7 +130,9 @@ class Wavefronts:
             fit = frames.fit(
                 imaging, directed=True, refill=turn % _RENEWED == 0 and frames.has_wide_gaps
             )
-            values, image_variance = measure(frames, fit, otfs)
+            if index not in noise_factors:
+                noise_factors[index] = excess_variance(frames, fit)
+            values, image_variance = measure(frames, fit, otfs, noise_factors[index])
             values *= np.float32(1 / np.sqrt(temperature))
             if index == 0:
                 measurement = Measurement(own, values, frames.weights)
@@ -137,6 +142,10 @@ class Wavefronts:
 
         halo, before = Halo(self.chain.prior, beams, nodes.radius), None
         for turn, temperature in enumerate(temperatures):
+            # The chain's steps would be unstable if the likelihood grew sharper under them.
+            keep_steps = temperature == before and turn % _RENEWED != 1
+            if not keep_steps:
+                noise_factors.clear()
             # A fit is large, so only the reference's is kept.
             reference, fit, image_variance = measured(0, turn, temperature)
             others = (measured(index, turn, temperature)[0] for index in beams.informing[1:])
@@ -144,7 +153,7 @@ class Wavefronts:
                 Likelihood((reference, *others), used),
                 length,
                 learn=temperature <= _LEARNING,
-                keep_steps=temperature == before and turn % _RENEWED != 1,
+                keep_steps=keep_steps,
             )
             self.otfs, before = averages.otfs, temperature
             if temperature == 1:
