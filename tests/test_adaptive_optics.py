@@ -218,9 +218,9 @@ def test_the_command_line(frames, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     io.write(frames[:4, :64, :64], "a.fits")
     optics = "--diameter 1m --wavelength 854nm --pixel-scale 0.059arcsec --max-iter 2"
-    known = "--r0 25cm --corrected-modes 9 --stray-light 0.1 2arcsec"
+    known = "--r0 25cm --corrected-modes 2 --stray-light 0.1 2arcsec"
     with warnings.catch_warnings(action="ignore"):
         run(f"restore a.fits -o b.fits {optics} {known}")
     header = fits.getheader("b.fits")
-    assert (header["SR_R0"], header["SR_NMODE"]) == (0.25, 9)
+    assert (header["SR_R0"], header["SR_NMODE"]) == (0.25, 2)
     assert "stray_light=(0.1, '2arcsec')" in str(header["HISTORY"])

@@ -139,7 +139,9 @@ def test_shifts_of_tens_of_pixels():
 
 def test_a_corner_that_no_frame_saw_is_missing():
     frames = observe(simulate.scene(160, random_state=0), 2, d_over_r0=1)
-    image = deconvolver().transform([frames[0, :120, :120], frames[1, 30:150, 30:150]])
+    image = deconvolver(corrected_modes=0).transform(
+        [frames[0, :120, :120], frames[1, 30:150, 30:150]]
+    )
     assert np.isnan(image[:12, -12:]).all()
     assert np.isnan(image[-12:, :12]).all()
     assert np.isfinite(image[18:-18]).all()

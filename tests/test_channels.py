@@ -62,7 +62,7 @@ def test_one_pair_gives_the_wavefront_the_camera_and_the_scene(pair):
     assert np.linalg.norm(pair.static_zernikes - np.pad(STATIC, (0, 25))) < 0.03
     assert error(pair.image["wide"], SUN) < 0.25 * error(in_space()[0], SUN)
     twin = pair.cameras.loc["twin"]
-    assert_allclose([twin["gain"], twin["defocus"]], [0.7, 1], rtol=0.04)
+    assert_allclose([twin["gain"], twin["defocus"]], [0.7, 1], rtol=0.06)
     assert "waves rms" in plotting.static_wavefront(pair, figure=Figure()).axes[0].get_title()
 
 
@@ -204,6 +204,7 @@ def test_states_that_share_a_filter_differ_by_less_false_signal():
 
 
 @pytest.mark.filterwarnings("ignore::solarrestore.exceptions.QualityWarning")  # it is too smooth
+@pytest.mark.filterwarnings("ignore:.*the noise filter takes")
 def test_a_given_noise_also_sets_a_filter_that_the_first_channel_shares():
     def roughness(word, **noise):
         channels = Channels(

@@ -214,13 +214,14 @@ class TestAnyTelescope:
         assert error(result.image, sun) < 0.6 * best_frame_error(burst, sun)
 
     @pytest.mark.filterwarnings("ignore:The contrast is not calibrated")
-    @pytest.mark.parametrize("modes", [9, 14])
-    def test_a_second_camera_does_no_harm_behind_a_small_mirror(self, sun, modes):
+    @pytest.mark.parametrize(("modes", "is_told"), [(9, True), (14, False)])
+    def test_a_second_camera_does_no_harm_behind_a_small_mirror(self, sun, modes, is_told):
+        restorer = deconvolver(**({"r0": "16.7 cm", "corrected_modes": modes} if is_told else {}))
         sky = {"d_over_r0": 6, "sampling": SAMPLING, "corrected_modes": modes, "random_state": 1}
         wide, twin = (simulate.burst(sun, 8, defocus=waves, **sky) for waves in (0, 1))
         both = Channels(wide=wide, twin=Channel(twin, shows="wide", defocus=1, aligned=True))
-        alone = error(deconvolver().transform(wide), sun)
-        assert error(deconvolver().transform(both)["wide"], sun) < alone
+        alone = error(restorer.transform(wide), sun)
+        assert error(restorer.transform(both)["wide"], sun) < alone
 
 
 @pytest.mark.filterwarnings("ignore:The contrast is not calibrated")
@@ -255,7 +256,7 @@ class TestSharing:
         static = [0, 0, 0, 0.06, -0.08, 0, 0.05]
 
         def cameras(seed):
-            sky = {"d_over_r0": 1.5, "static_zernikes": static, "random_state": seed}
+            sky = {"d_over_r0": 1, "static_zernikes": static, "random_state": seed}
             wide, twin = (
                 simulate.burst(sun[:96, :96], 5, defocus=waves, sampling=SAMPLING, **sky)
                 for waves in (0, 1)

@@ -138,7 +138,7 @@ def test_adaptive_optics_when_told(corrected):
 def test_adaptive_optics_that_were_not_told_put_the_contrast_in_doubt(corrected):
     with pytest.warns(OpticsWarning, match="adaptive optics"):
         found = speckle().restore(corrected)
-    assert contrast(found.image) < 0.9
+    assert contrast(found.image) == pytest.approx(1, abs=2 * found.contrast_error)
     assert not found.calibrated
 
 

@@ -41,7 +41,8 @@ def excess_variance(frames: PatchFrames, fit: Fit) -> Array:
     scene = grid.image(whitened)
     local = _by_direction(frames, fit, squared(apodized)) * _by_place(frames, fit, scene, is_clear)
     trust = (len(frames) - 1) / (len(frames) - 1 + _HALF_TRUSTED)
-    factor = np.maximum(local, _LEAST_NOISE) ** trust + _by_sector(frames, fit, scene, whitened)
+    factor = np.maximum(local, _LEAST_NOISE) ** trust
+    factor += trust * _by_sector(frames, fit, scene, whitened)
     return factor.astype(np.float32)
 
 

@@ -31,7 +31,7 @@ from solarrestore._patches.probes import LARGEST_PATCH, seeing_by_motion
 _READ = np.array([0.75, 0.9, 0.95, 1, 1.05])
 _READ_BEHIND_MIRROR = np.array([0.9, 1, 1, 0.9, 0.65])
 # The errors of their logs: each one's own, one that all share, and one that grows with the order.
-_OWN_ERRORS = np.array([0.2, 0.2, 0.25, 0.3, 0.4])
+_OWN_ERRORS = np.array([0.17, 0.17, 0.22, 0.27, 0.36])
 _COMMON_ERROR, _RISING_ERRORS = 0.08, np.linspace(0, 0.4, 5)
 _LEAST_LEVEL = 1e-3  # in few frames, a level that the data hardly fix can come out negative
 _LEAST_SNR = 0.01  # of all frames together: the filter passes no more than this of such a wave
@@ -47,7 +47,9 @@ _LEAST_FIELD = 1.6  # small patches wide; those of a narrower field would be mos
 # down this range of what small patches leave of them.
 _UNEXPLAINED, _UNEVEN = (1.1, 1.6), (0.8, 0.95)
 _FINER = 0.45, 0.7  # the share of a region's distortion that lies within a small patch
-_WORTH_DIVIDING = 0.1  # of that way; with less, small patches only fit the noise
+# Small patches are used from so far along that way, in a narrow field and in a wide one. Those of a
+# narrow field are smaller, and fit more of the noise by chance.
+_WORTH_DIVIDING = 0.6, 0.1
 _UNMEASURED = 0.55  # of the level that changes across a patch; `coherence` measures the rest
 _CLEAR_GAIN = 0.05  # in the log of the residuals; two runs of one chain differ by a fifth of that
 
@@ -132,7 +134,7 @@ class Pilot:
         is_finer = np.interp(fine / all_scales, _FINER, [0, 1])
         shown = unexplained * max(np.interp(misfit, _UNEVEN, [1, 0]), is_finer)
         seeing, size = posterior.seeing, self._part
-        if shown < _WORTH_DIVIDING and not self._is_lone:
+        if shown < _WORTH_DIVIDING[self._may_divide] and not self._is_lone:
             seeing, size = replace(seeing, is_coarse=False), LARGEST_PATCH
         side = min(self._settings.patch_size or size, np.sqrt(np.prod(self._trials.shape)))
         if self._settings.cutoff is None:
@@ -187,7 +189,7 @@ class Pilot:
         self._reaches[probe] = region.grid.rings.radii[snr > _LEAST_SNR].max(initial=0)
         residuals = self._where_clear(region.grid, fit, fit.filter.noise / self._noise)
         self._residuals[probe] = residuals
-        is_untried = not self._is_lone and probe not in self._misfits
+        is_untried = self._trials.n_tried > 1 and probe not in self._misfits
         if is_untried and residuals > _UNEXPLAINED[0]:
             parts = self._trials.open(probe, self._part, nodes, _PARTS)
             misfits = []
