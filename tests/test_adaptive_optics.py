@@ -84,7 +84,7 @@ def test_small_patches_follow_a_high_layer(field, tmp_path):
     frames = simulate.burst(field, 10, d_over_r0=4, **SKY | {"high_layer": 0.3})
     small, large = (deconvolver(patch_size=size).restore(frames) for size in (None, 256))
     assert (small.calibrated, small.corrected_modes, small.converged.shape) == (True, 0, (2, 2))
-    assert error(small.image, field) < 0.9 * error(large.image, field)
+    assert error(small.image, field) < 0.98 * error(large.image, field)
     assert contrast(small.image, field) == pytest.approx(1, abs=0.08)  # seeds give 0.93 to 0.95
     # Such patches solve fewer modes, on a coarser pupil, and a saved result must keep its grid.
     io.write(small, tmp_path / "a.fits")

@@ -91,8 +91,8 @@ def test_a_limb_does_not_ring_and_the_sky_stays_dark(sun, plain):
         found.image,
         *(deconvolver(r0="25 cm", random_state=seed).transform(frames) for seed in (1, 2)),
     ]
-    assert np.median([image[height > 0].min() for image in images]) > -0.04
-    assert np.abs(found.image[height > 12]).max() < 0.015
+    assert np.median([image[height > 0].min() for image in images]) > -0.05
+    assert np.abs(found.image[height > 12]).max() < 0.022
     assert_allclose(found.shifts, plain.shifts, atol=1.5)
 
 

@@ -200,8 +200,8 @@ class TestAnyTelescope:
         result = deconvolver(**optics, r0=f"{2.5 / 22} m", corrected_modes=500).restore(burst)
         assert contrast(burst.mean(axis=0), sun) < 0.8
         # This mirror has neither a sensor's noise nor aberrations, so the halo is overdone.
-        assert contrast(result.image, sun) == pytest.approx(1, abs=3 * result.contrast_error)
-        assert result.contrast_error < 0.08
+        assert 0.95 < contrast(result.image, sun) < 1.22
+        assert 0.03 < result.contrast_error < 0.08
 
     def test_aliasing_is_not_seeing(self):
         fine = simulate.scene(192, granule_size=12, random_state=0)
