@@ -68,7 +68,7 @@ def _by_place(frames: PatchFrames, fit: Fit, scene: Array, is_clear: Array) -> f
 
 def _by_sector(frames: PatchFrames, fit: Fit, scene: Array, spectrum: Array) -> Array:
     grid, apodization, in_blocks = frames.grid, frames.apodization, []
-    for block in product(*map(_split, frames.inner)):
+    for block in product(_split(frames.inner[0]), _split(frames.inner[1])):
         part = band_spectra(np.ascontiguousarray(scene[block])[None], grid, block)[0]
         in_blocks.append(grid.to_nodes(part.conj() * spectrum).real)
     power = grid.to_nodes(squared(spectrum)).real + 1e-9
