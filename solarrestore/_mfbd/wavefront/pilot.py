@@ -42,6 +42,7 @@ _REGIONS, _PARTS = 2, (2, 6)  # that are tried; of each, the patches so far down
 _LONE_PARTS = 9  # the small patches that are tried in a lone exposure
 _SMALL_PATCH, _SMALL_PATCHES = 32, (72, 160)  # in lambda/D, and its range in pixels
 _LEAST_PART = 64  # pixels, in which a narrow field is tested for a changing blur
+_LEAST_DISCS = 3  # seeing discs across a narrow field's patches, or their large scales go wrong
 _LEAST_FIELD = 1.6  # small patches wide; those of a narrower field would be mostly overlap
 # The blur goes from uniform to plainly uneven over this range of the residuals over the noise, and
 # down this range of what small patches leave of them.
@@ -134,7 +135,9 @@ class Pilot:
         is_finer = np.interp(fine / all_scales, _FINER, [0, 1])
         shown = unexplained * max(np.interp(misfit, _UNEVEN, [1, 0]), is_finer)
         seeing, size = posterior.seeing, self._part
-        if shown < _WORTH_DIVIDING[self._may_divide] and not self._is_lone:
+        has_room = self._may_divide or size > _LEAST_DISCS * 2 * seeing.blur_radius
+        is_worth = has_room and shown >= _WORTH_DIVIDING[self._may_divide]
+        if not (is_worth or self._is_lone):
             seeing, size = replace(seeing, is_coarse=False), LARGEST_PATCH
         side = min(self._settings.patch_size or size, np.sqrt(np.prod(self._trials.shape)))
         if self._settings.cutoff is None:
