@@ -32,7 +32,9 @@ class Subject:
 
 IN_PLACE = ("selector", "filter", "corrector")  # these keep each frame's geometry and mask
 # The cheap solver settings keep the suite quick; accuracy is tested elsewhere.
-_QUICK = {"r0": "50 cm", "max_iter": 2, "tol": np.finfo(float).max}
+_OPEN = {"r0": "50 cm", "corrected_modes": 0}
+_QUICK = {**_OPEN, "effort": 0.25, "max_iter": 2, "tol": 1e300}
+_SPECKLE = SpeckleReconstructor(**OPTICS, **_OPEN)
 NEAREST = [(0, -1), (-1, 0), (-1, 1), (-1, -1)]  # given, as a selection pools all the bursts
 SUBJECTS = [
     Subject(FrameSelector(keep=3), "selector", {"keep": [2, 3]}, {"keep": 1.5}),
@@ -42,7 +44,7 @@ SUBJECTS = [
     Subject(DarkFlatCorrector(dark=0), "corrector", {"saturation": [1e5, 1e6]}, {"dark": True}),
     Subject(FrameAligner(), "aligner", {"destretch": [True, False]}, {"destretch": "yes"}),
     Subject(CausalARRestorer(neighborhood=NEAREST), "restorer", {"keep": [2, 3]}, {"kappa": 1}),
-    Subject(SpeckleReconstructor(**OPTICS), "restorer", {"regularization": [1, 9]}, {"r0": 0.1}),
+    Subject(_SPECKLE, "restorer", {"regularization": [1, 9]}, {"r0": 0.1}),
     Subject(LuckyStacker(), "restorer", {"keep": [2, 3]}, {"keep": 0}),
     Subject(deconvolver(**_QUICK), "restorer", {"regularization": [1, 9]}, {"diameter": 1.0}),
     Subject(deconvolver(psf_model="free", max_iter=2), "restorer", {"h": [0, 1]}, {"beta": 2}),

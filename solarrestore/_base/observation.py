@@ -9,14 +9,21 @@ import numpy as np
 from solarrestore._containers.optics import Optics
 from solarrestore._containers.seeing import StatedSeeing
 from solarrestore._kernels.frames import Array
+from solarrestore._optics.hypotheses import Stated
 from solarrestore._optics.stray_light import LEAST_MTF, StrayLight
-from solarrestore._parameters import check_number, check_quantity
+from solarrestore._parameters import check_integer, check_number, check_quantity
 from solarrestore._patches.settings import BurstSettings
 
 _MOST_D_OVER_R0 = 120  # DKIST in poor seeing
 MOST_ABERRATION = 1.0  # waves rms; the pupil's grid holds no more
 _WHOLE = 0.99  # a PSF that sums to so much holds the direct light too
 AnySettings = TypeVar("AnySettings", bound=BurstSettings)
+
+
+def check_modes(given: Any) -> Stated:
+    """Return what the parameter ``corrected_modes`` states."""
+    modes = None if given is None else check_integer("corrected_modes", given, 0)
+    return Stated(corrected_modes=modes)
 
 
 def with_r0(settings: AnySettings, optics: Optics, given: Any) -> AnySettings:

@@ -10,14 +10,13 @@ import astropy.units as u
 import numpy as np
 
 from solarrestore._base.estimators import Restorer, Result
-from solarrestore._base.observation import AnySettings, check_noise, check_stray_light
+from solarrestore._base.observation import AnySettings, check_modes, check_noise, check_stray_light
 from solarrestore._base.telescope import MOST_BURSTS, Glimpse, Telescope
 from solarrestore._containers import Burst, is_lazy, stand_in
 from solarrestore._containers.optics import Optics
 from solarrestore._containers.samples import Sample
 from solarrestore._kernels.frames import spread_sample
 from solarrestore._kernels.threads import serial_blas
-from solarrestore._optics.hypotheses import Stated
 from solarrestore._optics.seeing import Seeing
 from solarrestore._parameters import check_flag, check_integer, check_number, check_quantity
 from solarrestore._patches.settings import BurstSettings
@@ -100,15 +99,13 @@ class OpticalRestorer(Restorer[Result]):
 
     def _burst_settings(self) -> BurstSettings:
         """Check the parameters that do not depend on the burst."""
-        modes = self.corrected_modes
-        modes = None if modes is None else check_integer("corrected_modes", modes, 0)
         return BurstSettings(
             obscuration=check_number("obscuration", self.obscuration, 0, 0.8),
             noise=check_noise(getattr(self.noise, "value", self.noise)),
             patch_size=None
             if self.patch_size is None
             else check_integer("patch_size", self.patch_size, 32),
-            stated=Stated(corrected_modes=modes),
+            stated=check_modes(self.corrected_modes),
             regularization=check_number("regularization", self.regularization, 0, above_low=True),
         )
 

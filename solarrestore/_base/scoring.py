@@ -9,7 +9,13 @@ from typing import Any
 import joblib
 import numpy as np
 
-from solarrestore._base.observation import MOST_ABERRATION, check_stray_light, with_headers, with_r0
+from solarrestore._base.observation import (
+    MOST_ABERRATION,
+    check_modes,
+    check_stray_light,
+    with_headers,
+    with_r0,
+)
 from solarrestore._containers import Burst, Nesting, Step, stand_in, unpack, unpack_colors
 from solarrestore._containers.optics import Optics
 from solarrestore._containers.samples import Sample, first_channel, unpack_samples
@@ -19,9 +25,8 @@ from solarrestore._kernels.threads import Workers, serial_blas
 from solarrestore._mfbd.free.model import FreeModel
 from solarrestore._mfbd.held_out import HeldOutData, held_out
 from solarrestore._mfbd.settings import Settings
-from solarrestore._optics.hypotheses import Stated
 from solarrestore._optics.zernike import check_zernikes
-from solarrestore._parameters import check_integer, check_jobs, check_number, parameter_of
+from solarrestore._parameters import check_jobs, check_number, parameter_of
 from solarrestore._registration import Survey, survey
 from solarrestore._warn import is_judged
 
@@ -102,13 +107,11 @@ def held_out_error(estimator: Any, X: Any, psf_model: str = "auto", **observatio
 
 def _settings(burst: Burst, optics: Optics, psf_model: str, given: dict[str, Any]) -> Settings:
     """Return those under which the held-out frames' PSFs are solved."""
-    modes = given["corrected_modes"]
-    modes = None if modes is None else check_integer("corrected_modes", modes, 0)
     settings = Settings(
         psf_model=psf_model,
         obscuration=check_number("obscuration", given["obscuration"] or 0, 0, 0.8),
         cutoff=optics.cutoff,
-        stated=Stated(corrected_modes=modes),
+        stated=check_modes(given["corrected_modes"]),
         static=check_zernikes(given["static_zernikes"], MOST_ABERRATION),
     )
     if psf_model == FreeModel.name:

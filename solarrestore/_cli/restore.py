@@ -207,16 +207,20 @@ def _learn_telescope(
     from solarrestore._kernels.frames import spread_sample
     from solarrestore._warn import collected
 
-    if not isinstance(restorer := steps[-1], OpticalRestorer):
+    # A batch has one camera, so only the mirror is there to be learnt.
+    restorer = steps[-1]
+    if not isinstance(restorer, OpticalRestorer) or restorer.corrected_modes is not None:
         return
     bursts = []
     with collected():  # each job gives its own warnings and errors
         for index in spread_sample(len(jobs), MOST_BURSTS):
-            with suppress(Exception):
+            with suppress(OSError, TypeError, ValueError):
                 burst = calibrate(read_burst(jobs[index], Report(), reading, lazy=None))
+                for step in steps[:-1]:
+                    burst = step.transform(burst)
                 restorer._unpack(burst)
                 bursts.append(burst)
-        with suppress(Exception):
+        if len(bursts) > 1:
             restorer.fit(bursts)
 
 

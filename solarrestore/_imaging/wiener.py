@@ -67,14 +67,18 @@ class WienerFilter:
         """Return what takes the frames' matched sum to the object."""
         return grid.in_reach / (otf_power + self.inverse_snr(grid))
 
-    def lost_variance(self, grid: Grid, otf_power: Array, gain: Array) -> float:
+    def lost_variance(
+        self, grid: Grid, otf_power: Array, gain: Array, unsure: Array | float = 0
+    ) -> float:
         """Return by how much the variance of the image under some gain falls short of the object's.
 
         It passes ``t = gain * otf_power`` of the object, and the power ``gain t P_N`` of noise.
+        OTFs that were enlarged for their uncertainty take the share ``unsure`` of its power.
         """
         noise, inverse = grid.rings.spread(self.noise), self.inverse_snr(grid).astype(float)
         passed = gain * otf_power.astype(float)
-        lost = (1 - passed**2) * noise / (inverse + 1e-300) - gain * passed * noise
+        kept = passed**2 * (1 - unsure)
+        lost = (1 - kept) * noise / (inverse + 1e-300) - gain * passed * noise
         counted = grid.in_reach * grid.multiplicity * (inverse > 0)
         return float(np.sum(np.where(counted, lost, 0) * counted) / np.prod(grid.shape))
 

@@ -158,13 +158,14 @@ class Engine:
         for place, index in enumerate(group):
             source, fit, errors = self._objects[index], measured[place], None
             gain = grid.in_reach / (fit.otf_power + inverse_snrs[place])
+            unsure = solution.unsure(index, grid)
             if self.model.settings.uncertainty:
-                errors = error_spectra(grid, adopted[place], gain, solution.excesses[index])
+                errors = error_spectra(grid, adopted[place], gain, unsure)
             noise = source.noise_variance or fit.filter.noise_floor
             shares = (
                 unexplained_share(grid, fit, noise),
                 error_ratio(grid, fit, gain, source.in_focus),
-                fit.filter.lost_variance(grid, fit.otf_power, gain),
+                fit.filter.lost_variance(grid, fit.otf_power, gain, unsure),
             )
             yield _Restored(images[place], ObjectRecord(noise, *shares, errors), filters[place])
 

@@ -55,6 +55,12 @@ class Solution:
     static: Array | None = None
     filter: WienerFilter | None = None
 
+    def unsure(self, index: int, grid: Grid) -> Array | float:
+        """Return the share of an object's power at each frequency that the OTFs leave open."""
+        if not self.excesses:
+            return 0
+        return np.maximum(grid.from_nodes(1 - 1 / self.excesses[index]).real, 0)
+
 
 @dataclass(frozen=True)
 class PSFModel(ABC):

@@ -21,10 +21,8 @@ _GUSTS = 32  # strengths, among which the simulated wavefronts are shared out
 # Distortion within so many pixels is not undone. It lowers the ratio, but not the frames' power.
 _DESTRETCHED = 16
 _BANDS = 4  # of frequency, which tell the ratio's fall from a mirror's plateau
-_ROUNDS, _SETTLED = (
-    4,
-    0.05,
-)  # of correction, until one changes the depths by no more than this share
+# There are at most so many rounds of correction, until one changes the depths by this share.
+_ROUNDS, _SETTLED = 4, 0.05
 _EVERY = 12  # of the D/r0 are worked out, as the depth's log is nearly straight between those
 # Distortion that is left lowers a high ratio by this much, and alignment on speckles raises a low
 # one by this much. Beyond that, the depth is known to this share.

@@ -40,10 +40,10 @@ class ErrorSpectra(NamedTuple):
     frame_noise: float
 
 
-def error_spectra(grid: Grid, fit: Fit, gain: Array, excess: Array) -> ErrorSpectra:
+def error_spectra(grid: Grid, fit: Fit, gain: Array, unsure: Array | float) -> ErrorSpectra:
     """Return the errors of the image that a ``gain`` makes of the frames' matched sum.
 
-    ``excess`` is the OTFs' mean power in the posterior over the power of their mean, on the nodes.
+    ``unsure`` is 1 - 1 / excess, where the excess measures the OTFs' spread in the posterior.
     """
     rings, residuals = grid.rings, fit.filter.noise
     frame_noise = fit.filter.noise_floor
@@ -51,8 +51,6 @@ def error_spectra(grid: Grid, fit: Fit, gain: Array, excess: Array) -> ErrorSpec
     sun = np.where(inverse_snr > 0, rings.spread(residuals) / (inverse_snr + 1e-300), 0)
     passed = gain * fit.otf_power.astype(float)
     amplified, noise = rings.mean(gain * passed), np.minimum(residuals, frame_noise)
-    # Every frame's OTF is measured against the same object, so their errors do not average out.
-    unsure = np.maximum(grid.from_nodes(1 - 1 / excess).real, 0)
     blur = rings.mean(unsure * passed**2 * sun) + amplified * (residuals - noise)
     signal = rings.mean(passed**2 * sun) + amplified * residuals
     lost = rings.mean((1 - passed) ** 2 * sun)

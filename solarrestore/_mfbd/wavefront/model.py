@@ -64,11 +64,16 @@ class WavefrontModel(PSFModel):
         seeing = measured.seeing
         if settings.cutoff is None:  # under guessed optics the contrast's error is unknown
             seeing = replace(seeing, structure_error=None)
-        model = replace(self, settings=settings, seeing=seeing, estimate=measured.estimate)
-        model = replace(model, unevenness=measured.unevenness)
-        return replace(
-            model, tried=measured.tried, signal_reach=measured.signal_reach
-        ), measured.patch_size
+        model = replace(
+            self,
+            settings=settings,
+            seeing=seeing,
+            estimate=measured.estimate,
+            unevenness=measured.unevenness,
+            tried=measured.tried,
+            signal_reach=measured.signal_reach,
+        )
+        return model, measured.patch_size
 
     def _annealed(
         self, patch: Patch, rng: np.random.Generator, length: int, again: int, stride: int = 1

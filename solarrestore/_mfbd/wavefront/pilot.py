@@ -35,7 +35,9 @@ _OWN_ERRORS = np.array([0.17, 0.17, 0.22, 0.27, 0.36])
 _COMMON_ERROR, _RISING_ERRORS = 0.08, np.linspace(0, 0.4, 5)
 _LEAST_LEVEL = 1e-3  # in few frames, a level that the data hardly fix can come out negative
 _LEAST_SNR = 0.01  # of all frames together: the filter passes no more than this of such a wave
-_TRIAL_PER_R0 = 1.5  # trajectories; in strong seeing a shorter trial reads D/r0 too high
+# A chain diffuses, so a trial's trajectories rise as the square of D/r0, by this factor and up to
+# this count. A shorter one reads D/r0 up to a tenth off.
+_TRIAL_PER_SQUARE, _LONGEST_TRIAL = 0.3, 32
 _REFOCUSED = 0.05  # of a stated defocus; trials of a right one scatter by less
 _AGREEMENT, _ROUNDS = 1.3, 3  # a trial that ends further from its prior was held back by it
 _REGIONS, _PARTS = 2, (2, 6)  # that are tried; of each, the patches so far down from its centre
@@ -182,9 +184,9 @@ class Pilot:
         if probe in self._tried:
             shared.take_over(self._tried[probe][1], region)
             temperatures = RESUMING
-        length = self._settings.scaled(
-            max(BRIEF, round(_TRIAL_PER_R0 * seeing.speckle_strength)), LEAST
-        )
+        # A mirror keeps the lowest modes small, which are the slowest.
+        length = round(_TRIAL_PER_SQUARE * seeing.speckle_strength**2 / (1 + seeing.mirror))
+        length = self._settings.scaled(min(max(length, BRIEF), _LONGEST_TRIAL), LEAST)
         shared.cool(region, (*temperatures, 1), length)
         self._tried[probe] = region.window, shared
         (early, _, _), (late, fit, _) = shared.iterate(region, [1, 1], length)

@@ -24,11 +24,13 @@ from solarrestore._optics.turbulence import beyond_the_grid, by_mode, by_order
 ORDERS = 2, 9, 20, 35, 54, 119  # ranks at which radial orders end, in pairs of even and odd ones
 _FIXED = 1e-12  # the variance of a mode that is not fitted
 _STATIC = 0.05  # rad**2, which is lambda/28
-_WITH_DIVERSITY = 2  # the factor by which it shows more: static modes, and otherwise hidden ones
+_DIVERSE_STATIC = 0.1  # rad**2 with phase diversity, which is used where there is some to find
+_DIVERSE_HIDDEN = 0.5  # of the turbulence that a camera in focus misses, a pair still misses this
 DIVERSE_MODES = 35  # seventh order, which is as far as phase diversity is usually taken
-# The ranges that are learnt: of a factor, and in rad**2. A blur that all frames share passes for
-# the object, so they cannot prove that there is no static aberration. Its variance may only rise.
-_RESIDUALS, _STATICS = (0.05, 20.0), (_STATIC, 2.0)
+_RESIDUALS = 0.05, 20.0  # the range of a patch's factor on the mirror's usual residual
+# The range of the static variance. A blur that all frames share passes for the object, so they
+# cannot prove that there is none, and it may only rise.
+_STATICS = _STATIC, 2.0
 # The residual changes across the field in modes up to about the first rank, and is measured in
 # those up to the second, which the frames show best.
 _LOCAL_MODES, _LOWEST_MODES = 35, 14
@@ -63,13 +65,12 @@ class Prior:
         self._usual = by_mode(levels.total, pupil)
         # Fine modes are lost to a mirror at any distance from its lock point.
         self._local = by_mode(levels.residual, pupil) / (1 + pupil.ranks / _LOCAL_MODES)
-        self._frozen_share = by_mode(levels.frozen, pupil) / by_mode(levels.total, pupil)
+        self._frozen_share = by_mode(levels.frozen, pupil) / self._usual
         # Over several exposures, a defocused camera shows much of what one in focus cannot.
-        self._hidden = levels.hidden / (
-            _WITH_DIVERSITY if settings.defocus and frames.size > 1 else 1
-        )
+        shows_more = settings.defocus and frames.size > 1
+        self._hidden = levels.hidden * (_DIVERSE_HIDDEN if shows_more else 1)
         self._residual = 1.0
-        self._static = _STATIC * (_WITH_DIVERSITY if settings.defocus else 1)
+        self._static = _DIVERSE_STATIC if settings.defocus else _STATIC
         self._static_modes = DIVERSE_MODES if settings.defocus else STATIC_MODES
 
     def _in_each_frame(self, behind_mirror: Array) -> Array:
@@ -137,7 +138,7 @@ class Prior:
         seeing, pupil, levels = self.seeing, self.seeing.pupil, self.seeing.levels
         unseen = self._in_each_frame(self._total())
         solved = unseen[..., seeing.solved_modes]
-        shares = by_mode(self._hidden + levels.averaged, pupil) / by_mode(levels.total, pupil)
+        shares = by_mode(self._hidden + levels.averaged, pupil) / self._usual
         left = solved * shares[self._solved][:, None] * self._locked[:, None]
         np.copyto(solved, left, where=self.fitted[:, None])
         unseen[1:3, :, 0] = 0

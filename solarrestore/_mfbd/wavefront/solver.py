@@ -7,16 +7,19 @@ falls to 1 (annealing). The later ones are averaged, and < > is the mean over th
 
 The OTF that the image is restored with is
 
-    H_j = <H_j> * excess * halo_j * coherence.
+    H_j = <H_j> * excess * halo_j * coherence**unevenness.
 
-excess = sum_j <|H_j|**2> / sum_j |<H_j>|**2, held between 1 and 10
+excess = (sum_j <|H_j|**2> / sum_j |<H_j>|**2)**p, where the bracket is held between 1 and 10
     Where a phase is uncertain, <H> is smaller than any draw, and dividing by it would amplify the
     object. The object that fits best on average over the posterior is
-    sum_j conj(<H_j>) D_j / sum_j <|H_j|**2>, and this factor makes the Wiener filter give that.
+    sum_j conj(<H_j>) D_j / sum_j <|H_j|**2>, and with p = 1 the Wiener filter gives that.
+    But it has too little contrast, and over many frames the OTFs' errors partly average out. So
+    beyond 8 frames p falls as the inverse root of their number.
 halo_j = exp(-structure function / 2)
     The mean effect of the turbulence that the draws do not hold: see `halo`.
 coherence
-    What the blur's change across the patch leaves of the OTF: see `coherence`.
+    What the blur's change across the patch leaves of the OTF: see `coherence`. The `pilot` finds
+    how plainly it does change, which is the unevenness.
 
 The far wings of the PSF are too narrow in frequency for the nodes, and are added from theory when
 the OTFs are interpolated (`solarrestore._patches.wings`).
@@ -61,6 +64,7 @@ _TRAJECTORIES_BY_FRAMES, _SHORT_TRAJECTORIES = 80, (3, 5)
 _FOR_MIRROR = 2  # more trajectories, since the prior must then learn each patch's residual
 _RENEWED = 4  # iterations after which missing pixels and the chain's steps are worked out anew
 _MOST_EXCESS = 10  # a node whose phase is less certain than this implies holds no signal
+_FEW_FRAMES = 8  # up to so many, the whole excess leaves the least error
 _LEAST_ERROR = 0.02  # of the contrast: the model is no truer, however faint the noise
 _LEAST_COHERENCE = 0.6  # a patch that is explained worse suffers from more than anisoplanatism
 
@@ -237,7 +241,8 @@ def _mean_and_excess(stretches: list[Averages], beams: Array) -> tuple[Array, Ar
     """Return some beams' <H>, and their excess."""
     otfs = np.mean([stretch.otfs[beams] for stretch in stretches], axis=0)
     power = np.mean([stretch.power[beams].sum(axis=0) for stretch in stretches], axis=0)
-    return otfs, np.clip(power / (squared(otfs).sum(axis=0) + 1e-9), 1, _MOST_EXCESS)
+    excess = np.clip(power / (squared(otfs).sum(axis=0) + 1e-9), 1, _MOST_EXCESS)
+    return otfs, excess ** min((_FEW_FRAMES / len(otfs)) ** 0.5, 1)
 
 
 def _sampling_error(settled: list[Averages], beams: Array, image_variance: Array) -> float:
