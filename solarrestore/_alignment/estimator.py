@@ -4,18 +4,18 @@ from functools import partial
 from typing import Any
 
 from solarrestore._base.estimators import BurstEstimator
-from solarrestore._containers import Burst
 from solarrestore._containers.samples import Sample
-from solarrestore._kernels.frames import Array, whole
+from solarrestore._kernels.frames import Array, Frames, whole
 from solarrestore._parameters import check_flag
-from solarrestore._registration import Registration, register, warp
+from solarrestore._registration import Registration, linear_parts, register, warp
 
 
 class FrameAligner(BurstEstimator):
     """Move the frames of a burst onto their mean geometry, to a fraction of a pixel.
 
     Intensities are interpolated and not otherwise changed. Masks move with their frames, and
-    pixels that a frame did not cover are missing. Bad frames are left out with a warning.
+    pixels that a frame did not cover are missing, as are padded borders and a field stop. Bad
+    frames are left out, and those after a meridian flip are turned back, with a warning.
     The restorers align for themselves, and do better on frames that were never interpolated.
 
     Parameters
@@ -51,12 +51,15 @@ class FrameAligner(BurstEstimator):
 
     def _transform(self, sample: Sample) -> Any:
         burst = sample.burst
-        registration = register(burst, self._survey(burst), self._workers, self.destretch)
-        used, resampled = registration.indices, partial(_resampled, burst, registration)
+        surveyed = self._survey(burst)
+        frames = surveyed.mending.applied_to(burst)
+        registration = register(frames, surveyed, self._workers, self.destretch)
+        used, resampled = registration.indices, partial(_resampled, frames, registration)
         data = burst.new_data(resampled, used, self._workers, "Resampling")
-        return burst.realigned(data, used, registration.shifts, self._step(burst, used))
+        step = self._step(burst, used, *surveyed.mending.notes)
+        return burst.realigned(data, used, registration.shifts, linear_parts(registration), step)
 
 
-def _resampled(burst: Burst, registration: Registration, position: int) -> Array:
-    field, index = whole(burst.shape), int(registration.indices[position])
-    return warp(burst, index, field, registration.displacement(position, field))
+def _resampled(frames: Frames, registration: Registration, position: int) -> Array:
+    field, index = whole(frames.shape), int(registration.indices[position])
+    return warp(frames, index, field, registration.displacement(position, field))

@@ -28,11 +28,40 @@ from solarrestore._image_metrics.reference import rmse
 from solarrestore._kernels.frames import Frames
 from solarrestore._kernels.threads import Workers, serial_blas
 from solarrestore._parameters import check_jobs
-from solarrestore._registration import Survey, measure_camera, repeats, survey
+from solarrestore._registration import Camera, Survey, measure_camera, repeats, survey
 from solarrestore._warn import warn
 from solarrestore.exceptions import CalibrationWarning, SpoiltFrameWarning
 
 Result = TypeVar("Result", bound=Any)
+
+
+def turn_back(burst: Burst, surveyed: Survey) -> None:
+    """Tell a burst, and the user, of any frames that its survey's mending turns back."""
+    burst.turned_back = surveyed.mending.turned
+    if burst.turned_back:
+        warn(
+            f"{_turned(burst, surveyed)} They were turned back. Split the burst there if the Sun "
+            "changed meanwhile."
+        )
+
+
+def _turned(burst: Burst, surveyed: Survey) -> str:
+    turned = surveyed.mending.turned
+    return (
+        f"{len(turned)} frame(s) from {burst.name(min(turned))} on are turned by half a circle, as "
+        "after a meridian flip."
+    )
+
+
+def warn_of_pattern(camera: Camera) -> None:
+    """Say so if a camera's frames need darks and flats."""
+    if camera.needs_calibration:
+        warn(
+            f"The frames hold a pattern that is fixed on the detector, of {camera.fixed:.3g} "
+            f"rms beside noise of {camera.noise:.3g}. Its fine part was filtered out. Darks "
+            "and flats would give a truer image: see DarkFlatCorrector, or --dark and --flat.",
+            CalibrationWarning,
+        )
 
 
 class ImageEstimator(TransformerMixin, BaseEstimator, ABC):
@@ -81,6 +110,7 @@ class BurstEstimator(ImageEstimator):
     """An estimator that turns each burst into another, or into an image."""
 
     _least_frames, _least_side, _yields = 2, 16, Yield.SOME_FRAMES
+    _turns_back = True  # the frames after a meridian flip
     _takes_channels = False  # if it does not, unpacking `Channels` raises an error that explains
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -164,9 +194,13 @@ class BurstEstimator(ImageEstimator):
             )
 
     def _survey(self, burst: Burst, workers: Workers | None = None) -> Survey:
-        """Look at every frame, and warn of those that are left out."""
+        """Look at every frame, and warn of those that are left out or turned."""
         surveyed = survey(burst, workers or self._workers)
         self._leave_out(burst, surveyed.bad_frames)
+        if self._turns_back:
+            turn_back(burst, surveyed)
+        elif surveyed.mending.turned:
+            warn(f"{_turned(burst, surveyed)} They are left so; the restorers turn them back.")
         return surveyed
 
     def _leave_out(self, burst: Burst, bad: dict[int, str]) -> None:
@@ -268,18 +302,12 @@ class Restorer(BurstEstimator, Generic[Result]):
     def _without_patterns(
         self, burst: Burst, surveyed: Survey, cutoff: float | None = None
     ) -> tuple[Frames, list[str]]:
-        """Return the frames without their camera's stripes and pattern, and notes on those."""
+        """Return the frames mended and without their camera's faults, and notes on all that."""
         camera = measure_camera(burst, surveyed, self._workers, cutoff)
+        warn_of_pattern(camera)
         sizes = {"a fixed pattern": camera.fixed, "changing stripes": camera.changing}
         notes = [f"Filtered out {what} of {size:.3g} rms." for what, size in sizes.items() if size]
-        if camera.needs_calibration:
-            warn(
-                f"The frames hold a pattern that is fixed on the detector, of {camera.fixed:.3g} "
-                f"rms beside noise of {camera.noise:.3g}. Its fine part was filtered out. Darks "
-                "and flats would give a truer image: see DarkFlatCorrector, or --dark and --flat.",
-                CalibrationWarning,
-            )
-        return camera.removed_from(burst), notes
+        return camera.removed_from(burst), [*surveyed.mending.notes, *notes]
 
     def _for_color(self, color: int) -> Self:
         """Return the estimator that restores red, green or blue."""

@@ -12,6 +12,7 @@ from solarrestore._causal import engine, neighborhood
 from solarrestore._causal.frames import Ensemble, bad_frames
 from solarrestore._causal.neighborhood import REACH, Offsets
 from solarrestore._containers import Burst, is_lazy
+from solarrestore._containers.layouts import as_burst
 from solarrestore._containers.samples import Sample
 from solarrestore._image_metrics.ranking import check_metric, frame_scores
 from solarrestore._image_metrics.sharpness import SHARPNESS
@@ -26,7 +27,7 @@ from solarrestore._parameters import (
     check_share,
     frames_to_keep,
 )
-from solarrestore._registration import repeats
+from solarrestore._registration import Mending, PaddingSearch, repeats
 
 _SAMPLED_TILES, _SAMPLED_PIXELS = 6, 12000
 _MOST_FRAMES, _FARTHEST = 16, 8
@@ -208,16 +209,19 @@ class CausalARRestorer(Restorer[CausalARResult]):
         workers = self._workers if len(burst) > _MOST_FRAMES else Workers()
         if self.align:
             surveyed = self._survey(burst, workers)
-            bad, shifts = surveyed.bad_frames, surveyed.shifts
+            bad, shifts, mending = surveyed.bad_frames, surveyed.shifts, surveyed.mending
             clean, notes = self._without_patterns(burst, surveyed)
         else:
-            bad, shifts = bad_frames(burst), np.zeros((len(burst), 2))
-            clean, notes = burst, []
+            unpadded = PaddingSearch(burst)
+            bad, shifts = bad_frames(unpadded), np.zeros((len(burst), 2))
+            mending = Mending(unpadded.cuts)
+            clean, notes = mending.masked(burst), mending.notes
             self._leave_out(burst, bad)
         usable = np.setdiff1d(np.arange(len(burst)), list(bad))
         choice = self.reference if given is None else "gradient_sharpness"
         metric = check_metric("reference", choice, SHARPNESS)
-        ranked = usable[np.argsort(-frame_scores(burst, usable, metric, workers), kind="stable")]
+        scores = frame_scores(as_burst(mending.masked(burst)), usable, metric, workers)
+        ranked = usable[np.argsort(-scores, kind="stable")]
         reference = ranked[0] if given is None else int(given) % len(burst)
         if self.align and reference not in usable:
             reference = repeats(burst, replace(surveyed, bad_frames={})).get(reference, reference)

@@ -10,20 +10,20 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from solarrestore._containers import coordinates, replacement, times
+from solarrestore._containers import pointing, replacement, times
 from solarrestore._containers.cache import FrameCache, Spool
 from solarrestore._containers.cards import MOSAIC, UNCERTAIN, Cards, Step
 from solarrestore._containers.classes import is_fits_wcs
 from solarrestore._containers.computed import ComputedFrames, ComputedWindows
 from solarrestore._containers.kinds import Container, Parts
 from solarrestore._containers.parts import in_place_of, new_meta, new_parts, point, regrid
+from solarrestore._containers.pointing import UNMOVED, Pointing
 from solarrestore._containers.replacement import Replacement
 from solarrestore._containers.stored import StoredArray
 from solarrestore._kernels.frames import Array, Window, whole
 from solarrestore._kernels.threads import Workers
 from solarrestore._warn import is_judged, warn
 
-_NO_OFFSET = np.zeros(2)
 Compute = Callable[..., Array]
 
 
@@ -31,6 +31,9 @@ class Burst(ABC):
     """Frames that are converted only as they are read, a window at a time."""
 
     is_cube = False
+    turned_back: frozenset[int] = frozenset()
+    """The frames that an estimator reads turned by half a circle, as their variances and their
+    coordinates must then be. `read` itself never turns them."""
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -56,8 +59,13 @@ class Burst(ABC):
         """Return a burst of this kind that holds some of the frames, unaltered."""
 
     @abstractmethod
-    def realigned(self, data: list[Array], indices: Array, shifts: Array, step: Step) -> Any:
-        """Return a burst of this kind from `new_data` of frames on their mean geometry."""
+    def realigned(
+        self, data: list[Array], indices: Array, shifts: Array, warps: Array | None, step: Step
+    ) -> Any:
+        """Return a burst of this kind from `new_data` of frames on their mean geometry.
+
+        ``warps`` holds the linear part of each frame's flow, if the frames have flows.
+        """
 
     @abstractmethod
     def _each(self, items: Iterable[Any], rebuild: Callable[[Container, Any], Any]) -> Any:
@@ -141,17 +149,33 @@ class Burst(ABC):
     def _float_type(self, indices: Iterable[int]) -> np.dtype[Any]:
         return np.result_type(np.float32, *{self.container(i).data.dtype for i in indices})
 
-    def _offsets(self, indices: Array, shifts: Array) -> Array:
+    def _sign(self, index: int) -> int:
+        """Return -1 for a frame that was turned back and whose header knows of its turn, else 1."""
+        if index not in self.turned_back:
+            return 1
+        upright = next((i for i in range(len(self)) if i not in self.turned_back), index)
+        wcses = self.frame_wcs(index), self.frame_wcs(upright)
+        return -1 if pointing.is_upside_down(*wcses, self.shape) else 1
+
+    def _pointings(
+        self, indices: Array, shifts: Array, warps: Array | None, are_combined: bool = False
+    ) -> list[Pointing]:
+        """Return the coordinates of some frames once they are on their mean geometry."""
         if self._shares_pointing(indices):
-            return np.zeros((len(indices), 2))
+            return [self._own_pointing(int(indices[0]))] * len(indices)
         try:
             wcses = [self.frame_wcs(index) for index in indices]
-            return coordinates.offsets_to_mean(wcses, shifts, self.shape)
+            signs = np.array([self._sign(int(index)) for index in indices])
+            return pointing.to_mean(wcses, shifts, self.shape, signs, warps, are_combined)
         except ValueError as error:
             reason = str(error).strip().splitlines()[-1]
             raise ValueError(
                 f"The frames' coordinates are invalid ({reason}) Mend their headers."
             ) from error
+
+    def _own_pointing(self, index: int) -> Pointing:
+        """Return the coordinates of a frame that was at most turned back."""
+        return UNMOVED if self._sign(index) > 0 else Pointing(np.zeros(2), -np.eye(2))
 
     def _without_uncertainty(self, indices: Array, step: Step) -> Step:
         if all(self.container(index).uncertainty is None for index in indices):
@@ -300,12 +324,12 @@ class Burst(ABC):
     def with_pixels(self, index: int, pixels: Array, step: Step) -> Any:
         """Return a frame that has its own container, with new values in the burst's unit."""
         data = (pixels / self.unit_factor(index)).astype(self._float_type([index]))
-        return self._with_data(index, data, step, _NO_OFFSET)
+        return self._with_data(index, data, step, UNMOVED)
 
-    def _with_data(self, index: int, data: Array, step: Step, offset: Array) -> Any:
+    def _with_data(self, index: int, data: Array, step: Step, to: Pointing) -> Any:
         frame = self.container(index)
         parts = new_parts(frame, data, step)
-        point(parts, frame, self.frame_wcs, index, offset)
+        point(parts, frame, self.frame_wcs, index, to)
         return frame.rebuild(parts)
 
     def image(
@@ -317,12 +341,14 @@ class Burst(ABC):
         anchor: int | None = None,
         uncertainty: Array | None = None,
         grid: tuple[Container, Array] | None = None,
+        warps: Array | None = None,
     ) -> Any:
         """Return one image made from some frames, on the geometry of ``anchor`` or their mean.
 
         ``uncertainty`` holds standard deviations in the burst's unit. It takes the place of the
         frames' own, in any container that has room for one. ``grid`` is for pixels that lie on
-        another camera's: its image, and the affine matrix from there to these frames.
+        another camera's: its image, and the affine matrix from there to these frames. ``warps``
+        holds the linear part of each frame's flow, against which the headers' rotations are checked.
         """
         first = int(indices[0]) if anchor is None else anchor
         container = self.container(first)
@@ -341,11 +367,13 @@ class Burst(ABC):
             self._describe_span(cards, indices)
             cards.drop(MOSAIC)
             cards.set("NCOMBINE", len(indices), "frames used")
-            if grid is None:
-                offset = self._offsets(indices, shifts)[0] if anchor is None else _NO_OFFSET
-                point(parts, container, self.frame_wcs, first, offset)
-            else:
+            if grid is not None:
                 regrid(parts, container, self.frame_wcs(first), *grid)
+            elif anchor is not None:
+                point(parts, container, self.frame_wcs, first, self._own_pointing(first))
+            else:
+                mean = self._pointings(indices, shifts, warps, are_combined=True)[0]
+                point(parts, container, self.frame_wcs, first, mean)
             if is_fits_wcs(parts.wcs):
                 times.stamp_wcs(parts.wcs, cards)
         return container.rebuild(parts)

@@ -3,7 +3,6 @@
 Offsets and shifts are (row, column), and a WCS's pixel axes run the other way.
 """
 
-from collections.abc import Sequence
 from copy import deepcopy
 from typing import Any
 
@@ -13,7 +12,7 @@ import numpy as np
 from solarrestore._containers.classes import is_a, is_fits_wcs, is_time
 from solarrestore._kernels.frames import Array
 from solarrestore._units import parse_unit
-from solarrestore._warn import quietly, warn
+from solarrestore._warn import quietly
 
 
 def low_level(wcs: Any) -> Any:
@@ -148,36 +147,6 @@ def clock_readings(times: Any) -> Array:
     """Return a Time as its scale reads it, rounded to 10 µs to hide a Julian date's rounding."""
     nudged = np.asarray(times.datetime64) + np.timedelta64(5, "us")
     return nudged.astype("datetime64[10us]").astype("datetime64[us]")
-
-
-def offsets_to_mean(wcses: Sequence[Any], shifts: Array, shape: tuple[int, int]) -> Array:
-    """Return the offset that gives each frame's WCS the mean coordinates of all the frames.
-
-    The point ``p`` of the mean geometry lay at ``p + shifts[j]`` in frame ``j``.
-    """
-    center = (np.array(shape) - 1) / 2
-    frames = [low_level(wcs) for wcs in wcses]
-
-    def carry(point: Array, source: Any, target: Any) -> Array:
-        world = source.pixel_to_world_values(*point[::-1])
-        units = zip(world, source.world_axis_units, target.world_axis_units, strict=True)
-        values = [u.Unit(old).to(new, value) if old != new else value for value, old, new in units]
-        return np.array(target.world_to_pixel_values(*values), float)[::-1]
-
-    seen = [
-        carry(center + shift, wcs, frames[0]) for wcs, shift in zip(frames, shifts, strict=True)
-    ]
-    offsets = np.array([carry(np.mean(seen, axis=0), frames[0], wcs) for wcs in frames]) - center
-    corners = np.array(
-        [carry(0 * center, frames[0], wcs) - carry(center, frames[0], wcs) for wcs in frames]
-    )
-    if (apart := np.abs(corners + center).max()) > 0.5:
-        warn(
-            "The frames' coordinates differ in scale or rotation, "
-            f"by {apart:.1f} pixels in a corner, "
-            "so the result's hold only at its centre. Reproject the frames first."
-        )
-    return np.where(np.abs(offsets) > 1e-4, offsets, 0)
 
 
 def angular_steps(wcs: Any, shape: tuple[int, int]) -> Array | None:

@@ -9,17 +9,20 @@ import numpy as np
 
 from solarrestore._containers import coordinates, times
 from solarrestore._containers.burst import Burst
+from solarrestore._containers.cache import FrameCache
 from solarrestore._containers.cards import Cards, Step
 from solarrestore._containers.classes import is_fits_wcs
+from solarrestore._containers.computed import ComputedWindows
 from solarrestore._containers.kinds import Container, Parts
 from solarrestore._containers.parts import copy_uncertainty, in_place_of, new_meta, new_parts
-from solarrestore._containers.stored import copied
+from solarrestore._containers.stored import StoredArray, copied
 from solarrestore._containers.times import start_time
-from solarrestore._kernels.frames import Array, Window
+from solarrestore._kernels.frames import Array, Frames, Window, whole
 from solarrestore._warn import warn
 
 _POINTING = [f"{card}{axis}" for card in ("CRPIX", "CRVAL", "CDELT", "CROTA") for axis in (1, 2)]
 _POINTING += [f"{card}{i}_{j}" for card in ("PC", "CD") for i in (1, 2) for j in (1, 2)]
+_POINTING += ["CROTA"]
 
 
 class ListBurst(Burst):
@@ -102,12 +105,12 @@ class ListBurst(Burst):
 
         return self._collect([copy(self._frames[index]) for index in indices])
 
-    def realigned(self, data: list[Array], indices: Array, shifts: Array, step: Step) -> Any:
+    def realigned(
+        self, data: list[Array], indices: Array, shifts: Array, warps: Array | None, step: Step
+    ) -> Any:
         step = self._without_uncertainty(indices, step)
-        moved = zip(data, indices, self._offsets(indices, shifts), strict=True)
-        return self._collect(
-            [self._with_data(i, pixels, step, offset) for pixels, i, offset in moved]
-        )
+        moved = zip(data, indices, self._pointings(indices, shifts, warps), strict=True)
+        return self._collect([self._with_data(i, pixels, step, to) for pixels, i, to in moved])
 
 
 def _dated(frame: Container) -> Cards:
@@ -167,9 +170,11 @@ class CubeBurst(Burst):
         parts.uncertainty = copy_uncertainty(cube.uncertainty, indices)
         return self._cube_from(parts, indices)
 
-    def realigned(self, data: list[Array], indices: Array, shifts: Array, step: Step) -> Any:
+    def realigned(
+        self, data: list[Array], indices: Array, shifts: Array, warps: Array | None, step: Step
+    ) -> Any:
         parts = new_parts(self._cube, data[0], self._without_uncertainty(indices, step), indices)
-        offsets = self._offsets(indices, shifts)
+        offsets = np.array([to.offset for to in self._pointings(indices, shifts, None)])
         if not offsets.any():
             return self._cube_from(parts, indices)
         # The pointing drifted along the cube, and now no longer does.
@@ -178,3 +183,15 @@ class CubeBurst(Burst):
         )
         Cards(parts.meta).drop_third_axis()
         return self._cube.rebuild(parts)
+
+
+def as_burst(frames: Frames) -> Burst:
+    """Return a view of frames as a burst, for measuring them. They are still read on demand."""
+    if isinstance(frames, Burst):
+        return frames
+
+    def read(index: int, window: Window) -> Array:
+        return frames.read(index, window)
+
+    store = ComputedWindows(read, frames.shape, read(0, whole((1, 1))).dtype, FrameCache())
+    return CubeBurst(Container(StoredArray(store, np.arange(len(frames)))))

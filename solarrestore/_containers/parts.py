@@ -12,6 +12,7 @@ from solarrestore._containers.cards import Cards, Step
 from solarrestore._containers.classes import is_fits_wcs
 from solarrestore._containers.computed import gaps_of
 from solarrestore._containers.kinds import Container, Parts
+from solarrestore._containers.pointing import Pointing
 from solarrestore._containers.stored import StoredArray
 from solarrestore._kernels.frames import Array
 from solarrestore._warn import quietly
@@ -50,9 +51,13 @@ def new_meta(
 
 
 def point(
-    parts: Parts, container: Container, wcs_of: Callable[[int], Any], index: int, offset: Array
+    parts: Parts, container: Container, wcs_of: Callable[[int], Any], index: int, to: Pointing
 ) -> None:
-    """Give new parts a frame's coordinates, moved by an offset."""
+    """Give new parts a frame's coordinates, moved to another pointing."""
+    offset = to.offset
+    if to.matrix is not None:
+        _turn(parts, container, wcs_of(index), offset, to.matrix)
+        return
     if not container.wcs_in_header:
         parts.wcs = coordinates.shifted(wcs_of(index), offset)
     cards = Cards(parts.meta)
@@ -62,6 +67,34 @@ def point(
             cards.set(card, float(((length + 1) / 2 if old is None else old) - pixels))
             if cards.get(f"CRVAL{card[-1]}") is not None:  # these only repeat the old pointing
                 cards.drop(re.compile("[XY]CEN"))
+
+
+def _turn(parts: Parts, container: Container, wcs: Any, offset: Array, matrix: Array) -> None:
+    """Do what `point` does, where the rotation or the scale changes too."""
+    center = (np.array(parts.data.shape) - 1) / 2
+    turned = _carried(wcs, np.c_[matrix, center + offset - matrix @ center])
+    turned.pixel_shape = wcs.pixel_shape
+    if not container.wcs_in_header:
+        parts.wcs = turned
+    cards = Cards(parts.meta)
+    if not container.wcs_in_header and cards.get("CRPIX1") is None:
+        return
+    for axis, pixel in enumerate(turned.wcs.crpix, 1):
+        cards.set(f"CRPIX{axis}", float(pixel))
+    # The cards' own matrices are turned, because the WCS may hold them in other units.
+    names = {kind: [f"{kind}{i}_{j}" for i in "12" for j in "12"] for kind in ("PC", "CD")}
+    stated = [kind for kind in names if any(cards.get(name) is not None for name in names[kind])]
+    for kind in stated or ["PC"]:
+        old = (np.eye(2) * (kind == "PC") if stated else wcs.wcs.get_pc()).flatten()
+        for at, name in enumerate(names[kind]):
+            old[at] = old[at] if (value := cards.number(name)) is None else value
+        for name, new in zip(
+            names[kind], (old.reshape(2, 2) @ matrix[::-1, ::-1]).flat, strict=True
+        ):
+            cards.set(name, float(new))
+    cards.drop(re.compile("CROTA[12]?"))
+    if cards.get("CRVAL1") is not None:
+        cards.drop(re.compile("[XY]CEN"))
 
 
 def copy_uncertainty(uncertainty: Any, frames: Any) -> Any:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import astropy.units as u
 import numpy as np
 
+from solarrestore._base.estimators import turn_back, warn_of_pattern
 from solarrestore._containers import Burst
 from solarrestore._containers.channels import WIDEBAND, Channel
 from solarrestore._containers.optics import Optics, stated_pixel_scale, stated_wavelength
@@ -18,6 +19,7 @@ from solarrestore._patches.objects import ObjectFrames
 from solarrestore._registration import (
     AlignedFrames,
     Registration,
+    Survey,
     measure_camera,
     register,
     repeats,
@@ -97,7 +99,11 @@ def assemble(sample: Sample, reference: ObjectFrames, optics: Optics, workers: W
 
 
 def for_known_psfs(
-    burst: Burst, registration: Registration, linear: bool, workers: Workers
+    burst: Burst,
+    registration: Registration,
+    linear: bool,
+    workers: Workers,
+    cutoff: float | None = None,
 ) -> ObjectFrames:
     """Return the object of a burst that matches a solved one frame for frame and pixel for pixel.
 
@@ -111,7 +117,12 @@ def for_known_psfs(
     }
     if bad:
         warn(f"Left out of the channel: {burst.listed(bad)}.", SpoiltFrameWarning)
-    clean = burst if linear else measure_camera(burst, surveyed, workers).removed_from(burst)
+    turn_back(burst, surveyed)
+    clean = surveyed.mending.applied_to(burst)
+    if not linear:
+        camera = measure_camera(burst, surveyed, workers, cutoff)
+        warn_of_pattern(camera)
+        clean = camera.removed_from(burst)
 
     def read(index: int, window: Window) -> Array:
         pixels = clean.read(index, window)
@@ -171,13 +182,18 @@ def _registered(
     burst, options = channel.burst, channel.options
     if min(*burst.shape, *first.shape) < _LEAST_SIDE:
         raise ValueError(f"channels need frames of at least {_LEAST_SIDE} pixels a side.")
-    surveyed = survey(burst, workers)
+    # All cameras are on one mount, and a faint channel could not show its flip.
+    turned = np.flatnonzero(np.isin(channel.exposures, list(first.turned_back)))
+    burst.turned_back = frozenset(turned.tolist())
+    surveyed = survey(burst, workers, burst.turned_back)
     bad = surveyed.bad_frames
     # The survey lets a burst that is blank throughout pass, but no camera can be placed by one.
     bad.update({i: "is blank" for i in surveyed.usable.tolist() if not surveyed.contrasts[i]})
     bad.update(dict.fromkeys(repeats(burst, surveyed), "repeats an earlier one"))
     for index in np.flatnonzero(positions == UNPAIRED).tolist():
         bad.setdefault(index, "has no usable frame of the first channel")
+    if not options.aligned:
+        _keep_one_side_of_flip(surveyed)
     least = 1 if options.shows else 2
     if len(surveyed.usable) < least:
         raise ValueError(
@@ -186,7 +202,7 @@ def _registered(
         )
     if bad:
         warn(f"Left out of the burst: {burst.listed(bad)}.", SpoiltFrameWarning)
-    clean: Frames = burst
+    clean = surveyed.mending.applied_to(burst)
     if not _filter_group(options):  # a filter of patterns would differ from state to state
         clean = measure_camera(burst, surveyed, workers).removed_from(burst)
     registration = register(
@@ -196,6 +212,18 @@ def _registered(
     scale = first_pixel.value / pixel.value if pixel and first_pixel else 1
     exposures = positions[registration.indices]
     return Simultaneous(clean, registration, exposures, scale, scene, bool(options.shows))
+
+
+def _keep_one_side_of_flip(surveyed: Survey) -> None:
+    """Leave out the frames on the shorter side of a meridian flip.
+
+    Each camera's frames are turned about their own centre. So a camera that is offset from the first
+    has another place against it after the flip, and a channel can have only one.
+    """
+    is_turned = np.isin(surveyed.usable, list(surveyed.mending.turned))
+    fewer = ~is_turned if is_turned.sum() > len(is_turned) / 2 else is_turned
+    for index in surveyed.usable[fewer].tolist():
+        surveyed.bad_frames[index] = "lies across a meridian flip from the channel's other frames"
 
 
 def _checked(

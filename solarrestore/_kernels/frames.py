@@ -62,6 +62,14 @@ def grown(window: Window, margin: int) -> Window:
     )
 
 
+def opposite(window: Window, shape: tuple[int, ...]) -> Window:
+    """Return where a window lies once its frame is turned by half a circle."""
+    rows, columns = (
+        slice(size - part.stop, size - part.start) for part, size in zip(window, shape, strict=True)
+    )
+    return rows, columns
+
+
 def binned(window: Window, binning: int) -> Window:
     """Return a window in pixels that are so many times larger."""
     rows, columns = (slice(part.start // binning, -(-part.stop // binning)) for part in window)

@@ -10,7 +10,7 @@ from solarrestore._containers.samples import Sample
 from solarrestore._kernels.frames import Array
 from solarrestore._lucky.stack import best_count, choose, local_quality, stack
 from solarrestore._parameters import check_flag, check_keep, frames_to_keep
-from solarrestore._registration import AlignedFrames, refine, rough_registration
+from solarrestore._registration import AlignedFrames, linear_parts, refine, rough_registration
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +116,7 @@ class LuckyStacker(Restorer[StackingResult]):
         cards = {"SR_STACK": (count, "frames averaged in each region")}
         indices = registration.indices
         step = self._step(burst, indices, *notes, cards=cards)
-        image = burst.image(pixels, indices, registration.shifts, step, uncertainty=errors)
+        shifts, warps = registration.shifts, linear_parts(registration)
+        image = burst.image(pixels, indices, shifts, step, uncertainty=errors, warps=warps)
         errors = np.where(np.isnan(pixels), np.nan, errors / burst.unit_factor(int(indices[0])))
-        return StackingResult(image, indices, registration.shifts, count, errors.astype(np.float32))
+        return StackingResult(image, indices, shifts, count, errors.astype(np.float32))

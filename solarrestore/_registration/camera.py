@@ -34,6 +34,7 @@ from solarrestore._kernels.frames import (
 from solarrestore._kernels.gaps import filled, mean_image, robust_spread
 from solarrestore._kernels.noise import finest_scale
 from solarrestore._kernels.threads import Workers
+from solarrestore._registration.mending import Mending
 from solarrestore._registration.survey import Survey
 
 _PROBE_SIDE, _PROBED_FRAMES, _MEAN_FRAMES = 512, 16, 256
@@ -55,7 +56,8 @@ class Camera:
     ``stripes`` maps the axis across which they alternate to a profile for each frame. ``fixed``,
     ``changing`` and ``noise`` are standard deviations in the frames' unit: of the faults that all
     frames share, of the stripes that differ between frames, and of the noise. ``needs_calibration``
-    says that the fixed faults exceed the noise of the mean frame.
+    says that the fixed faults exceed the noise of the mean frame. The faults lie on the detector, so
+    they are taken off before the survey's ``mending`` turns any frame back.
     """
 
     pattern: Array | None = None
@@ -64,9 +66,11 @@ class Camera:
     changing: float = 0.0
     noise: float = 0.0
     needs_calibration: bool = False
+    mending: Mending = field(default_factory=Mending)
 
     def removed_from(self, frames: Frames) -> Frames:
-        """Return the frames without these faults."""
+        """Return the frames without these faults, and mended."""
+        frames = self.mending.masked(frames)
 
         def read(index: int, window: Window) -> Array:
             pixels = frames.read(index, window)
@@ -77,21 +81,25 @@ class Camera:
             return pixels
 
         is_sound = self.pattern is None and not self.stripes
-        return frames if is_sound else FrameView(frames.shape, len(frames), read)
+        clean = frames if is_sound else FrameView(frames.shape, len(frames), read)
+        return Mending(turned=self.mending.turned).applied_to(clean)
 
 
 def measure_camera(
     frames: Frames, surveyed: Survey, workers: Workers, cutoff: float | None = None
 ) -> Camera:
     """Find a camera's faults. ``cutoff`` is the diffraction limit in cycles a pixel, if known."""
-    usable = surveyed.usable
+    usable, mending = surveyed.usable, surveyed.mending
     if min(frames.shape) < _LEAST_SIDE or len(usable) < 2:
-        return Camera()
+        return Camera(mending=mending)
+    upright, frames = mending.applied_to(frames), mending.masked(frames)
     sides = np.minimum(frames.shape, _PROBE_SIDE)
     window = moved(whole(tuple(sides)), *((frames.shape - sides) // 2).tolist())
     sample = usable[spread_sample(len(usable), _PROBED_FRAMES)].tolist()
     probes = list(workers.map(lambda index: frames.read(index, window), sample))
-    noise = robust_spread(np.nan_to_num(finest_scale(probes[0] - probes[1]))) / np.sqrt(2)
+    finest = finest_scale(probes[0] - probes[1])
+    finest = finest[~np.isnan(finest)]
+    noise = robust_spread(finest) / np.sqrt(2) if finest.size else 0.0
     stripes, fixed, changing = {}, 0.0, 0.0
     for axis in (axis for axis in (0, 1) if stripe_excess(probes, axis) > 1):
         stripes[axis], steady, varying = _stripes(frames, usable, axis, workers)
@@ -102,7 +110,7 @@ def measure_camera(
     )
     if len(usable) >= _LEAST_FRAMES and (power := _pattern_power(probes, len(usable))):
         pairs = zip(sample, shifts.tolist(), strict=True)
-        aligned = [read_beyond(frames, index, moved(window, *shift)) for index, shift in pairs]
+        aligned = [read_beyond(upright, index, moved(window, *shift)) for index, shift in pairs]
         # Without motion, only the optics can say that the finest detail is not the Sun's.
         if power > _ON_DETECTOR * _pattern_power(aligned, len(usable)) or (cutoff or 1) < 0.5:
             plain = Camera(stripes=stripes).removed_from(frames)
@@ -110,7 +118,9 @@ def measure_camera(
             mean = mean_image(workers.map(lambda i: plain.read(i, whole(frames.shape)), some))
             pattern, fixed = _white_part(filled(mean), power), np.hypot(fixed, np.sqrt(power))
     needs_calibration = bool(fixed**2 > noise**2 / len(usable))
-    return Camera(pattern, stripes, float(fixed), float(changing), noise, needs_calibration)
+    return Camera(
+        pattern, stripes, float(fixed), float(changing), noise, needs_calibration, mending
+    )
 
 
 def stripe_excess(images: list[Array], axis: int, order: int = _ORDER) -> float:

@@ -25,13 +25,18 @@ _LARGEST_SIDE = 384  # pixels; a larger frame is binned, which still gives its s
 
 
 class Correlator:
-    """Compares frames of one shape by their fine structure, reduced to a workable size."""
+    """Compares frames of one shape by their fine structure, reduced to a workable size.
 
-    def __init__(self, shape: tuple[int, int]) -> None:
-        self.binning = max(1, min(max(-(-max(shape) // _LARGEST_SIDE), 2), min(shape) // 64))
-        small = tuple(-(-n // self.binning) for n in shape)
-        self._padded = tuple(fft.next_fast_len(n + n // 3, real=True) for n in small)
-        self._lags = [np.arange(-(n // 3), n // 3 + 1) for n in small]
+    The ``binning`` suits the shape, unless it is given. With ``is_far``, shifts may be twice as long.
+    """
+
+    def __init__(self, shape: tuple[int, ...], binning: int = 0, is_far: bool = False) -> None:
+        suited = max(1, min(max(-(-max(shape) // _LARGEST_SIDE), 2), min(shape) // 64))
+        self.binning = binning or suited
+        self._small = small = tuple(-(-n // self.binning) for n in shape)
+        reaches = [n // 3 * (2 if is_far else 1) for n in small]
+        self._padded = tuple(fft.next_fast_len(int(n), real=True) for n in np.add(small, reaches))
+        self._lags = [np.arange(-reach, reach + 1) for reach in reaches]
         self._taper = taper_2d(small, min(small) / 16)
         independent = small[0] * small[1] / _SAMPLES_IN_BLUR
         self.chance = min(6 / np.sqrt(independent), 0.6)
@@ -67,6 +72,10 @@ class Correlator:
             for lags, at, line in zip(self._lags, peak, lines, strict=True)
         ]
         return np.array(shift) * self.binning, likeness
+
+    def turned(self, features: Array) -> Array:
+        """Return the features of the frame turned by half a circle."""
+        return self.undo(features, (np.array(self._small) - 1) * self.binning).conj()
 
     def undo(self, features: Array, shift: Array) -> Array:
         """Return the features of the frame with its shift undone."""

@@ -23,7 +23,7 @@ from scipy import fft, optimize
 
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.gaps import lagged_sum
-from solarrestore._registration.aligned import CELL
+from solarrestore._registration.aligned import CELL, Registration
 
 _SCALES = np.array([12.0, 24.0, 48.0, 96.0]) / CELL  # the L_i, in cells
 _LAGS = np.array([2, 3, 4, 6, 8, 12, 16, 24])  # the r at which C is measured, in cells
@@ -103,3 +103,16 @@ def _cosine_transforms(shape: tuple[int, ...]) -> tuple[Transform, Transform]:
         return partial(fft.dctn, **options), partial(fft.idctn, **options)
     down, across = (fft.dct(np.eye(n, dtype=np.float32), norm="ortho") for n in shape)
     return lambda field: down.T @ field @ across, lambda modes: down @ modes @ across.T
+
+
+def linear_parts(registration: Registration) -> Array | None:
+    """Return the matrix of each flow's mean gradient, by least squares, if the frames have flows.
+
+    It holds what turns, magnifies or shears the whole field.
+    """
+    if (flows := registration.flows) is None or min(flows.shape[2:]) < 2:
+        return None
+    levers = [(np.arange(n) - (n - 1) / 2) * registration.cell for n in flows.shape[2:]]
+    profiles = flows.mean(axis=3), flows.mean(axis=2)
+    slopes = [mean @ lever / (lever @ lever) for mean, lever in zip(profiles, levers, strict=True)]
+    return np.stack(slopes, axis=-1)

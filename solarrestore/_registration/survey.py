@@ -4,16 +4,21 @@ Each frame is correlated with the aligned mean of a few frames, which gives its 
 pixel and its likeness (`correlation`). If that loses frames, as it does when the Sun drifts far,
 following the Sun from frame to frame is tried instead (`tracking`).
 
+Before that, what is not the Sun's is masked (`padding`, `field_stop`), and the frames after a
+meridian flip are turned back (`half_turns`). All that the survey finds is of the frames as its
+`Mending` gives them.
+
 A frame is left out if any of these holds:
 
 - All of it is missing, or it is blank while others are not.
 - Its likeness is far below the typical frame's.
 - It has drifted so far that it shares little of the field.
 - Its large-scale light differs from the typical frame's by more than a gain and a level.
+- Part of it is filled with a constant, while few others are padded: its readout was cut off.
 - It is much dimmer than the rest, as under a cloud.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from hashlib import blake2b
 from typing import Any
 
@@ -25,6 +30,9 @@ from solarrestore._kernels.gaps import block_means, filled, median_image, robust
 from solarrestore._kernels.memory import scratch
 from solarrestore._kernels.threads import Workers
 from solarrestore._registration.correlation import Correlator
+from solarrestore._registration.field_stop import find_stop
+from solarrestore._registration.half_turns import find_turned
+from solarrestore._registration.mending import Mending, PaddingSearch
 from solarrestore._registration.tracking import track
 
 THUMBNAIL_SIDE = 48
@@ -42,6 +50,10 @@ _DIM, _DIM_SIGMAS = 0.55, 4
 _UNEVEN, _UNEVEN_LEVEL = 6, 0.02
 # A frame is clipped if so many pixels hold its top value, and so many times more than the next.
 _LEAST_PILE, _PILE_RATIO = 8, 4
+# A program that centres frames pads most of them. If no more than this share are padded, those that
+# have lost over the second share of their pixels were cut off.
+_FEW_PADDED, _CUT_OFF = 0.25, 0.02
+_NEARLY = 0.8  # of its likeness: a frame that reaches this when it is turned may be a turned one
 
 
 @dataclass(frozen=True)
@@ -49,7 +61,8 @@ class Survey:
     """One entry for each frame of a burst.
 
     ``ceilings`` hold the value at which a frame is clipped, or infinity. ``bad_frames``
-    maps a frame's index to the reason for leaving it out.
+    maps a frame's index to the reason for leaving it out. ``mending`` gives the frames as they were
+    surveyed.
     """
 
     shifts: Array
@@ -58,6 +71,7 @@ class Survey:
     _thumbnails: Array
     ceilings: Array
     bad_frames: dict[int, str]
+    mending: Mending = field(default_factory=Mending)
 
     def thumbnail(self, index: int) -> Array:
         """Return a frame's aligned block means, in its own unit.
@@ -79,11 +93,45 @@ class Survey:
         return bool(np.median(self.means) > _LEAST_MEAN * np.median(self.contrasts))
 
 
-def survey(frames: Frames, workers: Workers) -> Survey:
-    """Look at each frame of a burst once."""
-    workers = workers.for_frames(frames.shape)
-    field, correlator = whole(frames.shape), Correlator(frames.shape)
-    reference, members = _reference(frames, correlator, workers)
+@dataclass(frozen=True)
+class _Reference:
+    """The mean ``features`` of some ``members``, which were aligned on the frame ``anchor``.
+
+    The ``suspects`` may be turned against that frame, and the likeliest comes first.
+    """
+
+    features: Array
+    members: list[int]
+    anchor: int
+    suspects: list[int]
+
+
+def survey(frames: Frames, workers: Workers, turned: frozenset[int] | None = None) -> Survey:
+    """Look at each frame of a burst once. The ``turned`` frames are sought unless they are given."""
+    workers, correlator = workers.for_frames(frames.shape), Correlator(frames.shape)
+    unpadded = PaddingSearch(frames)
+    mending = Mending(stop=find_stop(unpadded, correlator), turned=turned or frozenset())
+    mended = mending.applied_to(unpadded)
+    reference = _reference(mended, correlator, workers)
+    if turned is None and (
+        turned := find_turned(
+            mended, reference.anchor, reference.suspects, correlator.binning, workers
+        )
+    ):
+        mending = replace(mending, turned=turned)
+        mended = mending.applied_to(unpadded)
+        reference = _reference(mended, correlator, workers)
+    surveyed = _inspected(mended, reference, correlator, workers)
+    surveyed = replace(surveyed, mending=replace(mending, cuts=unpadded.cuts))
+    _leave_out(surveyed, _is_cut_off(surveyed, frames.shape), "is partly dark or cut off")
+    return surveyed
+
+
+def _inspected(
+    frames: Frames, against: _Reference, correlator: Correlator, workers: Workers
+) -> Survey:
+    """Return the survey of frames that need no more mending."""
+    field, reference, members = whole(frames.shape), against.features, against.members
     block = max(2, min(frames.shape) // THUMBNAIL_SIDE, min(4, min(frames.shape) // 8))
 
     thumbnails = scratch((len(frames), *(-(-n // block) for n in frames.shape)))
@@ -127,6 +175,18 @@ def _is_lost(likeness: Array, correlator: Correlator) -> Array:
     return likeness < max(correlator.chance, _LEAST_LIKENESS * np.median(likeness))
 
 
+def _is_cut_off(surveyed: Survey, shape: tuple[int, int]) -> Array:
+    """Flag the frames that have lost part of their field in a burst that is otherwise whole."""
+    padded, flags = surveyed.mending.cuts, np.zeros(len(surveyed.means), bool)
+    if len(padded) <= _FEW_PADDED * len(flags):
+        for index, cuts in padded.items():
+            pixels = np.full(shape, np.inf, np.float32)  # no padding has this value
+            for cut in cuts:
+                cut.blank(pixels, whole(shape))
+            flags[index] = np.isnan(pixels).mean() > _CUT_OFF
+    return flags
+
+
 def repeats(frames: Frames, surveyed: Survey) -> dict[int, int]:
     """Map the index of each frame that equals an earlier one to the index of that one.
 
@@ -152,26 +212,32 @@ def _leave_out(surveyed: Survey, flags: Array, reason: str) -> None:
         surveyed.bad_frames.setdefault(index, reason)
 
 
-def _reference(frames: Frames, correlator: Correlator, workers: Workers) -> tuple[Array, list[int]]:
-    """Return the features of a reference, and the indices of the frames that are averaged in it.
-
-    They are aligned on the one that is most like the others.
-    """
+def _reference(frames: Frames, correlator: Correlator, workers: Workers) -> _Reference:
+    """Return the mean of a few frames, aligned on the one that is most like the others."""
     field = whole(frames.shape)
     chosen = spread_sample(len(frames), _SAMPLE)
     sample = list(workers.map(lambda i: correlator.features(frames.read(i, field)), chosen))
+    anchors = spread_sample(len(sample), 5)
     matches = workers.map(
-        lambda anchor: [correlator.match(features, sample[anchor]) for features in sample],
-        spread_sample(len(sample), 5),
+        lambda anchor: [correlator.match(features, sample[anchor]) for features in sample], anchors
     )
-    best = max(matches, key=lambda row: sum(likeness for _, likeness in row))
+    anchor, best = max(
+        zip(anchors, matches, strict=True), key=lambda row: sum(likeness for _, likeness in row[1])
+    )
+    upside_down, gains = correlator.turned(sample[anchor]), {}
+    for index, features, (_, upright) in zip(chosen, sample, best, strict=True):
+        turned = correlator.match(features, upside_down)[1]
+        if turned >= _NEARLY * upright and index != chosen[anchor]:
+            gains[index] = turned - upright
+    suspects = sorted(gains, key=gains.__getitem__, reverse=True)
     alike = [at for at, (_, likeness) in enumerate(best) if likeness >= correlator.chance]
     # If the frames share no structure the reference is blank, so that none matches its own noise.
     if len(alike) < 2:
-        return np.zeros_like(sample[0]), []
+        return _Reference(np.zeros_like(sample[0]), [], chosen[anchor], suspects)
     center = np.median([best[at][0] for at in alike], axis=0)
     aligned = [correlator.undo(sample[at], best[at][0] - center) for at in alike]
-    return np.mean(aligned, axis=0), [chosen[at] for at in alike]
+    members = [chosen[at] for at in alike]
+    return _Reference(np.mean(aligned, axis=0), members, chosen[anchor], suspects)
 
 
 def _statistics(frame: Array) -> tuple[float, float, float]:

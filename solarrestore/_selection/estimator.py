@@ -7,6 +7,7 @@ import numpy as np
 
 from solarrestore._base.estimators import BurstEstimator
 from solarrestore._containers import Burst
+from solarrestore._containers.layouts import as_burst
 from solarrestore._containers.samples import Sample
 from solarrestore._image_metrics.haze import hdmha
 from solarrestore._image_metrics.ranking import METRICS, check_metric, frame_scores
@@ -56,6 +57,7 @@ class FrameSelector(BurstEstimator):
     _least_frames = 1
     _least_side = 3
 
+    _turns_back = False
     _takes_channels = True
 
     def __init__(
@@ -105,8 +107,11 @@ class FrameSelector(BurstEstimator):
         return sample.during(kept, self._step(sample.burst, kept))
 
     def _kept(self, burst: Burst) -> Array:
-        is_grey = self._channel_axis is None
-        usable = self._survey(burst).usable if is_grey else np.arange(len(burst))
+        usable = np.arange(len(burst))
+        if self._channel_axis is None:
+            surveyed = self._survey(burst)
+            # The edge of a padded border would pass for the sharpest detail.
+            usable, burst = surveyed.usable, as_burst(surveyed.mending.masked(burst))
         values = frame_scores(
             burst, usable, self._metric, self._workers, **self.metric_params or {}
         )
