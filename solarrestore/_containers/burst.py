@@ -348,7 +348,7 @@ class Burst(ABC):
         ``uncertainty`` holds standard deviations in the burst's unit. It takes the place of the
         frames' own, in any container that has room for one. ``grid`` is for pixels that lie on
         another camera's: its image, and the affine matrix from there to these frames. ``warps``
-        holds the linear part of each frame's flow, against which the headers' rotations are checked.
+        holds the linear part of each frame's flow, which should match the headers' rotations.
         """
         first = int(indices[0]) if anchor is None else anchor
         container = self.container(first)

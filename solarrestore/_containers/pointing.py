@@ -4,9 +4,9 @@ The point q of that geometry, counted from the centre, lay in frame j at
 
     B_j (shift_j + (1 + G_j) q)
 
-where G_j is the linear part of the frame's flow, such as the field's rotation. B_j is -1 for a frame
-that was turned back after a meridian flip that its header knows of, and otherwise 1. The point gets
-the mean of the coordinates that it had in the frames. Vectors are (row, column).
+where G_j is the linear part of the frame's flow, such as the field's rotation. B_j is -1 for a
+frame that was turned back after a meridian flip that its header knows of, and otherwise 1. The
+point gets the mean of the coordinates that it had in the frames. Vectors are (row, column).
 """
 
 from collections.abc import Sequence

@@ -217,8 +217,8 @@ def _registered(
 def _keep_one_side_of_flip(surveyed: Survey) -> None:
     """Leave out the frames on the shorter side of a meridian flip.
 
-    Each camera's frames are turned about their own centre. So a camera that is offset from the first
-    has another place against it after the flip, and a channel can have only one.
+    Each camera's frames are turned about their own centre. So a camera that is offset from the
+    first has another place against it after the flip, and a channel can have only one.
     """
     is_turned = np.isin(surveyed.usable, list(surveyed.mending.turned))
     fewer = ~is_turned if is_turned.sum() > len(is_turned) / 2 else is_turned

@@ -56,8 +56,8 @@ class Camera:
     ``stripes`` maps the axis across which they alternate to a profile for each frame. ``fixed``,
     ``changing`` and ``noise`` are standard deviations in the frames' unit: of the faults that all
     frames share, of the stripes that differ between frames, and of the noise. ``needs_calibration``
-    says that the fixed faults exceed the noise of the mean frame. The faults lie on the detector, so
-    they are taken off before the survey's ``mending`` turns any frame back.
+    says that the fixed faults exceed the noise of the mean frame. The faults lie on the detector,
+    so they are taken off before the survey's ``mending`` turns any frame back.
     """
 
     pattern: Array | None = None

@@ -27,7 +27,7 @@ _LARGEST_SIDE = 384  # pixels; a larger frame is binned, which still gives its s
 class Correlator:
     """Compares frames of one shape by their fine structure, reduced to a workable size.
 
-    The ``binning`` suits the shape, unless it is given. With ``is_far``, shifts may be twice as long.
+    Unless given, ``binning`` suits the shape. With ``is_far``, shifts reach twice as far.
     """
 
     def __init__(self, shape: tuple[int, ...], binning: int = 0, is_far: bool = False) -> None:

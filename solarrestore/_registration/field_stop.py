@@ -13,25 +13,26 @@ Each stretch of the edge is judged on its own, so the sky beyond a limb inside a
 the Sun does not move, nothing is taken for a stop.
 """
 
-from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 from scipy import ndimage
 
 from solarrestore._kernels.frames import Array, Frames, spread_sample, whole
-from solarrestore._kernels.gaps import block_means, filled, median_image, ratio, robust_spread
+from solarrestore._kernels.gaps import block_means, filled, median_image, ratio
 from solarrestore._kernels.smoothing import box_mean
 from solarrestore._registration.correlation import Correlator
+from solarrestore._registration.dark_border import DarkBorder, dark_border
 
 _LEAST_SIDE, _SAMPLE = 48, 8  # pixels, and frames: enough to measure the motion, and to average it
-# A border is dark if it is under this share of the lit level or, for frames with a large bias, so
-# many times the scene's contrast below it. Intergranular lanes are neither.
-_DARK, _DARK_SIGMAS = 0.5, 6
 _FLATTENED = 0.1  # of its steepest rise: an edge ends where the light rises by less
 _WIDEST_EDGE = 1 / 8  # of the frame; a slower fall is vignetting, which a flat field corrects
-_STRETCH, _BESIDE = 9, 6  # binned pixels: the length of edge in one verdict, and the band beside it
+_STRETCH, _BESIDE = 9, 5  # binned pixels: the length of edge in one verdict, and the band beside it
 _LEAST_MOTION = 0.5  # pixels; the correlation does not tell a smaller shift from none
+# A globe's features all move one way, so that their net shift exceeds this share of their path.
+# Then the band must begin within this share of the radius from the edge, where a globe's motion is
+# under half of that at its centre, and must fit the whole shift better than this share of it.
+_ONE_WAY, _NEAR_LIMB, _MOST_LAG = 0.8, 0.12, 0.85
 # A stretch stays on the detector if following the Sun raises its misfit by the first factor. It
 # moves with the Sun if that lowers it by the second. The doubt is in favour of a limb.
 _STAYS, _MOVES = 4, 1.25
@@ -39,15 +40,6 @@ _LEAST_STAYING = 0.2  # of the edge; the seeing can hold a shorter stretch of a 
 # An edge that wavers by more than this share of its height, everywhere, is no stop's. The Sun's own
 # contrast at half transmission is less.
 _STEADY = 0.12
-
-
-@dataclass(frozen=True)
-class _Border:
-    """The ``dark`` part of an image, which ends at ``threshold``, half of its ``height`` up."""
-
-    dark: Array
-    threshold: float
-    height: float
 
 
 def find_stop(frames: Frames, correlator: Correlator) -> Array | None:
@@ -61,11 +53,11 @@ def find_stop(frames: Frames, correlator: Correlator) -> Array | None:
 
     sample = spread_sample(len(frames), _SAMPLE)
     # Most bursts have no dark border, and two frames show that even if one is spoilt.
-    if all(_border(small(index)) is None for index in (sample[0], sample[-1])):
+    if all(dark_border(small(index)) is None for index in (sample[0], sample[-1])):
         return None
     images = np.array([small(index) for index in sample])
     typical = median_image(images)
-    if (border := _border(typical)) is None:
+    if (border := dark_border(typical)) is None:
         return None
     images = _equally_bright(images, typical, border)
     edge = ndimage.binary_dilation(~border.dark) & border.dark
@@ -77,7 +69,7 @@ def find_stop(frames: Frames, correlator: Correlator) -> Array | None:
         return None
     inside = np.where(depth > width + 1, images, np.nan)
     moves = _moves(inside, binning)
-    if not moves or not _moves_beside(inside, moves, (depth > 0) & (depth <= width + _BESIDE)):
+    if not moves or not _moves_beside(inside, moves, depth, width):
         return None
     if (stopped := _staying(images, moves, edge)) is None:
         return None
@@ -85,28 +77,7 @@ def find_stop(frames: Frames, correlator: Correlator) -> Array | None:
     return stopped.repeat(binning, axis=0).repeat(binning, axis=1)[field]
 
 
-def _border(image: Array) -> _Border | None:
-    """Return the dark regions that reach an image's rim, if there are any."""
-    rim = np.concatenate([image[0], image[-1], image[:, 0], image[:, -1]])
-    values = image[::3, ::3][~np.isnan(image[::3, ::3])]
-    if np.isnan(rim).all() or not values.size:
-        return None
-    low = float(np.nanmin(rim))
-    lit = values[values > (low + np.quantile(values, 0.9)) / 2]
-    if not lit.size:
-        return None
-    level = float(np.median(lit))
-    if low > _DARK * level and level - low < _DARK_SIGMAS * robust_spread(lit):
-        return None
-    threshold = (low + level) / 2
-    below = filled(image) < threshold
-    seeds = below.copy()
-    seeds[1:-1, 1:-1] = False
-    dark = ndimage.binary_propagation(seeds, mask=below)
-    return _Border(dark, threshold, level - low) if dark.any() and not dark.all() else None
-
-
-def _equally_bright(images: Array, typical: Array, border: _Border) -> Array:
+def _equally_bright(images: Array, typical: Array, border: DarkBorder) -> Array:
     """Return images over their typical one's scale, so that haze does not pass for motion."""
     floor = border.threshold - border.height / 2
     lit = np.nansum((images - floor)[:, ~border.dark], axis=1, dtype=float)
@@ -116,7 +87,7 @@ def _equally_bright(images: Array, typical: Array, border: _Border) -> Array:
     return ((images - floor) * ratio(usual, lit)[:, None, None]).astype(np.float32)
 
 
-def _edge_width(typical: Array, depth: Array, border: _Border) -> int | None:
+def _edge_width(typical: Array, depth: Array, border: DarkBorder) -> int | None:
     """Return the pixels from the middle of the edge to the full light, unless it is too soft."""
     widest = max(int(_WIDEST_EDGE * min(typical.shape)), 3)
     near = (depth > 0) & (depth <= widest) & ~np.isnan(typical)
@@ -151,12 +122,20 @@ def _misfits(images: Array, moves: dict[int, Array], where: Array, shares: list[
     return total
 
 
-def _moves_beside(inside: Array, moves: dict[int, Array], band: Array) -> bool:
+def _moves_beside(inside: Array, moves: dict[int, Array], depth: Array, width: int) -> bool:
     """Tell whether the scene in a band beside the edge moves by the whole of the shifts."""
+    shifts = np.array(list(moves.values()))
+    may_rotate = np.hypot(*shifts.sum(axis=0)) > _ONE_WAY * np.hypot(*shifts.T).sum()
+    if may_rotate and width > max(_NEAR_LIMB * depth.max(), 1):
+        return False
+    band, shares = (
+        (depth > 0) & (depth <= width + _BESIDE),
+        [0, _MOST_LAG if may_rotate else 0.5, 1],
+    )
     # Interpolation smooths the noise, which would favour any shift over none.
     smooth = np.array([np.where(np.isnan(x), np.nan, box_mean(filled(x), 3)) for x in inside])
-    still, halfway, followed = _misfits(smooth, moves, band, [0, 0.5, 1]).sum(axis=1)
-    return bool(followed < halfway and _MOVES * followed < still)
+    still, lagging, followed = _misfits(smooth, moves, band, shares).sum(axis=1)
+    return bool(followed < lagging and _MOVES * followed < still)
 
 
 def _staying(images: Array, moves: dict[int, Array], edge: Array) -> Array | None:

@@ -3,6 +3,7 @@
 What is not the Sun's becomes NaN, as any missing pixel is. No copy of the frames is kept.
 """
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
@@ -11,7 +12,8 @@ import numpy as np
 from solarrestore._kernels.frames import Array, Frames, Window, opposite, spread_sample, whole
 from solarrestore._registration.padding import Cut, corner_values, find_cuts
 
-_SAMPLE = 3  # frames that show whether the scene has flat corners of its own
+_SAMPLE = 4  # frames that show which constants are padding, and which are the scene's own
+_LEAST_PADDED = 2  # of them; a single one may have been cut off
 
 
 @dataclass(frozen=True)
@@ -82,21 +84,24 @@ class PaddingSearch:
     def __init__(self, frames: Frames) -> None:
         self._frames, self.shape = frames, frames.shape
         self._cuts: dict[int, list[Cut]] = {}
-        # A black sky would be searched in vain in every frame, so it is recognised in a few.
-        self._natural: set[float] = set()
         flat: set[float] = set()
+        padded: Counter[float] = Counter()
         for index in spread_sample(len(frames), _SAMPLE):
             frame = frames.read(index, whole(self.shape))
-            flat.update(corner_values(frame) if np.ptp(frame) else ())
-            self._search(index, frame)
-        self._natural = flat - {cut.value for cuts in self._cuts.values() for cut in cuts}
+            if (values := corner_values(frame)) and np.ptp(frame):
+                flat.update(values)
+                padded.update({cut.value for cut in find_cuts(frame, values)})
+        self._fills = [value for value, count in padded.items() if count >= _LEAST_PADDED]
+        # A black sky would be searched in vain in every frame.
+        self._natural = flat - set(padded)
 
     def __len__(self) -> int:
         return len(self._frames)
 
     def _search(self, index: int, frame: Array) -> None:
         values = [value for value in corner_values(frame) if value not in self._natural]
-        self._cuts[index] = find_cuts(frame, values)
+        values += [value for value in self._fills if value not in values]
+        self._cuts[index] = find_cuts(frame, values, self._fills)
 
     def read(self, index: int, window: Window) -> Array:
         """Return a window of a frame, NaN where it is padded."""

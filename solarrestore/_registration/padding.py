@@ -4,14 +4,19 @@ A program that shifts or turns a frame leaves it a convex field, and fills the r
 lies beyond straight lines, and holds a corner of the frame. The lines are sought among the edges of
 the convex hull of the pixels that differ from that corner. An edge is a cut if all of these hold:
 
-- It is straight: as much of its line is lit just inside it as deeper in. A limb curves away.
+- It is long and straight: its line is as much lit just inside it as deeper in. A limb
+  curves away.
 - It is abrupt: the light departs from the constant at once. A sky that is clipped to black, or a
   saturated area, is approached by degrees.
 - What lies inside it is not flat too, as a drawn figure or a block of a compressed video is.
 - Too many pixels beyond it hold the constant for that to be chance.
+
+Once a constant is known as padding, all of the hull's edges are cuts, unless the scene itself is
+clipped to that constant at one of them.
 """
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import spatial
@@ -27,6 +32,7 @@ _STRAIGHT = 0.7
 # a blend. Less is asked of a constant within the scene's range, which no clipping gives, and from
 # which the scene's own departure varies more.
 _ABRUPT, _ABRUPT_WITHIN = 0.75, 0.4
+_LONG = 1 / 3  # of the frame's side, which a padded strip or wedge exceeds
 _STEP = 3  # times the step to the next line: a ramp's second pixel reaches 2 at most
 _LEAST_VARIED = 0.2  # of neighbours differ even in 8 bits with little noise
 _CHANCE, _MOST_LIT = 1e-8, 0.9  # a short line cannot show that more than this share is lit
@@ -77,11 +83,14 @@ def corner_values(frame: Array) -> list[float]:
     return [value for value in longest_first if runs[value] >= _LEAST_RUN]
 
 
-def find_cuts(frame: Array, values: list[float]) -> list[Cut]:
-    """Return the lines beyond which a frame is padded with any of some values."""
+def find_cuts(frame: Array, values: list[float], fills: Collection[float] = ()) -> list[Cut]:
+    """Return the lines beyond which a frame is padded with any of some values.
+
+    The ``fills`` are values with which other frames of the burst are known to be padded.
+    """
     cuts: list[Cut] = []
     for value in values:
-        found = _cuts_of(frame, value)
+        found = _cuts_of(frame, value, value in fills)
         if found:
             frame = frame.copy()
         for cut in found:
@@ -90,26 +99,31 @@ def find_cuts(frame: Array, values: list[float]) -> list[Cut]:
     return cuts
 
 
-def _cuts_of(frame: Array, value: float) -> list[Cut]:
+def _cuts_of(frame: Array, value: float, is_fill: bool) -> list[Cut]:
     corners = _hull((frame != value) & ~np.isnan(frame))
-    cuts, chips = [], []
+    sure, others, is_natural = [], [], False
     for start, end in zip(corners, np.roll(corners, -1, axis=0), strict=True):
-        on_rim = [(point == 0) | (point == np.array(frame.shape) - 1) for point in (start, end)]
-        if (on_rim[0] & (start == end)).any():  # the edge is the frame's own
-            continue
         length = float(np.hypot(*(end - start)))
         along = (end - start) / length
         inward = np.array([-along[1], along[0]])
-        offset = float(inward @ start)
-        if length >= _LEAST_RUN:
-            lines, on_edge = _lines(frame, start, along, inward, length)
-            if _is_cut(lines - value, on_edge):
-                cuts.append(Cut(value, inward, offset, _blend(lines[_OUTSIDE:, on_edge])))
-                continue
-        if length < 2 * _LEAST_RUN and on_rim[0].any() and on_rim[1].any():
-            chips.append(Cut(value, inward, offset))
-    # A chip off a corner is too short to judge, but in a padded frame it is padding too.
-    return cuts + chips if cuts else []
+        cut = Cut(value, inward, float(inward @ start))
+        is_rim = ((start == end) & ((start == 0) | (start == np.array(frame.shape) - 1))).any()
+        lines, on_edge = _lines(frame, start, along, inward, length)
+        if on_edge.sum() < _LEAST_RUN:
+            others += [] if is_rim else [cut]
+            continue
+        cut, departures = replace(cut, blend=_blend(lines[_OUTSIDE:, on_edge])), lines - value
+        is_long = length > _LONG * min(frame.shape)
+        if is_rim:  # a shift of under a pixel leaves only a blend
+            others += [cut] if cut.blend else []
+        elif not _is_abrupt(departures[_OUTSIDE:, on_edge], is_long):
+            is_natural |= _is_clipped(departures[_OUTSIDE:, on_edge])
+            others.append(cut)
+        elif (is_long or is_fill) and _is_sure(departures, on_edge):
+            sure.append(cut)
+        else:
+            others.append(cut)
+    return sure + others if (sure or is_fill) and not is_natural else sure
 
 
 def _hull(lit: Array) -> Array:
@@ -127,7 +141,7 @@ def _lines(
 ) -> tuple[Array, Array]:
     """Return the lines of pixels beside an edge, from the outside in, and their part along it.
 
-    They go on beyond the edge's ends, and are NaN outside the frame.
+    They go on beyond the edge's ends, as far as the frame holds all the inner ones.
     """
     reach = int(np.hypot(*frame.shape))
     steps = np.arange(-reach, reach + 1)
@@ -140,31 +154,39 @@ def _lines(
     is_inside = (rows >= 0) & (rows < len(frame)) & (columns >= 0) & (columns < frame.shape[1])
     lines = np.full(rows.shape, np.nan)
     lines[is_inside] = frame[rows[is_inside], columns[is_inside]]
-    return lines, (steps >= 0) & (steps <= length)
+    is_whole = ~np.isnan(lines[_OUTSIDE:]).any(axis=0)
+    return lines[:, is_whole], ((steps >= 0) & (steps <= length))[is_whole]
 
 
-def _is_cut(departures: Array, on_edge: Array) -> bool:
-    """Judge an edge by the departures of its `_lines` from the constant."""
-    outside, inside = departures[:_OUTSIDE, on_edge], departures[_OUTSIDE:]
-    inside, on_edge = (part[..., ~np.isnan(inside).any(axis=0)] for part in (inside, on_edge))
-    if on_edge.sum() < _LEAST_RUN:
-        return False
-    is_straight = np.sum(inside[0] != 0) >= _STRAIGHT * np.sum(inside[-1] != 0)
-    inside = inside[:, on_edge]
-    is_varied = np.mean(np.diff(inside[1]) != 0) >= _LEAST_VARIED
-    flat_by_chance = 1 - min(float(np.mean(inside[0] != 0)), _MOST_LIT)
-    is_significant = flat_by_chance ** np.sum(outside == 0) < _CHANCE
+def _is_abrupt(inside: Array, is_long: bool) -> bool:
+    """Tell whether the lines inside an edge depart from the constant at once.
+
+    Along a short edge only a step counts, since saturated granules have all kinds of outlines.
+    """
     second, deepest = np.abs(inside[[1, -1]]).mean(axis=1)
-    is_within = inside.min() < 0 < inside.max()
-    is_abrupt = second >= min(
-        (_ABRUPT_WITHIN if is_within else _ABRUPT) * deepest,
-        _STEP * np.abs(inside[2] - inside[1]).mean(),
+    if second > _STEP * np.abs(inside[2] - inside[1]).mean():
+        return True
+    return bool(
+        is_long and second >= (_ABRUPT if _is_clipped(inside) else _ABRUPT_WITHIN) * deepest
     )
-    return bool(is_straight and is_varied and is_significant and is_abrupt)
+
+
+def _is_clipped(departures: Array) -> bool:
+    """Tell whether some pixels all lie on one side of the constant, as they do after clipping."""
+    return not departures.min() < 0 < departures.max()
+
+
+def _is_sure(departures: Array, on_edge: Array) -> bool:
+    """Tell whether an abrupt edge is straight, has a scene inside it, and is no accident."""
+    outside, inside = departures[:_OUTSIDE, on_edge], departures[_OUTSIDE:]
+    is_straight = np.sum(inside[0] != 0) >= _STRAIGHT * np.sum(inside[-1] != 0)
+    is_varied = np.mean(np.diff(inside[1, on_edge]) != 0) >= _LEAST_VARIED
+    flat_by_chance = 1 - min(float(np.mean(inside[0, on_edge] != 0)), _MOST_LIT)
+    return bool(is_straight and is_varied and flat_by_chance ** np.sum(outside == 0) < _CHANCE)
 
 
 def _blend(inside: Array) -> int:
     """Return how many of the lines inside a cut are mixed with the padding."""
-    steps = np.nanmean(np.abs(np.diff(inside, axis=0)), axis=1)
+    steps = np.mean(np.abs(np.diff(inside, axis=0)), axis=1)
     blended = np.flatnonzero(steps[:_WIDEST_BLEND] > _BLENDED * np.median(steps[_WIDEST_BLEND:]))
     return int(blended[-1]) + 1 if blended.size else 0

@@ -97,7 +97,7 @@ class Survey:
 class _Reference:
     """The mean ``features`` of some ``members``, which were aligned on the frame ``anchor``.
 
-    The ``suspects`` may be turned against that frame, and the likeliest comes first.
+    The ``suspects`` may be turned against that frame.
     """
 
     features: Array
@@ -107,7 +107,7 @@ class _Reference:
 
 
 def survey(frames: Frames, workers: Workers, turned: frozenset[int] | None = None) -> Survey:
-    """Look at each frame of a burst once. The ``turned`` frames are sought unless they are given."""
+    """Look at each frame of a burst once. The ``turned`` frames are sought, unless given."""
     workers, correlator = workers.for_frames(frames.shape), Correlator(frames.shape)
     unpadded = PaddingSearch(frames)
     mending = Mending(stop=find_stop(unpadded, correlator), turned=turned or frozenset())
@@ -229,7 +229,9 @@ def _reference(frames: Frames, correlator: Correlator, workers: Workers) -> _Ref
         turned = correlator.match(features, upside_down)[1]
         if turned >= _NEARLY * upright and index != chosen[anchor]:
             gains[index] = turned - upright
-    suspects = sorted(gains, key=gains.__getitem__, reverse=True)
+    # After one flip, either the first or the last frame is turned against the anchor.
+    likeliest = max(gains, key=gains.__getitem__, default=None)
+    suspects = [index for index in gains if index in (chosen[0], chosen[-1], likeliest)]
     alike = [at for at, (_, likeness) in enumerate(best) if likeness >= correlator.chance]
     # If the frames share no structure the reference is blank, so that none matches its own noise.
     if len(alike) < 2:
