@@ -77,8 +77,7 @@ def steady(granulation):
     return observe(granulation)
 
 
-@pytest.mark.parametrize("degrees", [0, 5])
-@pytest.mark.parametrize("fill", [0, -200, 1, 65535])
+@pytest.mark.parametrize(("fill", "degrees"), [(0, 0), (1, 0), (-200, 6), (1, 2), (65535, 15)])
 def test_padding_is_missing(steady, fill, degrees):
     frames, padding = padded(steady, fill, degrees)
     masked = STACKER.transform(np.where(padding, np.nan, steady))
@@ -125,6 +124,13 @@ def test_flat_parts_of_the_scene_keep_their_values(granulation, kind):
         frames = np.clip(frames * (280 if kind == "saturated" else 200) - 8, 0, 255).astype("u1")
     assert not mending(frames).notes
     assert STACKER.transform(frames)[-10:, :10].max() == pytest.approx(0, abs=0.5)
+
+
+def test_padding_around_a_black_sky_is_missing(granulation):
+    frames = np.clip(200 * observe(granulation * disc(28), d_over_r0=1) - 8, 0, None)
+    image = STACKER.transform(padded(frames, -200)[0])
+    assert_allclose(image[8:-8, 8:-8], STACKER.transform(frames)[8:-8, 8:-8], atol=1)
+    assert np.nanmin(image) > -1
 
 
 def test_one_padded_frame_was_cut_off(steady):

@@ -63,7 +63,7 @@ def to_mean(
 ) -> list[Pointing]:
     """Return each frame's pointing on the mean geometry, given its B in ``signs`` and its G.
 
-    Frames that the alignment did not turn as their headers do keep their own rotation and scale,
+    Frames that the alignment did not turn as their headers do keep their own coordinates,
     unless they ``are_combined`` into one image.
     """
     center, first = (np.array(shape) - 1) / 2, wcses[0]
@@ -81,10 +81,12 @@ def to_mean(
         if is_followed or are_combined:
             matrices = np.linalg.inv(to_first) @ np.mean(to_first @ matrices, axis=0)
     if apart > _MOST_APART and not is_followed:
+        if is_free and not are_combined:
+            offsets = signs[:, None] * shifts
         warn(
             f"The frames' coordinates differ in scale or rotation, by {apart:.1f} pixels in a "
-            "corner, which the alignment did not follow. So they agree only at the centre. Check "
-            "the headers, or reproject the frames first."
+            "corner, and the alignment did not follow that. Check the headers, or reproject the "
+            "frames first."
         )
     return [
         Pointing(offset, None if np.array_equal(matrix, np.eye(2)) else matrix)

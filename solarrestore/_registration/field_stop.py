@@ -13,6 +13,7 @@ Each stretch of the edge is judged on its own, so the sky beyond a limb inside a
 the Sun does not move, nothing is taken for a stop.
 """
 
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -48,6 +49,7 @@ def find_stop(frames: Frames, correlator: Correlator) -> Array | None:
         return None
     binning, field = correlator.binning, whole(frames.shape)
 
+    @cache
     def small(index: int) -> Array:
         return block_means(frames.read(index, field), binning, least=0)
 

@@ -14,13 +14,14 @@ between them. The burst's first frames count as upright.
 """
 
 from dataclasses import dataclass
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
 from scipy import ndimage
 
-from solarrestore._kernels.frames import Array, Frames, whole
-from solarrestore._kernels.gaps import block_means, filled
+from solarrestore._kernels.frames import Array, Frames, spread_sample, whole
+from solarrestore._kernels.gaps import block_means, filled, robust_spread
 from solarrestore._kernels.smoothing import box_mean
 from solarrestore._kernels.threads import Workers
 from solarrestore._registration.correlation import Correlator
@@ -37,6 +38,10 @@ _FAINTEST = 0.0006  # of the frame's range: a lopsided PSF makes as much detail 
 # Poor seeing scrambles c, and then some frames reach a clear value by chance. So the typical frame
 # must exceed this, and a burst turns more than once only if this share of its frames is clear.
 _TYPICAL, _NEARLY_ALL = 0.45, 0.9
+# Noise lowers c without scattering it. So a c as small as the first number will do, if it is so
+# many times its scatter over at least so many frames.
+_LEAST, _STEADY, _LEAST_STEADY = 0.1, 4, 7
+_SAMPLE = 12  # frames that show whether a burst can tell
 
 
 @dataclass(frozen=True)
@@ -91,25 +96,37 @@ class _Judge:
         return float(difference @ departure / scale) if scale else 0.0
 
 
+def _least_clear(agreements: Array) -> float | None:
+    """Return the least c that decides in a burst, or None if its frames cannot tell."""
+    sizes = np.abs(agreements)
+    typical = float(np.median(sizes))
+    if typical > _TYPICAL:
+        return _CLEAR
+    is_steady = len(sizes) >= _LEAST_STEADY and typical > _STEADY * robust_spread(sizes)
+    return typical / 2 if is_steady and typical > _LEAST else None
+
+
 def find_turned(
-    frames: Frames, anchor: int, suspects: list[int], binning: int, workers: Workers
+    frames: Frames, anchor: int, suspects: list[tuple[int, int]], binning: int, workers: Workers
 ) -> frozenset[int]:
-    """Return the turned frames, if one of the ``suspects`` is turned against the anchor."""
-    if min(frames.shape) < _LEAST_SIDE or not suspects:
+    """Return the turned frames, if any pair of ``suspects`` is turned against each other."""
+    if min(frames.shape) < _LEAST_SIDE or len(frames) < 2 or not suspects:
         return frozenset()
     judge = _Judge(frames, binning)
+    if all(judge.agreement(*map(judge.look, pair)) > -_LEAST for pair in suspects):
+        return frozenset()
     reference = judge.look(anchor)
 
+    @cache
     def agreement(index: int) -> float:
         return 1.0 if index == anchor else judge.agreement(judge.look(index), reference)
 
-    if all(agreement(index) > -_CLEAR for index in suspects):
+    sample = [index for index in spread_sample(len(frames), _SAMPLE) if index != anchor]
+    if (clear := _least_clear(np.array(list(workers.map(agreement, sample))))) is None:
         return frozenset()
     agreements = np.array(list(workers.map(agreement, range(len(frames)))))
-    decided = np.flatnonzero(np.abs(agreements) > _CLEAR).tolist()
+    decided = np.flatnonzero(np.abs(agreements) > clear).tolist()
     flips = [(a, b) for a, b in pairwise(decided) if agreements[a] * agreements[b] < 0]
-    if np.median(np.abs(np.delete(agreements, anchor))) < _TYPICAL:
-        return frozenset()
     if len(flips) > 1 and len(decided) < _NEARLY_ALL * len(frames):
         return frozenset()
     is_turned = np.zeros(len(frames), bool)

@@ -53,7 +53,8 @@ _LEAST_PILE, _PILE_RATIO = 8, 4
 # A program that centres frames pads most of them. If no more than this share are padded, those that
 # have lost over the second share of their pixels were cut off.
 _FEW_PADDED, _CUT_OFF = 0.25, 0.02
-_NEARLY = 0.8  # of its likeness: a frame that reaches this when it is turned may be a turned one
+# Two frames are examined for a flip if turning one leaves this share of their likeness.
+_NEARLY = 0.8
 
 
 @dataclass(frozen=True)
@@ -97,13 +98,13 @@ class Survey:
 class _Reference:
     """The mean ``features`` of some ``members``, which were aligned on the frame ``anchor``.
 
-    The ``suspects`` may be turned against that frame.
+    ``suspects`` are pairs of frames that may be turned against each other.
     """
 
     features: Array
     members: list[int]
     anchor: int
-    suspects: list[int]
+    suspects: list[tuple[int, int]]
 
 
 def survey(frames: Frames, workers: Workers, turned: frozenset[int] | None = None) -> Survey:
@@ -224,14 +225,15 @@ def _reference(frames: Frames, correlator: Correlator, workers: Workers) -> _Ref
     anchor, best = max(
         zip(anchors, matches, strict=True), key=lambda row: sum(likeness for _, likeness in row[1])
     )
-    upside_down, gains = correlator.turned(sample[anchor]), {}
-    for index, features, (_, upright) in zip(chosen, sample, best, strict=True):
-        turned = correlator.match(features, upside_down)[1]
-        if turned >= _NEARLY * upright and index != chosen[anchor]:
-            gains[index] = turned - upright
-    # After one flip, either the first or the last frame is turned against the anchor.
-    likeliest = max(gains, key=gains.__getitem__, default=None)
-    suspects = [index for index in gains if index in (chosen[0], chosen[-1], likeliest)]
+    # After one flip, the first and the last frame are turned against each other. A frame that is
+    # turned on its own is the least like the anchor.
+    weakest = min(range(len(sample)), key=lambda at: best[at][1])
+    suspects = [
+        (chosen[one], chosen[other])
+        for one, other, least in ((0, -1, _NEARLY), (weakest, anchor, 1))
+        if correlator.match(correlator.turned(sample[one]), sample[other])[1]
+        >= least * correlator.match(sample[one], sample[other])[1]
+    ]
     alike = [at for at, (_, likeness) in enumerate(best) if likeness >= correlator.chance]
     # If the frames share no structure the reference is blank, so that none matches its own noise.
     if len(alike) < 2:
