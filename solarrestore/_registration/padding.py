@@ -34,8 +34,8 @@ _ABRUPT, _ABRUPT_WITHIN = 0.75, 0.4
 _LONG = 1 / 3  # of the frame's side, which a padded strip or wedge exceeds
 _STEP = 3  # times the step to the next line: a ramp's second pixel reaches 2 at most
 _LEAST_VARIED = 0.2  # of neighbours differ even in 8 bits with little noise
-# A drawn figure has no more than so many values, and a video's blocks differ by less than this share
-# of the frame's range.
+# A drawn figure has no more than so many values, and a video's blocks differ by less than this
+# share of the frame's range.
 _LEAST_LEVELS, _LEAST_STEP = 16, 0.03
 _CHANCE, _MOST_LIT = 1e-8, 0.9  # a short line cannot show that more than this share is lit
 # Interpolation blends the constant into at most so many lines. Such a line differs from the next by
