@@ -99,7 +99,11 @@ def test_a_limb_does_not_ring_and_the_sky_stays_dark(sun, plain):
 @pytest.mark.filterwarnings("ignore:.*the noise filter takes")
 def test_no_detail_is_invented_where_there_is_none(sun):
     scene = np.where(np.arange(144) < 72, sun, 1)
-    assert deconvolver().transform(observe(scene))[:, 90:].std() < 0.07 * sun.std()
+    with pytest.warns(QualityWarning, match="its detail is too faint there"):
+        result = deconvolver().restore(observe(scene))
+    assert result.image[:, 90:].std() < 0.06 * sun.std()
+    assert result.stack_weight[:, :60].max() == 0
+    assert result.calibrated
     blank = deconvolver().restore(observe(np.ones_like(sun)))
     assert blank.image.std() < 1e-4
     assert np.abs(blank.shifts).max() < 0.1

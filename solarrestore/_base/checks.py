@@ -1,6 +1,7 @@
 """Looks for signs that a restoration cannot be trusted, whichever method made it."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -13,16 +14,23 @@ from solarrestore._kernels.noise import CLEAR_SNR, Spectra
 from solarrestore._patches.settings import BurstSettings
 from solarrestore._registration import Registration
 from solarrestore._registration.camera import stripe_excess
+from solarrestore._safeguards import Change, Fallback
+from solarrestore._safeguards.support import CELL
 from solarrestore._warn import warn
 from solarrestore.exceptions import OpticsWarning, QualityWarning
 
 UNCALIBRATED = "The contrast is not calibrated."
 _LEAKAGE = 1.05  # the window spreads a spectrum so far beyond the cut-off
 _LEAST_NOISE = 0.7  # of the measured; the filter then passes twice the noise power that it should
+_LEAST_REGULARIZATION = 0.01  # a filter then passes waves that hold a hundred times more noise
 # The Sun's variance per octave falls from the middle frequencies to the fine ones, given here as
 # shares of the limit. It must rise by more than chance, to a share of its peak that can be seen.
 _MIDDLE, _FINE, _MOST_RISE, _MATTERS = 0.25, 0.55, 2, 0.1
 _MOST_STRIPES, _JUDGED_SIDE = 3, 1024  # times what chance allows, which observed scenes just reach
+# From this weight on, the stack lowers the local contrast by more than its error. The second is the
+# like for the mean over the field.
+_NOTICED, _MOST_PLAIN = 0.1, 0.05
+_PLACES = 3  # that a message names
 _NO_SEEING = 0.75  # D/r0: the weakest that can be told from none
 
 
@@ -46,35 +54,90 @@ def given(warnings: Iterable[Warning]) -> list[str]:
     return texts
 
 
-def image_warnings(
+def change_warning(changes: Sequence[Change]) -> Warning:
+    """Return the warning that says where the Sun changed."""
+    places = list(dict.fromkeys(str(change.place) for change in changes))
+    where = ", ".join(places[:_PLACES]) + " and elsewhere" * (len(places) > _PLACES)
+    return QualityWarning(
+        f"The Sun changed during the burst, or something crossed it, at (row, column) {where}. "
+        "The image shows the mean there. To follow the change, split the burst."
+    )
+
+
+class Verdict(NamedTuple):
+    """What the user must be told. An image ``is_sound`` unless that rules out its calibration."""
+
+    warnings: list[Warning]
+    is_sound: bool
+
+
+def judge(
     image: Array,
     spectra: Spectra,
     cutoff: float,
     registration: Registration,
     doubt: str,
     causes: list[str],
-) -> Iterator[Warning]:
-    """Yield what the user must be told, given a method's ``doubt`` and ``causes`` of failure."""
+    fallback: Fallback | None,
+) -> Verdict:
+    """Return the verdict on an image, given a method's ``doubt`` and ``causes`` of failure."""
+    faults = list(_faults(image, spectra, cutoff)) if is_mostly_restored(fallback) else []
+    warnings = list(fallback_warnings(fallback, causes))
+    if not warnings:
+        worse = "The image may be worse than the best frame"
+        warnings += [QualityWarning(f"{worse}: {cause}") for cause in causes]
+    is_restored = is_mostly_restored(fallback) and not causes
+    if doubt and is_restored and spectra.snr.max() > CLEAR_SNR:
+        warnings.append(OpticsWarning(f"The contrast is not calibrated: {doubt}"))
+    if np.isfinite(registration.ceilings).any():
+        warnings.append(
+            QualityWarning(
+                "Some pixels are saturated. Where they are in every frame, the image is an "
+                "extrapolation: do not measure there."
+            )
+        )
+    return Verdict(faults + warnings, is_restored and not faults)
+
+
+def is_mostly_restored(fallback: Fallback | None) -> bool:
+    """Tell whether too little of an image is the plain stack to change its contrast."""
+    return fallback is None or fallback.share <= _MOST_PLAIN
+
+
+def fallback_warnings(fallback: Fallback | None, causes: Sequence[str] = ()) -> Iterator[Warning]:
+    """Yield one warning, with the likeliest cause, if part of an image is the plain stack."""
+    if fallback is None or fallback.weights.max() < _NOTICED:
+        return
+    cause = " ".join(causes) or (
+        "its detail is too faint there for this seeing, or for this noise, which compression or a "
+        "camera's pattern may have shaped. Use more frames, uncompressed and flat-fielded."
+    )
+    if fallback.has_changed:
+        cause = (
+            "its early and late frames differ by far more than their noise, so the Sun probably "
+            "changed. Use frames from a shorter time."
+        )
+    cell = np.unravel_index(fallback.weights.argmax(), fallback.weights.shape)
+    place = tuple(int(CELL * index) for index in cell)
+    share = np.mean(fallback.weights >= _NOTICED)
+    where = f"in {share:.1%} of the field, as at (row, column) {place}" if share < 1 else "anywhere"
+    yield QualityWarning(
+        f"The burst does not support a restoration {where}, so the image fades into its plain "
+        f"stack: {cause}"
+    )
+
+
+def _faults(image: Array, spectra: Spectra, cutoff: float) -> Iterator[Warning]:
     beyond = (spectra.frequency > _LEAKAGE * cutoff) & (spectra.frequency <= spectra.reach)
     if (spectra.snr[beyond] > CLEAR_SNR).any():
         yield OpticsWarning(
             f"The frames hold detail beyond the cut-off of {cutoff:.2f} cycles a pixel, and the "
             "image loses it. Check the diameter, wavelength, pixel scale and flat field."
         )
-    shows_sun = spectra.snr.max() > CLEAR_SNR
-    if doubt and shows_sun and not causes:
-        yield OpticsWarning(f"The contrast is not calibrated: {doubt}")
-    for cause in causes:
-        yield QualityWarning(f"The image may be worse than the best frame: {cause}")
-    if shows_sun and (sign := _false_detail(image, cutoff)):
+    if spectra.snr.max() > CLEAR_SNR and (sign := _false_detail(image, cutoff)):
         yield QualityWarning(
             f"The image holds detail that is probably not the Sun's: {sign} Look at a frame's "
             "spectrum, and correct the frames with DarkFlatCorrector or SoftMorphFilter."
-        )
-    if np.isfinite(registration.ceilings).any():
-        yield QualityWarning(
-            "Some pixels are saturated. Where they are in every frame, the image is an "
-            "extrapolation: do not measure there."
         )
 
 
@@ -109,6 +172,8 @@ def wrong_settings(
     noise, stated = settings.noise, settings.stated.d_over_r0
     if noise is not None and noise.max() < _LEAST_NOISE * measured_noise:
         yield (f"noise is set below the {measured_noise:.3g} that the frames show. Leave it unset.")
+    if settings.regularization < _LEAST_REGULARIZATION:
+        yield "regularization is so low that the filter passes the noise. Leave it at 1."
     if spectra.snr.max() <= CLEAR_SNR:
         return
     if not stated and apparent < _NO_SEEING and not is_aberrated:

@@ -20,6 +20,7 @@ from solarrestore._kernels.threads import serial_blas
 from solarrestore._optics.seeing import Seeing
 from solarrestore._parameters import check_flag, check_integer, check_number, check_quantity
 from solarrestore._patches.settings import BurstSettings
+from solarrestore._safeguards import Fallback
 from solarrestore._warn import collected
 
 Cards = dict[str, tuple[Any, str]]
@@ -133,6 +134,12 @@ def contrast_cards(calibrated: bool, error: float | None) -> Cards:
         "SR_CALIB": (calibrated, "contrast is good to 10%"),
         "SR_CERR": (error and round(error, 4), "expected relative error of RMS contrast"),
     }
+
+
+def fallback_card(fallback: Fallback | None) -> Cards:
+    """Return the card for the share of an image that is only the frames' stack."""
+    share = fallback and float(f"{fallback.weights.mean():.2g}")
+    return {"SR_PLAIN": (share, "share of the image that is the plain stack")}
 
 
 def seeing_cards(seeing: Seeing, diameter: float | None, patch: int) -> Cards:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from solarrestore._base.checks import image_warnings, wrong_settings
+from solarrestore._base.checks import Verdict, fallback_warnings, judge, wrong_settings
 from solarrestore._base.contrast import ContrastError, overruled
 from solarrestore._deconvolution.solved import Solved
 from solarrestore._kernels.frames import Array
@@ -13,6 +13,7 @@ from solarrestore._mfbd.plan import Plan
 from solarrestore._mfbd.records import PatchRecord
 from solarrestore._patches.objects import ObjectFrames
 from solarrestore._registration import Registration
+from solarrestore._safeguards import Fallback
 from solarrestore.exceptions import ConvergenceWarning, QualityWarning
 
 _WORST_QUARTER = 0.75  # the quantile of the patches that is judged: one odd patch is no alarm
@@ -31,15 +32,18 @@ def contrast_error(
     return ContrastError.of(image / unit, seeing.gain_error, float(lost))
 
 
-def has_failed(plan: Plan, records: list[PatchRecord], registration: Registration) -> bool:
-    """Tell whether the solve shows a fault that no error bar covers."""
-    return any(_causes_of_failure(plan, records, registration))
+def verdict_on(solved: Solved, image: Array, error: ContrastError | None) -> Verdict:
+    """Return each thing that the user must be told, and whether the solve is sound."""
+    model, registration = solved.plan.model, solved.registration
+    doubt = error.doubt(model.estimate) if error else ""
+    causes = list(_causes_of_failure(solved.plan, solved.records, registration))
+    warnings, is_sound = judge(
+        image, model.spectra, model.seeing.cutoff, registration, doubt, causes, solved.fallback
+    )
+    return Verdict([*_solver_warnings(solved), *warnings], is_sound)
 
 
-def quality_warnings(
-    solved: Solved, image: Array, error: ContrastError | None
-) -> Iterator[Warning]:
-    """Yield each thing that the user must be told."""
+def _solver_warnings(solved: Solved) -> Iterator[Warning]:
     model, stops = solved.plan.model, [record.stop for record in solved.records]
     if unsettled := stops.count(Stop.MAX_ITER):
         yield ConvergenceWarning(
@@ -58,20 +62,19 @@ def quality_warnings(
         )
     if model.estimate:
         yield from overruled(model.estimate)
-    doubt = error.doubt(model.estimate) if error else ""
-    causes = list(_causes_of_failure(solved.plan, solved.records, solved.registration))
-    yield from image_warnings(
-        image, model.spectra, model.seeing.cutoff, solved.registration, doubt, causes
-    )
 
 
-def unexplained_warnings(records: list[PatchRecord], index: int) -> Iterator[Warning]:
-    """Yield a warning if the PSFs do not explain an object that only shares them."""
+def channel_warnings(
+    records: list[PatchRecord], index: int, fallback: Fallback | None, first: Fallback | None
+) -> Iterator[Warning]:
+    """Yield what is wrong with an object that only shares the PSFs, unless the ``first`` has it."""
     if (unexplained := _in_worst_quarter(records, index, "unexplained_share")) > _MOST_UNEXPLAINED:
         yield QualityWarning(
             f"The image may be worse than the best frame: the first channel's blur does not "
             f"explain {unexplained:.0%} of the frames' variance. Check its frames and wavelength."
         )
+    elif fallback and not (first and np.array_equal(fallback.weights, first.weights)):
+        yield from fallback_warnings(fallback)
 
 
 def _in_worst_quarter(records: list[PatchRecord], index: int, figure: str) -> float:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from solarrestore._base.checks import warn_of_unknown_optics
+from solarrestore._base.checks import change_warning, given, warn_of_unknown_optics
 from solarrestore._base.observation import MOST_ABERRATION, with_headers, with_r0
 from solarrestore._base.optical import OpticalRestorer
 from solarrestore._base.telescope import Glimpse, Telescope, excerpt
@@ -15,12 +15,12 @@ from solarrestore._containers.optics import Optics
 from solarrestore._containers.samples import Sample, named
 from solarrestore._containers.seeing import StatedSeeing
 from solarrestore._deconvolution.assembly import Assembly, assemble
-from solarrestore._deconvolution.checks import has_failed
 from solarrestore._deconvolution.images import make_result
 from solarrestore._deconvolution.result import DeconvolutionResult
 from solarrestore._deconvolution.solved import Solved
 from solarrestore._image_metrics.ranking import frame_scores
 from solarrestore._image_metrics.sharpness import mfgs
+from solarrestore._kernels.frames import Frames
 from solarrestore._mfbd.choice import DEFAULT_MODEL, MODELS, PSF_MODELS
 from solarrestore._mfbd.engine import Engine
 from solarrestore._mfbd.free.model import FreeModel
@@ -38,7 +38,8 @@ from solarrestore._parameters import (
 from solarrestore._patches.objects import ObjectFrames, for_patches
 from solarrestore._registration import AlignedFrames, Registration, Survey, register
 from solarrestore._registration.pipeline import PASSES
-from solarrestore._warn import warn
+from solarrestore._safeguards import find_changes, without
+from solarrestore._warn import collected, warn
 
 _MOST_FRAMES = 1000  # with more, the smallest patch would overfill the memory
 
@@ -360,7 +361,22 @@ class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
         with named(sample.first.name):
             surveyed = self._best(burst)
             clean, notes = self._without_patterns(burst, surveyed, settings.cutoff)
-        passes = settings.scaled(PASSES)
+        planned = self._registered(sample, clean, surveyed, optics, settings)
+        reference, model = planned.objects[0], planned.plan.model
+        radius = replace(model.seeing, d_over_r0=planned.plan.apparent_d_over_r0).blur_radius
+        if changes := find_changes(reference.subset(np.r_[reference.in_focus]), radius, workers):
+            notes += given([change_warning(changes)])
+            # Frames out of focus would keep the change, and then disagree with those in focus.
+            if not reference.diversity.any():
+                with collected():  # all else was said the first time
+                    steady = without(changes, clean, planned.registration)
+                    planned = self._registered(sample, steady, surveyed, optics, settings)
+        return planned._replace(notes=notes)
+
+    def _registered(
+        self, sample: Sample, clean: Frames, surveyed: Survey, optics: Optics, settings: Settings
+    ) -> _Planned:
+        passes, workers = settings.scaled(PASSES), self._workers
         registration = register(clean, surveyed, workers, self.destretch, passes, MISALIGNMENT)
         reference = ObjectFrames.of(AlignedFrames.least_altered(clean, registration))
         assembly = assemble(sample, replace(reference, given_noise=settings.noise), optics, workers)
@@ -373,7 +389,7 @@ class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
             settings = replace(settings, psf_model=DEFAULT_MODEL.name)
         objects = for_patches(list(assembly.objects.values()), workers)
         plan = make_plan(objects, settings, workers)
-        return _Planned(plan, registration, objects, assembly, notes)
+        return _Planned(plan, registration, objects, assembly, [])
 
     def _restore(self, sample: Sample, keep_psfs: bool = True) -> DeconvolutionResult:
         burst, workers = sample.burst, self._workers
@@ -399,7 +415,8 @@ class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
             len(burst),
             None if optics.missing else optics.diameter,
             workers,
-            not has_failed(plan, records, registration),
-            optics.pixel_scale,
+            is_sound=True,  # until the image has been looked at
+            pixel_scale=optics.pixel_scale,
         )
-        return make_result(solved, assembly, images, settings.static, notes, self._step)
+        finished = engine.all_finished(images)
+        return make_result(solved, assembly, finished, settings.static, notes, self._step)

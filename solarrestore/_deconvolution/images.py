@@ -15,9 +15,9 @@ from solarrestore._containers.variances import stated_variances
 from solarrestore._deconvolution.assembly import Assembly, PlacedChannel
 from solarrestore._deconvolution.cameras import camera_note, camera_table, refined_channels
 from solarrestore._deconvolution.checks import (
+    channel_warnings,
     contrast_error,
-    quality_warnings,
-    unexplained_warnings,
+    verdict_on,
 )
 from solarrestore._deconvolution.result import DeconvolutionResult, RestoredImage
 from solarrestore._deconvolution.solved import Solved
@@ -25,29 +25,33 @@ from solarrestore._deconvolution.uncertainty import error_budget
 from solarrestore._kernels.frames import Array, Frames, FrameView
 from solarrestore._patches.settings import noise_at
 from solarrestore._registration.placement import center_of
+from solarrestore._safeguards import Fallback
 
 
 def make_result(
     solved: Solved,
     assembly: Assembly,
-    all_pixels: Iterator[Array],
+    all_pixels: Iterator[tuple[Array, Fallback | None]],
     known_static: tuple[float, ...],
     notes: list[str],
     make_step: Callable[..., Step],
 ) -> DeconvolutionResult:
-    """Return the result of a solve, given the pixels of each object in turn.
+    """Return the result of a solve, given the pixels and the fallback of each object in turn.
 
     ``notes`` go into the first image's header, and ``make_step`` gives the header's record of some
     frames. The first image sets the coordinates of the others.
     """
-    model, names, first_pixels = solved.plan.model, list(assembly.objects), next(all_pixels)
+    model, names = solved.plan.model, list(assembly.objects)
+    first_pixels, first_fallback = next(all_pixels)
+    solved = replace(solved, fallback=first_fallback)
 
     def error_of(index: int, pixels: Array) -> ContrastError | None:
         frames = assembly.objects[names[index]]
         return contrast_error(solved.plan, solved.records, index, pixels, frames)
 
     first_error = error_of(0, first_pixels)
-    for_all = given(quality_warnings(solved, first_pixels, first_error))
+    verdict = verdict_on(solved, first_pixels, first_error)
+    solved, for_all = replace(solved, is_sound=verdict.is_sound), given(verdict.warnings)
     channels, static = refined_channels(assembly, model.settings, solved.static, known_static)
 
     def noise(index: int) -> float:
@@ -59,20 +63,24 @@ def make_result(
         return float(np.sqrt(variance) * frames.registration.gains.mean()) / factor
 
     def restored(
-        index: int, pixels: Array, notes: list[str], grid: Container | None = None
+        index: int,
+        pixels: Array,
+        fallback: Fallback | None,
+        notes: list[str],
+        grid: Container | None = None,
     ) -> RestoredImage:
         name = names[index]
         channel, frames = channels[name], assembly.objects[name]
         burst, placement = channel.burst, channel.placed.placement
         factor, budget, deviations = _unit_factor(channel), None, None
         if model.settings.uncertainty:
-            budget = error_budget(solved, index, pixels, frames, _variances(channel))
+            budget = error_budget(solved, index, pixels, frames, _variances(channel), fallback)
             deviations = budget.deviations(pixels)
             budget = replace(budget, variances=budget.variances / factor**2)
         error = error_of(index, pixels) if index else first_error
         total = error.total if error else None
-        notes = notes if solved.is_calibrated(total) else [UNCALIBRATED, *notes]
-        cards = solved.cards(total, channel.wavelength) | noise_card(noise(index))
+        notes = notes if solved.is_calibrated(total, fallback) else [UNCALIBRATED, *notes]
+        cards = solved.cards(total, fallback, channel.wavelength) | noise_card(noise(index))
         cards["SR_CHAN"] = name, "channel"
         cards[UNCERTAIN] = (
             model.settings.uncertainty or None,
@@ -89,18 +97,18 @@ def make_result(
         )
         if deviations is not None:
             deviations = (deviations / factor).astype(wrap(image).data.dtype)
-        return RestoredImage(name, image, deviations, budget)
+        return RestoredImage(name, image, deviations, budget, fallback)
 
     if static is not None:
         notes = [*notes, f"Found static_zernikes={static.round(4).tolist()}"]
     notes = [*notes, *for_all, "Convergence of each patch, row by row:"]
     notes += [" ".join(f"{value:.2f}" for value in row) for row in solved.by_patch("convergence")]
-    images = [restored(0, first_pixels, notes)]
-    for index, pixels in enumerate(all_pixels, 1):
+    images = [restored(0, first_pixels, first_fallback, notes)]
+    for index, (pixels, fallback) in enumerate(all_pixels, 1):
         with named(names[index]):
             notes = [camera_note(channels[names[index]]), *for_all]
-            notes += given(unexplained_warnings(solved.records, index))
-            images.append(restored(index, pixels, notes, wrap(images[0].image)))
+            notes += given(channel_warnings(solved.records, index, fallback, first_fallback))
+            images.append(restored(index, pixels, fallback, notes, wrap(images[0].image)))
     if static is None and known_static:
         static = np.array(known_static)
     total = first_error.total if first_error else None

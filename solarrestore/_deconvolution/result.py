@@ -14,7 +14,7 @@ from solarrestore._containers import Nesting, Step, unpack
 from solarrestore._containers.cards import UNCERTAIN
 from solarrestore._containers.samples import Name, as_given
 from solarrestore._deconvolution.assembly import for_known_psfs
-from solarrestore._deconvolution.checks import contrast_error, unexplained_warnings
+from solarrestore._deconvolution.checks import channel_warnings, contrast_error
 from solarrestore._deconvolution.solved import Solved
 from solarrestore._imaging.grid import Grid
 from solarrestore._kernels.frames import Array
@@ -23,6 +23,7 @@ from solarrestore._mfbd.engine import Engine, recalling
 from solarrestore._mfbd.settings import Settings
 from solarrestore._optics.otfs import from_hartley
 from solarrestore._parameters import check_choice, check_integer, check_number, check_seed
+from solarrestore._safeguards import Fallback, stack_weight
 from solarrestore._uncertainty.budget import ErrorBudget
 
 
@@ -37,6 +38,7 @@ class RestoredImage:
     image: Any
     deviations: Array | None = None
     budget: ErrorBudget | None = None
+    fallback: Fallback | None = None
 
 
 class DeconvolutionResult:
@@ -133,7 +135,7 @@ class DeconvolutionResult:
         self.noise = noise
         self.cutoff, self.d_over_r0 = model.seeing.cutoff, model.seeing.d_over_r0
         self.psf_model, self.contrast_error = model.name, contrast_error
-        self.calibrated = solved.is_calibrated(contrast_error)
+        self.calibrated = solved.is_calibrated(contrast_error, solved.fallback)
         self.r0 = fried_parameter(model.seeing, solved.diameter) if is_turbulence else None
         self.corrected_modes = model.seeing.corrected_modes if is_turbulence else None
         self.patch_shape, self.patch_centers = tiling.patch_shape, tiling.centers
@@ -154,6 +156,15 @@ class DeconvolutionResult:
             replace(one, image=self.image if one.name is None else self.image[one.name])
             for one in self._restored
         ]
+
+    @cached_property
+    def stack_weight(self) -> Any:
+        """The share of the plain stack in each pixel, as an array or a dict of them.
+
+        It is 0 wherever the frames support the restoration, and rises to 1 where they do not.
+        """
+        shape = self._solved.plan.layout.tiling.shape
+        return as_given({one.name: stack_weight(one.fallback, shape) for one in self._restored})
 
     @cached_property
     def resolution(self) -> u.Quantity:
@@ -280,11 +291,14 @@ class DeconvolutionResult:
             frames = for_known_psfs(other, solved.registration, is_shared, workers)
             engine, psfs = Engine([frames], plan, workers), recalling(solved.records, is_shared)
             (pixels,), records = engine.deconvolve(psfs, keep_psfs=False)
+            pixels, fallback = engine.finished(0, pixels, solved.fallback, is_linear=is_shared)
         notes = ["The PSFs and shifts were solved on another channel."]
         error = contrast_error(plan, records, 0, pixels, frames)
         total = error.total if error else None
-        notes += [] if solved.is_calibrated(total) else [UNCALIBRATED]
-        notes += given(unexplained_warnings(records, 0))
+        notes += [] if solved.is_calibrated(total, fallback) else [UNCALIBRATED]
+        notes += given(channel_warnings(records, 0, fallback, solved.fallback))
         parameters = {"noise_filter": noise_filter, "regularization": regularization}
-        step = Step("DeconvolutionResult.apply", parameters, tuple(notes), solved.cards(total))
+        step = Step(
+            "DeconvolutionResult.apply", parameters, tuple(notes), solved.cards(total, fallback)
+        )
         return other.image(pixels, self.frames_used, self.shifts, step)

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from solarrestore._base.checks import is_mostly_restored
 from solarrestore._base.contrast import MOST_ERROR
-from solarrestore._base.optical import Cards, contrast_cards, seeing_cards
+from solarrestore._base.optical import Cards, contrast_cards, fallback_card, seeing_cards
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.threads import Workers
 from solarrestore._mfbd.model import Stop
@@ -13,6 +14,7 @@ from solarrestore._mfbd.plan import Plan
 from solarrestore._mfbd.records import PatchRecord
 from solarrestore._optics.otfs import from_hartley
 from solarrestore._registration import Registration
+from solarrestore._safeguards import Fallback
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,8 @@ class Solved:
     """All that is needed to apply a solution again.
 
     ``diameter`` is None for guessed optics, and ``pixel_scale`` is in arcseconds. The solve
-    ``is_sound`` if it shows no fault that rules out a calibrated contrast.
+    ``is_sound`` if it shows no fault that rules out a calibrated contrast. ``fallback`` is
+    where the frames did not support it.
     """
 
     plan: Plan
@@ -32,6 +35,7 @@ class Solved:
     is_sound: bool
     pixel_scale: float | None = None
     is_from_old_file: bool = False
+    fallback: Fallback | None = None
 
     @property
     def static(self) -> Array | None:
@@ -50,17 +54,20 @@ class Solved:
         values = [getattr(record, figure) for record in self.records]
         return np.reshape(values, self.plan.layout.tiling.centers.shape[:2])
 
-    def is_calibrated(self, contrast_error: float | None) -> bool:
-        """Tell whether an image that has some error is calibrated."""
+    def is_calibrated(self, contrast_error: float | None, fallback: Fallback | None) -> bool:
+        """Tell whether an image that has some error and some fallback is calibrated."""
         if contrast_error is None:
             # Files of formats 1 and 2 hold no error, but only their own verdict.
             return self.is_sound and self.is_from_old_file
-        return self.is_sound and contrast_error <= MOST_ERROR
+        return self.is_sound and is_mostly_restored(fallback) and contrast_error <= MOST_ERROR
 
-    def cards(self, contrast_error: float | None, wavelength: float = 1.0) -> Cards:
+    def cards(
+        self, contrast_error: float | None, fallback: Fallback | None, wavelength: float = 1.0
+    ) -> Cards:
         """Return the header's record of the PSFs, at a multiple of the solved wavelength."""
         model, patch = self.plan.model, max(self.plan.layout.tiling.patch_shape)
-        seeing = contrast_cards(self.is_calibrated(contrast_error), contrast_error)
+        seeing = contrast_cards(self.is_calibrated(contrast_error, fallback), contrast_error)
+        seeing |= fallback_card(fallback)
         seeing |= seeing_cards(model.seeing.at(wavelength), self.diameter, patch)
         if model.d_over_r0 is None:  # the blur is not turbulence
             seeing |= dict.fromkeys(["SR_DR0", "SR_R0", "SR_NMODE"], (None, ""))

@@ -12,15 +12,21 @@ from solarrestore._kernels.frames import Array, Frames, spread_sample
 from solarrestore._kernels.gaps import lagged_sum
 from solarrestore._patches.objects import ObjectFrames
 from solarrestore._registration.distortion import without_turn
+from solarrestore._safeguards import Fallback, stack_weight
 from solarrestore._uncertainty.budget import ErrorBudget
-from solarrestore._uncertainty.field import field_errors
+from solarrestore._uncertainty.field import field_errors, with_stack
 from solarrestore._uncertainty.light import measure_light
 
 _PAIRS = 16  # of successive frames; each holds many independent places
 
 
 def error_budget(
-    solved: Solved, index: int, pixels: Array, frames: ObjectFrames, variances: Frames | None
+    solved: Solved,
+    index: int,
+    pixels: Array,
+    frames: ObjectFrames,
+    variances: Frames | None,
+    fallback: Fallback | None,
 ) -> ErrorBudget:
     """Return that of an object's image, given any stated ``variances`` of its frames."""
     model, layout, light = solved.plan.model, solved.plan.layout, frames.wavelength
@@ -39,6 +45,10 @@ def error_budget(
     )
     stray = model.settings.stray_light
     maps *= (unit / (1 - (stray.fraction if stray else 0))) ** 2
+    if fallback:
+        maps = with_stack(
+            maps, pixels, stack_weight(fallback, pixels.shape), model.seeing.at(light)
+        )
     flows, cell = _flows(solved)
     distortion, length = mean_distortion(flows, cell)
     distortion *= float(np.sqrt(len(flows) / len(frames)))

@@ -15,6 +15,11 @@ def squared(values: Array) -> Array:
     return values.real**2 + values.imag**2
 
 
+def cosine_frequencies(shape: tuple[int, ...]) -> Array:
+    """Return the size of each frequency of a cosine transform, in cycles a pixel."""
+    return np.hypot(*np.ix_(*(np.arange(n, dtype=np.float32) / (2 * n) for n in shape)))
+
+
 class Rings:
     """Averages over rings of frequency. A ``weight`` of 2 stands for a point and its mirror."""
 

@@ -5,7 +5,8 @@ earlier solve. Each object is then the Wiener estimate
 
     O = sum_j w_j conj(H_j) D_j / (sum_j w_j |H_j|**2 + gamma P_N / P_O),
 
-where gamma is the regularization. The patches are blended, and stray light is divided out.
+where gamma is the regularization. The patches are blended, stray light is divided out, and the
+image is held to what the frames support.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -25,6 +26,7 @@ from solarrestore._mfbd.records import ObjectRecord, PatchRecord, error_ratio, u
 from solarrestore._optics.otfs import core_positions, from_hartley, shifted, to_hartley
 from solarrestore._patches.objects import ObjectFrames
 from solarrestore._patches.patch import Patch
+from solarrestore._safeguards import Fallback, Stack, safeguarded
 from solarrestore._uncertainty.field import error_spectra
 
 
@@ -128,9 +130,32 @@ class Engine:
             images = [image + far_light(patch.window, frames) for image, far_light, frames in parts]
             return images, record if keep_psfs else replace(record, modes=np.empty(0))
 
-        radius, stray = self.model.seeing.blur_radius, self.model.settings.stray_light
-        images, records = self.layout.blend(self._objects, work, radius, self._workers)
-        return map(stray.removed_from, images) if stray else images, records
+        return self.layout.blend(self._objects, work, self.model.seeing.blur_radius, self._workers)
+
+    def all_finished(self, images: Iterator[Array]) -> Iterator[tuple[Array, Fallback | None]]:
+        """Yield each of a solve's images when it is `finished`."""
+        reference = None
+        for index, (source, image) in enumerate(zip(self._objects, images, strict=True)):
+            image, fallback = self.finished(index, image, reference, bool(source.filter_group))
+            reference = reference if index else fallback
+            yield image, fallback
+
+    def finished(
+        self, index: int, image: Array, reference: Fallback | None, is_linear: bool
+    ) -> tuple[Array, Fallback | None]:
+        """Return an object's final image, and where that is its plain stack.
+
+        That is at least where the ``reference``'s is, whose PSFs it shares. An image that
+        ``is_linear`` in its frames gets no other safeguard.
+        """
+        source, stray = self._objects[index], self.model.settings.stray_light
+        if reference or not is_linear:
+            stack = Stack.of(source.subset(np.r_[source.in_focus]), self._workers)
+            if not is_linear:
+                seeing = self.model.seeing.at(source.wavelength)
+                return safeguarded(image, stack, seeing, stray, reference)
+            image = reference.blend(image, stack.mean) if reference else image
+        return stray.removed_from(image) if stray else image, reference
 
     def _cores(self, solution: Solution) -> Array:
         """Return where the PSFs of the reference's frames in focus have their cores."""

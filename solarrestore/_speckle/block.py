@@ -75,7 +75,7 @@ class Block:
             * np.float32(2 / size)
             for at in (self._tops, self._lefts)
         )
-        self.total, self.count = np.zeros((2, *window_shape(self.window)), np.float32)
+        self.total, self.count = np.zeros((2, 2, *window_shape(self.window)), np.float32)
 
     def _mirrored(self, image: Array) -> Array:
         pairs = zip(self.window, self._outer, strict=True)
@@ -95,14 +95,18 @@ class Block:
             thin = ~seen & (around > 0.5)
             departure[thin] = box_mean(departure, _THIN)[thin] / around[thin]
             seen |= thin
-        self.total += departure
-        self.count += seen
+        half = 2 * index // len(frames)
+        self.total[half] += departure
+        self.count[half] += seen
         spectrum, shape = fft.rfft2(self._mirrored(departure)), window_shape(self._outer)
         white, noise = (fft.irfft2(spectrum * gain, shape)[self._inner] for gain in self._filters)
         return white + self._whitened, noise, self._shares(seen)
 
     def patches(self, frames: AlignedFrames) -> Iterator[PatchData]:
-        """Sum all frames. ``total`` and ``count`` then give their mean departure in ``window``."""
+        """Sum all frames.
+
+        ``total`` and ``count`` then give the early and the late half's departure in ``window``.
+        """
         spectrum, grid = self._plan.spectrum, (len(self._tops), len(self._lefts))
         size, order = spectrum.size, spectrum.order
         sums = {at: (Sums.empty(spectrum), Sums.empty(spectrum)) for at in np.ndindex(grid)}
@@ -143,9 +147,10 @@ class Block:
                         lags,
                     )
 
-        count = self._mirrored(self.count)[self._inner]
+        in_all = self.count.sum(axis=0)
+        count = self._mirrored(in_all)[self._inner]
         scatter = np.maximum(noise_squares - noise_sum**2 / np.maximum(count, 1), 0)
-        variance, anywhere = scatter / np.maximum(count - 1, 1), self._shares(self.count > 0)
+        variance, anywhere = scatter / np.maximum(count - 1, 1), self._shares(in_all > 0)
         for (row, column), halves in sums.items():
             top, left = self._tops[row], self._lefts[column]
             local = slice(top, top + size), slice(left, left + size)

@@ -1,18 +1,21 @@
 """Runs over the blocks of the field, and joins their patches into one image."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from math import ceil
 
 import numpy as np
 from scipy import fft
 
+from solarrestore._kernels.fourier import cosine_frequencies
 from solarrestore._kernels.frames import Array, Window, clipped, relative, window_shape
 from solarrestore._kernels.gaps import filled, ratio
 from solarrestore._kernels.memory import keep_freed_memory
 from solarrestore._kernels.threads import Workers
 from solarrestore._optics.speckle import high_pass
 from solarrestore._registration import AlignedFrames
+from solarrestore._safeguards import Stack
 from solarrestore._speckle.block import Block
 from solarrestore._speckle.patch import PatchSolver, RingPowers
 from solarrestore._speckle.plan import SpecklePlan
@@ -33,14 +36,14 @@ class Reconstruction:
 
     image: Array
     difference: Array
-    unseen: Array
+    stack: Stack
     centers: Array
     powers: list[RingPowers]
 
-
-def cosine_frequencies(shape: tuple[int, ...]) -> Array:
-    """Return the size of each frequency of a cosine transform, in cycles a pixel."""
-    return np.hypot(*np.ix_(*(np.arange(n, dtype=np.float32) / (2 * n) for n in shape)))
+    @cached_property
+    def unseen(self) -> Array:
+        """Where no frame saw the field."""
+        return np.asarray(np.isnan(self.stack.mean))
 
 
 def reconstruct(frames: AlignedFrames, plan: SpecklePlan, workers: Workers) -> Reconstruction:
@@ -55,7 +58,7 @@ def reconstruct(frames: AlignedFrames, plan: SpecklePlan, workers: Workers) -> R
 
     def solve(starts: tuple[Array, Array]) -> tuple[Window, Array, list[tuple[Window, RingPowers]]]:
         block, patch_powers = Block(plan, *starts, reference, whitened), []
-        sums = np.zeros((5, *window_shape(block.window)), np.float32)
+        sums = np.zeros((7, *window_shape(block.window)), np.float32)
         for patch in block.patches(frames):
             images, powers = solver(patch)
             inside = clipped(patch.window, plan.shape)
@@ -64,16 +67,18 @@ def reconstruct(frames: AlignedFrames, plan: SpecklePlan, workers: Workers) -> R
             )
             sums[:3, *relative(inside, block.window)] += parts
             patch_powers.append((patch.window, powers))
-        sums[3:] = block.total, block.count
+        sums[3:5], sums[5:] = block.total, block.count
         return block.window, sums, patch_powers
 
-    totals, patch_powers = np.zeros((5, *plan.shape), np.float32), []
+    totals, patch_powers = np.zeros((7, *plan.shape), np.float32), []
     workers = workers.within_memory(2 * _MEMORY)  # the frames in hand take as much as the sums
     for window, sums, patches in workers.spread(solve, _blocks(plan), "Restoring"):
         totals[:, *window] += sums
         patch_powers += patches
-    lacking, difference, weight, departure, count = totals
-    mean = _continued(filled(reference + ratio(departure, count)), plan.apparent.blur_radius)
+    (lacking, difference, weight), departures, counts = np.split(totals, [3, 5])
+    stack = Stack.from_sums(departures + reference * counts, counts, frames.registration)
+    mean = reference + ratio(departures.sum(axis=0), counts.sum(axis=0))
+    mean = _continued(filled(mean), plan.apparent.blur_radius)
     # The high pass is undone only where it left enough; below, the mean frame lacks nothing.
     varying = high_pass(frequency, plan.seeing_limit)
     gain = varying**2 * (3 - 2 * varying) / np.maximum(whitening, 1e-20)
@@ -84,7 +89,7 @@ def reconstruct(frames: AlignedFrames, plan: SpecklePlan, workers: Workers) -> R
     return Reconstruction(
         mean + lacking,
         difference,
-        count == 0,
+        stack,
         np.array(
             [[(part.start + part.stop - 1) / 2 for part in window] for window, _ in patch_powers]
         ),

@@ -8,8 +8,9 @@ import numpy as np
 
 from solarrestore._base.checks import (
     UNCALIBRATED,
+    change_warning,
     given,
-    image_warnings,
+    judge,
     warn_of_unknown_optics,
     wrong_settings,
 )
@@ -18,6 +19,7 @@ from solarrestore._base.observation import with_headers, with_r0
 from solarrestore._base.optical import (
     OpticalRestorer,
     contrast_cards,
+    fallback_card,
     fried_parameter,
     noise_card,
     seeing_cards,
@@ -27,9 +29,10 @@ from solarrestore._containers import Burst
 from solarrestore._containers.optics import Optics
 from solarrestore._containers.samples import Sample
 from solarrestore._containers.seeing import StatedSeeing
-from solarrestore._kernels.frames import Array
+from solarrestore._kernels.frames import Array, Frames
 from solarrestore._patches.settings import BurstSettings, noise_at
 from solarrestore._registration import AlignedFrames, coverage, register
+from solarrestore._safeguards import Fallback, find_changes, safeguarded, stack_weight, without
 from solarrestore._speckle.calibration import Calibration, calibrate
 from solarrestore._speckle.engine import reconstruct
 from solarrestore._speckle.noise_filter import filtered
@@ -146,32 +149,41 @@ class SpeckleReconstructor(OpticalRestorer[SpeckleResult]):
         settings = self._for_burst(self._burst_settings(), burst, optics)
         return with_r0(with_headers(settings, optics, StatedSeeing.of(burst)), optics, self.r0)
 
-    def _aligned(self, burst: Burst, settings: BurstSettings) -> tuple[AlignedFrames, list[str]]:
-        """Return the frames, and notes on what was filtered out of them."""
-        surveyed = self._survey(burst)
+    def _planned(
+        self, burst: Burst, settings: BurstSettings
+    ) -> tuple[AlignedFrames, SpecklePlan, list[str]]:
+        """Return the frames, their plan, and notes on what was filtered out of them."""
+        surveyed, workers = self._survey(burst), self._workers
         clean, notes = self._without_patterns(burst, surveyed, settings.cutoff)
-        # The bispectrum ignores shifts, so further passes of alignment gain nothing.
-        registration = register(clean, surveyed, self._workers, self.destretch, passes=1)
-        return AlignedFrames.least_altered(clean, registration), notes
+
+        def planned(source: Frames) -> tuple[AlignedFrames, SpecklePlan]:
+            # The bispectrum ignores shifts, so further passes of alignment gain nothing.
+            registration = register(source, surveyed, workers, self.destretch, passes=1)
+            frames = AlignedFrames.least_altered(source, registration)
+            return frames, SpecklePlan.of(frames, settings, workers)
+
+        frames, plan = planned(clean)
+        if changes := find_changes(frames, plan.apparent.blur_radius, workers):
+            frames, plan = planned(without(changes, clean, frames.registration))
+            notes += given([change_warning(changes)])
+        return frames, plan, notes
 
     def _glimpse(self, sample: Sample) -> Glimpse | None:
         settings = self._settings(sample.burst, self._optics.completed(sample.burst))
         if settings.cutoff is None or settings.stated.corrected_modes is not None:
             return None
-        frames, _ = self._aligned(excerpt(sample.burst), settings)
-        plan = SpecklePlan.of(frames, settings, self._workers)
+        frames, plan, _ = self._planned(excerpt(sample.burst), settings)
         ratio = SpectralRatio.of(reconstruct(frames, plan, self._workers), plan)
         return Glimpse(calibrate(ratio, plan, frames.registration.indices).estimate)
 
     def _restore(self, sample: Sample) -> SpeckleResult:
-        burst, workers = sample.burst, self._workers
+        burst = sample.burst
         optics = self._optics.completed(burst)
         settings = self._with_learnt(self._settings(burst, optics))
-        frames, notes = self._aligned(burst, settings)
+        frames, plan, notes = self._planned(burst, settings)
         registration, used = frames.registration, frames.registration.indices
-        plan = SpecklePlan.of(frames, settings, workers)
         warn_of_unknown_optics(optics, plan.apparent.cutoff)
-        pixels, calibration, error = self._pixels(frames, plan)
+        pixels, fallback, calibration, error = self._pixels(frames, plan)
 
         noise = float(np.sqrt(plan.spectra.noise_variance) * registration.gains.mean())
         causes = list(_causes_of_failure(plan, len(used), noise))
@@ -181,14 +193,13 @@ class SpeckleReconstructor(OpticalRestorer[SpeckleResult]):
         diameter = None if optics.missing else optics.diameter
         doubt = _doubt(plan, calibration, error) if diameter else ""
         ratio, theory, seeing = calibration.ratio, calibration.theory, calibration.theory.seeing
-        calibrated = bool(diameter and not doubt and not causes)
+        verdict = judge(pixels, plan.spectra, seeing.cutoff, registration, doubt, causes, fallback)
+        calibrated = bool(diameter and not doubt and verdict.is_sound)
         contrast_error = error.total if diameter else None
         notes += [] if calibrated else [UNCALIBRATED]
         notes += given(overruled(calibration.estimate))
-        notes += given(
-            image_warnings(pixels, plan.spectra, seeing.cutoff, registration, doubt, causes)
-        )
-        cards = contrast_cards(calibrated, contrast_error)
+        notes += given(verdict.warnings)
+        cards = contrast_cards(calibrated, contrast_error) | fallback_card(fallback)
         cards |= seeing_cards(seeing, diameter, plan.spectrum.size) | noise_card(noise)
         step = self._step(burst, used, *notes, cards=cards)
         return SpeckleResult(
@@ -207,12 +218,13 @@ class SpeckleReconstructor(OpticalRestorer[SpeckleResult]):
             spectral_ratio=np.where(ratio.weights.any(axis=0), ratio.profile, np.nan),
             model_ratio=theory.ratio_at(ratio.frequency),
             transfer_function=theory.transfer(ratio.frequency) ** 2,
+            stack_weight=stack_weight(fallback, burst.shape),
         )
 
     def _pixels(
         self, frames: AlignedFrames, plan: SpecklePlan
-    ) -> tuple[Array, Calibration, ContrastError]:
-        """Return the image in the frames' unit, what calibrated it, and its contrast's error."""
+    ) -> tuple[Array, Fallback | None, Calibration, ContrastError]:
+        """Return the image in the frames' unit, where it is their stack, and its calibration."""
         reconstruction = reconstruct(frames, plan, self._workers)
         calibration = calibrate(
             SpectralRatio.of(reconstruction, plan), plan, frames.registration.indices
@@ -223,8 +235,8 @@ class SpeckleReconstructor(OpticalRestorer[SpeckleResult]):
         error = ContrastError.of(image, partial(calibration.gain_error, independent), lost)
         seen = coverage(frames, calibration.theory.seeing.blur_radius)
         image = np.where(seen, frames.registration.restored_units(image), np.nan)
-        stray = plan.settings.stray_light
-        return stray.removed_from(image) if stray else image, calibration, error
+        seeing, stray = calibration.theory.seeing, plan.settings.stray_light
+        return *safeguarded(image, reconstruction.stack, seeing, stray), calibration, error
 
 
 def _doubt(plan: SpecklePlan, found: Calibration, error: ContrastError) -> str:

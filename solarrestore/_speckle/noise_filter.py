@@ -13,12 +13,13 @@ import numpy as np
 from scipy import fft
 
 from solarrestore._imaging.frames import PatchFrames, with_margins
+from solarrestore._kernels.fourier import cosine_frequencies
 from solarrestore._kernels.frames import Array, Window, cut_out, moved, relative
 from solarrestore._kernels.threads import Workers
 from solarrestore._kernels.tiling import Mosaic
 from solarrestore._optics.otfs import Nodes
 from solarrestore._patches.patch import Layout
-from solarrestore._speckle.engine import MARGIN, Reconstruction, cosine_frequencies
+from solarrestore._speckle.engine import MARGIN, Reconstruction
 from solarrestore._speckle.plan import SpecklePlan
 
 _REGION = 128  # pixels; the noise changes from an umbra to the granulation beside it

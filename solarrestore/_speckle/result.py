@@ -14,6 +14,9 @@ class SpeckleResult:
     ----------
     image : image
         The reconstruction, of the same kind as the frames.
+    stack_weight : `~numpy.ndarray`
+        The share of the plain stack in each pixel. It is 0 wherever the frames support the
+        restoration, and rises to 1 where they do not.
     frames_used : `~numpy.ndarray` of int
         The indices of the frames that were not bad.
     shifts : `~numpy.ndarray`, shape (frames used, 2)
@@ -76,6 +79,7 @@ class SpeckleResult:
     model_ratio: Array
     transfer_function: Array
     contrast_error: float | None = None
+    stack_weight: Array | None = None
 
     def __repr__(self) -> str:
         return (

@@ -20,9 +20,12 @@ from solarrestore._imaging.grid import Grid
 from solarrestore._kernels.frames import Array, binned
 from solarrestore._kernels.gaps import block_means, filled
 from solarrestore._kernels.tiling import Mosaic, Tiling
+from solarrestore._optics.seeing import Seeing
 from solarrestore._uncertainty.budget import CELL, filtered
 from solarrestore._uncertainty.light import Light
 
+_LEAST_OTF = 0.15  # below this a stack shows only its own noise and speckles
+_STEPS = 512  # of frequency, which resolve the widest seeing disc
 _LEAST_SEEN = 0.1  # of the frames, below which a pixel's error is that of a gap
 
 
@@ -102,6 +105,20 @@ def field_errors(
     around = smoothed(block_means(detail**2, CELL, least=0), blur_radius)
     maps[-1] += unseen**2 * around
     return np.array([part.mean(axis=0) for part in (noise, lost, blur)]), np.array(maps), contrast
+
+
+def with_stack(maps: Array, image: Array, weight: Array, seeing: Seeing) -> Array:
+    """Return the `field_errors`' maps for an image that is partly its frames' plain stack.
+
+    A stack has the seeing's mean OTF <H>, so it lacks 1 / <H> - 1 times what it shows.
+    """
+    frequency = np.linspace(0, np.sqrt(0.5), _STEPS)
+    gain = 1 / np.maximum(seeing.mean_otf(frequency), _LEAST_OTF) - 1
+    lacking = block_means(filtered(filled(image), frequency, gain) ** 2, CELL, least=0)
+    weight = block_means(weight, CELL, least=0)
+    noise, lost, blur = maps * (1 - weight) ** 2
+    lost += weight**2 * ndimage.gaussian_filter(lacking, 2 * seeing.blur_radius / CELL)
+    return np.array([noise, lost, blur])
 
 
 def _patch_means(coarse: Array, tiling: Tiling) -> Array:

@@ -28,6 +28,7 @@ from solarrestore._optics.stray_light import StrayLight
 from solarrestore._parameters import check_jobs
 from solarrestore._patches.patch import Layout
 from solarrestore._registration import Registration
+from solarrestore._safeguards.support import CELL, Fallback
 from solarrestore._uncertainty.budget import ErrorBudget
 from solarrestore.io import _old_results
 from solarrestore.io._extras import CHANNEL, VERSION, table
@@ -35,7 +36,7 @@ from solarrestore.io._fits import FitsSource
 from solarrestore.io._write_fits import channel_parts
 
 PLAN, SPECTRA, FRAMES, PATCHES = "SR_PLAN", "SR_SPECTRA", "SR_FRAMES", "SR_PATCHES"
-CAMERAS, BUDGET = "SR_CAMERAS", "SR_ERRORS"
+CAMERAS, BUDGET, FALLBACK = "SR_CAMERAS", "SR_ERRORS", "SR_PLAIN"
 _OF_SEEING = "cutoff", "obscuration", "d_over_r0", "corrected_modes", "structure"
 _WIDEST_MARGINS = 1024  # pixels; more is damage, and would fill the memory
 
@@ -43,10 +44,10 @@ _WIDEST_MARGINS = 1024  # pixels; more is damage, and would fill the memory
 def result_parts(result: DeconvolutionResult) -> tuple[Any, list[Any]]:
     """Return a result's first image, and all that follows it in the file."""
     first, *others = result._images
-    parts = [*_result_tables(result), *_budget_tables(first)]
+    parts = [*_result_tables(result), *_image_tables(first)]
     for restored in others:
         parts += channel_parts(str(restored.name), wrap(_with_uncertainty(restored)))
-        parts += _budget_tables(restored)
+        parts += _image_tables(restored)
     return _with_uncertainty(first), parts
 
 
@@ -137,10 +138,11 @@ def result_in(sources: list[FitsSource], images: list[Any]) -> DeconvolutionResu
     names = [first_name, *(source.meta[CHANNEL] for source in sources[1:])]
     restored = []
     for name, source, image in zip(names, sources, images, strict=True):
+        one = RestoredImage(name, image, fallback=_fallback_in(source))
         if BUDGET in sources[0].tables:
-            restored.append(RestoredImage(name, image, image.uncertainty.array, _budget_in(source)))
-        else:
-            restored.append(RestoredImage(name, image))
+            one = replace(one, deviations=image.uncertainty.array, budget=_budget_in(source))
+        restored.append(one)
+    solved = replace(solved, fallback=restored[0].fallback)
     static = row["static_zernikes"][0] if "static_zernikes" in row else None
     error = row["contrast_error"].item() if "contrast_error" in row else np.nan
     error = None if np.isnan(error) else error
@@ -223,16 +225,26 @@ def _record(row: dict[str, Any], spectra: Spectra) -> PatchRecord:
     )
 
 
-def _budget_tables(restored: RestoredImage) -> list[Any]:
-    """Return the table from which `DeconvolutionResult.samples` draws, if there is one."""
-    if restored.budget is None:
-        return []
-    row = {key: [value] for key, value in asdict(restored.budget).items()}
-    return [table(BUDGET, row, VERSION)]
+def _image_tables(restored: RestoredImage) -> list[Any]:
+    """Return those of an image's error budget and of its fallback, if it has them."""
+    return [
+        table(name, {key: [value] for key, value in asdict(part).items()}, VERSION)
+        for name, part in ((BUDGET, restored.budget), (FALLBACK, restored.fallback))
+        if part
+    ]
+
+
+def _fallback_in(source: FitsSource) -> Fallback | None:
+    if FALLBACK not in source.tables:
+        return None
+    row = _columns(source, FALLBACK)
+    weights = row["weights"][0]
+    if weights.shape != tuple(-(-n // CELL) for n in source.stored_shape):
+        raise ValueError("its stack's weights do not fit its image")
+    return Fallback(weights, row["share"].item())
 
 
 def _budget_in(source: FitsSource) -> ErrorBudget:
-    """Undo `_budget_tables`."""
     row = _columns(source, BUDGET)
     budget = ErrorBudget(
         **{key: cell[0] if cell.ndim > 1 else cell.item() for key, cell in row.items()}

@@ -1,0 +1,120 @@
+"""Corrects the halo of a restored image by the dark sky beside a limb.
+
+What all frames share of their blur passes for the object, so the halo comes from a model. An error
+of a few percent in it outshines a prominence, or digs a moat around the disc. But the sky is flat,
+except for what rises above it. So the image O is replaced by
+
+    O + sum_i e_i (G_i * O - O),
+
+where the G_i are Gaussians from half the seeing disc's radius to half the field. The e_i are fitted
+to make the sky flat, at a level between zero and the frames' own darkest. The fit is by least
+squares that give little weight to whatever is brighter.
+
+A corona or stray light looks like a halo that was left. So the e_i fall below zero only as far as
+the model may be wrong. Last, any ringing below the sky is filled with light from the limb.
+"""
+
+import numpy as np
+from scipy import fft, ndimage, optimize
+
+from solarrestore._kernels.fourier import cosine_frequencies
+from solarrestore._kernels.frames import Array
+from solarrestore._kernels.gaps import block_means, filled, robust_spread
+
+_WIDTHS = 6  # Gaussians; each is about twice as wide as the last
+# Over this range of the darkest level over the disc's, a sky gives way to an umbra or a filament.
+_DARKNESS = 0.15, 0.3
+_BLOCK = 4  # pixels over which those levels are averaged
+_LEAST_SKY = 0.02  # of the field; twice as much is trusted fully
+_BORDER = 8  # pixels at the field's edge, where an image is least sure
+_FAINT = 0.1  # of the disc's brightness; what is brighter is surely no sky
+_FLAT = 0.002  # of it: a sky without noise is flat to this share
+_MOST_PIXELS, _ROUNDS = 20_000, 8  # of the fit
+_RIDGE = 0.02  # of the disc's brightness; a smaller pattern in the sky does not fix its e_i
+
+
+def with_dark_sky(image: Array, stack: Array, blur_radius: float, gain_error: float) -> Array:
+    """Return an image with the halo that its sky shows; without a sky, the image itself.
+
+    ``stack`` is the frames' mean in the same unit. ``gain_error`` is the relative error that the
+    model of the seeing may leave in fine detail.
+    """
+    dark, bright = _levels(stack)
+    if not abs(dark) < _DARKNESS[1] * bright:
+        return image
+    scene, step = filled(image).astype(np.float32), bright - dark
+    sky = _sky(np.where(np.isnan(image), bright, scene) < dark + step / 2)
+    faint = ndimage.binary_erosion(sky, iterations=2) & (scene < dark + _FAINT * step)
+    inner = np.zeros_like(sky)
+    inner[_BORDER:-_BORDER, _BORDER:-_BORDER] = True
+    trust = np.interp(abs(dark) / bright, _DARKNESS, [1, 0])
+    trust *= np.interp(np.mean(faint & inner), (_LEAST_SKY, 2 * _LEAST_SKY), [0, 1])
+    if not trust:
+        return image
+    places = np.flatnonzero(faint & inner)
+    places = places[:: -(-len(places) // _MOST_PIXELS)]
+    modes, frequency = fft.dctn(scene), cosine_frequencies(scene.shape)
+    widths = np.geomspace(max(blur_radius / 2, 1), max(scene.shape) / 2, _WIDTHS).tolist()
+
+    def halo(width: float) -> Array:
+        return np.exp(-2 * (np.pi * width * frequency) ** 2) - 1
+
+    patterns = np.array([fft.idctn(modes * halo(width)).take(places) for width in widths])
+    values, darkest = scene.take(places) / step, dark / step
+    shares, level, noise = _fitted(values, patterns / step, darkest, gain_error)
+    scene += fft.idctn(modes * sum(float(e) * halo(w) for e, w in zip(shares, widths, strict=True)))
+    scene = _without_ringing(scene, sky, (level - noise) * step, blur_radius)
+    return image + trust * (scene - image)
+
+
+def _levels(stack: Array) -> tuple[float, float]:
+    """Return the darkest level, and the mean level of the bright part of the field."""
+    coarse = block_means(stack, _BLOCK)
+    values = coarse[~np.isnan(coarse)]
+    if not values.size:
+        return 0.0, 0.0
+    dark, bright = float(np.quantile(values, _LEAST_SKY)), float(values.mean())
+    for _ in range(4):
+        bright = float(values[values >= min((dark + bright) / 2, values.max())].mean())
+    return dark, bright
+
+
+def _sky(is_dark: Array) -> Array:
+    """Return the dark places that reach the field's border, as a sunspot within it does not."""
+    places, _ = ndimage.label(is_dark)
+    outer = np.ones_like(is_dark)
+    outer[_BORDER:-_BORDER, _BORDER:-_BORDER] = False
+    return np.isin(places, np.unique(places[outer & is_dark]))
+
+
+def _fitted(
+    values: Array, patterns: Array, darkest: float, gain_error: float
+) -> tuple[Array, float, float]:
+    """Return the e_i, and the level and the scatter of the sky that they leave."""
+    count, weights = len(patterns), np.ones(len(values))
+    design = np.r_[patterns, -np.ones((1, len(values)))].T.astype(float)
+    lowest = np.r_[np.full(count, -gain_error / count), min(darkest - _FLAT, 0)]
+    highest = np.r_[np.ones(count), darkest]
+    for _ in range(_ROUNDS):
+        scaled = design * np.sqrt(weights / weights.sum())[:, None]
+        ridge = np.eye(count, count + 1) * _RIDGE
+        wanted = np.r_[-values * np.sqrt(weights / weights.sum()), np.zeros(count)]
+        fit = optimize.lsq_linear(np.r_[scaled, ridge], wanted, (lowest, highest), "bvls").x
+        residuals = values + design @ fit
+        noise = robust_spread(residuals)
+        weights = 1 / (1 + (np.maximum(residuals, 0) / (2 * np.hypot(noise, _FLAT))) ** 2) ** 2
+    return fit[:-1] / max(fit[:-1].sum(), 1), float(fit[-1]), noise
+
+
+def _without_ringing(scene: Array, sky: Array, floor: float, blur_radius: float) -> Array:
+    """Raise the sky beside the limb to a floor, and take that light from the limb."""
+
+    def around(values: Array) -> Array:
+        return ndimage.gaussian_filter(values.astype(np.float32), max(blur_radius / 2, 2))
+
+    light = np.maximum(scene - floor, 0) * ~sky
+    nearby = around(light)
+    # Farther out the dips are noise, whose filling would raise the sky.
+    nearness = np.minimum(around(around(~sky)) / _FLAT, 1)
+    lack = np.maximum(floor - scene, 0) * sky * nearness
+    return scene + lack - light * around(lack / (nearby + _FAINT * nearby.max()))
