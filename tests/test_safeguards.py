@@ -9,7 +9,14 @@ from astropy.nddata import NDData
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
-from solarrestore import MultiFrameBlindDeconvolver, SpeckleReconstructor, io, simulate
+from solarrestore import (
+    Channel,
+    Channels,
+    MultiFrameBlindDeconvolver,
+    SpeckleReconstructor,
+    io,
+    simulate,
+)
 from solarrestore._safeguards import Stack, fallback_for, stack_weight, with_dark_sky
 from solarrestore.exceptions import OpticsWarning, QualityWarning
 
@@ -169,3 +176,16 @@ class TestDarkSky:
         with pytest.warns(OpticsWarning, match="Unknown diameter"):
             image = restorer(n_jobs=1).transform(frames)
         assert image[radius < 48].min() > 0.005
+
+
+def test_a_pair_has_no_stripes_along_the_rows_that_one_camera_missed():
+    sun = simulate.scene(96, sunspot=False, random_state=0)
+    static = [0, 0, 0, 0.08, -0.1, 0.06, 0.08]
+    sky = {"d_over_r0": 0.01, "sampling": SAMPLING, "static_zernikes": static, "noise": 0.001}
+    wide, twin = (simulate.burst(sun, 1, defocus=w, random_state=w, **sky) for w in (0, 1))
+    twin[:, :3] = np.nan
+    pair = Channels(wide=wide, twin=Channel(twin, shows="wide", defocus=1, aligned=True))
+    with warnings.catch_warnings(action="ignore", category=OpticsWarning):
+        wrong = deconvolver(**OPEN).transform(pair)["wide"] - sun
+    by_row = np.diff(wrong, 2, axis=0)[:, 12:-12].std(axis=1)
+    assert by_row[2:10].mean() < 1.35 * by_row[24:-24].mean()

@@ -39,8 +39,12 @@ _BATCH = 8  # frames that a thread takes at once; so few stay in the processor's
 _MODEL_ERROR = 1e-3  # no frequency of an OTF is trusted to a smaller relative variance
 _FEW_GAPS = 1e-3  # of the pixels, as hot ones are: the mean frame stands in well enough for so few
 _TAPERED_MARGIN = 0.6  # the rest of the margin is left whole, as its light falls into the patch
-# The steps and inertia that settle missing pixels. Holes that no frame covers are far slower.
-_FOR_GAPS, _FOR_HOLES = (3, 0.4), (40, 0.8)
+# The range of the steps that settle missing pixels, and of their inertia. Holes that no frame
+# covers take the most.
+_STEPS, _INERTIA = (3, 40), (0.4, 0.8)
+# Gaps start from the mean frame. With phase diversity that is unlike any frame, and so many steps,
+# over the number of frames, keep that from leaving stripes.
+_STEPS_BY_FRAMES = 64
 
 
 @dataclass(frozen=True)
@@ -103,6 +107,7 @@ class PatchFrames:
         saturated: Array | None = None,
         inset: int = 0,
         workers: Workers = ONE_THREAD,
+        has_diversity: bool = False,
     ) -> None:
         self.grid, self.inner, self._field, self._workers = grid, inner, whole(grid.shape), workers
         self.weights = np.ones(len(stack), np.float32)
@@ -114,7 +119,9 @@ class PatchFrames:
         window = np.zeros(grid.shape, np.float32)
         trusted = grown(inner, -min(inset, min(window_shape(inner)) // 10))
         window[trusted] = taper_2d(window_shape(trusted), min(window_shape(trusted)) / 4)
-        self._settling = _FOR_HOLES if (nowhere * window > 0.01).any() else _FOR_GAPS
+        has_holes = (nowhere * window > 0.01).any()
+        wanted = np.inf if has_holes else has_diversity * _STEPS_BY_FRAMES / len(stack)
+        self._steps = int(np.clip(wanted, *_STEPS))
         self.apodization = Apodization(grid, window * faded(nowhere))
         self._window = np.ascontiguousarray(self.apodization.window[inner])
         power = self.apodization.window**2
@@ -254,7 +261,8 @@ class PatchFrames:
 
         It takes a fixed number of heavy-ball steps, so it is linear in the data.
         """
-        steps, inertia = self._settling
+        steps = self._steps
+        inertia = float(np.interp(np.log(steps), np.log(_STEPS), _INERTIA))
         velocities = {first: np.zeros_like(gaps.pixels) for first, gaps in self._gaps.items()}
 
         def move(restored: Array, gaps: _UnknownPixels) -> None:

@@ -39,7 +39,8 @@ class Patch:
         def read(source: ObjectFrames) -> PatchFrames:
             stack, inner = source.stack(outer), relative(window, outer)
             saturated = saturated_pixels(stack, source.registration)
-            return PatchFrames(stack, grid.at(source.wavelength), inner, saturated, inset, workers)
+            own, has_diversity = grid.at(source.wavelength), bool(source.diversity.any())
+            return PatchFrames(stack, own, inner, saturated, inset, workers, has_diversity)
 
         outer, reference = with_margins(window, grid), objects[0]
         self.objects, self.window, self.grid = objects, window, grid
