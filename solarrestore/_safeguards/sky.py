@@ -40,16 +40,17 @@ def with_dark_sky(image: Array, stack: Array, blur_radius: float, gain_error: fl
     model of the seeing may leave in fine detail.
     """
     dark, bright = _levels(stack)
-    if not abs(dark) < _DARKNESS[1] * bright:
+    if abs(dark) >= _DARKNESS[1] * bright:
         return image
-    scene, step = filled(image).astype(np.float32), bright - dark
-    sky = _sky(np.where(np.isnan(image), bright, scene) < dark + step / 2)
-    faint = ndimage.binary_erosion(sky, iterations=2) & (scene < dark + _FAINT * step)
+    step = bright - dark
+    scene, darkest = filled(image / step).astype(np.float32), dark / step
+    sky = _sky((scene < darkest + 0.5) & ~np.isnan(image))
+    faint = ndimage.binary_erosion(sky, iterations=2) & (scene < darkest + _FAINT)
     inner = np.zeros_like(sky)
     inner[_BORDER:-_BORDER, _BORDER:-_BORDER] = True
     trust = np.interp(abs(dark) / bright, _DARKNESS, [1, 0])
     trust *= np.interp(np.mean(faint & inner), (_LEAST_SKY, 2 * _LEAST_SKY), [0, 1])
-    if not trust:
+    if not trust or sky.all():
         return image
     places = np.flatnonzero(faint & inner)
     places = places[:: -(-len(places) // _MOST_PIXELS)]
@@ -60,11 +61,10 @@ def with_dark_sky(image: Array, stack: Array, blur_radius: float, gain_error: fl
         return np.exp(-2 * (np.pi * width * frequency) ** 2) - 1
 
     patterns = np.array([fft.idctn(modes * halo(width)).take(places) for width in widths])
-    values, darkest = scene.take(places) / step, dark / step
-    shares, level, noise = _fitted(values, patterns / step, darkest, gain_error)
+    shares, level, noise = _fitted(scene.take(places), patterns, darkest, gain_error)
     scene += fft.idctn(modes * sum(float(e) * halo(w) for e, w in zip(shares, widths, strict=True)))
-    scene = _without_ringing(scene, sky, (level - noise) * step, blur_radius)
-    return image + trust * (scene - image)
+    scene = _without_ringing(scene, sky, level - noise, blur_radius)
+    return image + trust * (step * scene.astype(float) - image)
 
 
 def _levels(stack: Array) -> tuple[float, float]:
