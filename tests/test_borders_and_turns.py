@@ -127,7 +127,7 @@ def test_flat_parts_of_the_scene_keep_their_values(granulation, kind):
 
 
 def test_padding_around_a_black_sky_is_missing(granulation):
-    frames = np.clip(200 * observe(granulation * disc(28), d_over_r0=1) - 8, 0, None)
+    frames = np.clip(200 * observe(granulation * disc(20), d_over_r0=1) - 8, 0, None)
     image = STACKER.transform(padded(frames, -200)[0])
     assert_allclose(image[8:-8, 8:-8], STACKER.transform(frames)[8:-8, 8:-8], atol=1)
     assert np.nanmin(image) > -1
