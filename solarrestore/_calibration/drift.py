@@ -39,7 +39,9 @@ def flat_from_drift(frames: Frames, workers: Workers) -> Array | None:
     if len(frames) < LEAST_FRAMES:
         return None
     surveyed = survey(frames, workers)
-    chosen = surveyed.usable[spread_sample(len(surveyed.usable), _MOST_FRAMES)].tolist()
+    # The fit shifts one scene across the detector, and cannot turn it.
+    upright = np.setdiff1d(surveyed.usable, list(surveyed.mending.turned))
+    chosen = upright[spread_sample(len(upright), _MOST_FRAMES)].tolist()
     if len(chosen) < LEAST_FRAMES or not surveyed.is_intensity:
         return None
 

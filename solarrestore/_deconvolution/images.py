@@ -24,6 +24,7 @@ from solarrestore._deconvolution.solved import Solved
 from solarrestore._deconvolution.uncertainty import error_budget
 from solarrestore._kernels.frames import Array, Frames, FrameView
 from solarrestore._patches.settings import noise_at
+from solarrestore._registration import linear_parts
 from solarrestore._registration.placement import center_of
 from solarrestore._safeguards import Fallback
 
@@ -93,7 +94,13 @@ def make_result(
             offset = placement.origin - placement.matrix @ center_of(placement.shape)
             shifts, regridding = np.empty(0), (grid, np.c_[placement.matrix, offset])
         image = burst.image(
-            pixels, channel.used, shifts, step, uncertainty=deviations, grid=regridding
+            pixels,
+            channel.used,
+            shifts,
+            step,
+            uncertainty=deviations,
+            grid=regridding,
+            warps=linear_parts(solved.registration),
         )
         if deviations is not None:
             deviations = (deviations / factor).astype(wrap(image).data.dtype)

@@ -23,6 +23,7 @@ from solarrestore._mfbd.engine import Engine, recalling
 from solarrestore._mfbd.settings import Settings
 from solarrestore._optics.otfs import from_hartley
 from solarrestore._parameters import check_choice, check_integer, check_number, check_seed
+from solarrestore._registration import linear_parts
 from solarrestore._safeguards import Fallback, stack_weight
 from solarrestore._uncertainty.budget import ErrorBudget
 
@@ -288,7 +289,8 @@ class DeconvolutionResult:
         settings = Settings(regularization=strength, stray_light=model.settings.stray_light)
         plan = replace(solved.plan, model=replace(model, settings=settings))
         with serial_blas():
-            frames = for_known_psfs(other, solved.registration, is_shared, workers)
+            cutoff = model.seeing.cutoff if solved.diameter else None
+            frames = for_known_psfs(other, solved.registration, is_shared, workers, cutoff)
             engine, psfs = Engine([frames], plan, workers), recalling(solved.records, is_shared)
             (pixels,), records = engine.deconvolve(psfs, keep_psfs=False)
             pixels, fallback = engine.finished(0, pixels, solved.fallback, is_linear=is_shared)
@@ -301,4 +303,5 @@ class DeconvolutionResult:
         step = Step(
             "DeconvolutionResult.apply", parameters, tuple(notes), solved.cards(total, fallback)
         )
-        return other.image(pixels, self.frames_used, self.shifts, step)
+        warps = linear_parts(solved.registration)
+        return other.image(pixels, self.frames_used, self.shifts, step, warps=warps)

@@ -31,7 +31,7 @@ from solarrestore._containers.samples import Sample
 from solarrestore._containers.seeing import StatedSeeing
 from solarrestore._kernels.frames import Array, Frames
 from solarrestore._patches.settings import BurstSettings, noise_at
-from solarrestore._registration import AlignedFrames, coverage, register
+from solarrestore._registration import AlignedFrames, coverage, linear_parts, register
 from solarrestore._safeguards import Fallback, find_changes, safeguarded, stack_weight, without
 from solarrestore._speckle.calibration import Calibration, calibrate
 from solarrestore._speckle.engine import reconstruct
@@ -203,7 +203,9 @@ class SpeckleReconstructor(OpticalRestorer[SpeckleResult]):
         cards |= seeing_cards(seeing, diameter, plan.spectrum.size) | noise_card(noise)
         step = self._step(burst, used, *notes, cards=cards)
         return SpeckleResult(
-            image=burst.image(pixels, used, registration.shifts, step),
+            image=burst.image(
+                pixels, used, registration.shifts, step, warps=linear_parts(registration)
+            ),
             frames_used=used,
             shifts=registration.shifts,
             noise=noise,
