@@ -2,11 +2,13 @@
 
 Frame j is brought onto the burst's mean geometry and intensity by
 
-    aligned_j(p) = (frame_j(p + shift_j + flow_j(p)) - level_j) / gain_j
+    aligned_j(p) = (cleared_j(p + shift_j + flow_j(p)) - level_j) / gain_j
+    cleared_j = frame_j / transparency_j
 
 where p is a (row, column). The shift is the frame's rigid image motion. The flow is the
 displacement that varies across the field: the seeing's distortion and any rotation. It is stored on
-a coarse grid of nodes, and interpolated between them.
+a coarse grid of nodes, and interpolated between them. The transparency is the smooth pattern that
+thin cloud lays over the frame, and is 1 under a clear sky.
 
 No aligned copy of the burst is kept. `AlignedFrames` applies the equation to each window as it is
 read, and `coverage` tells which points p any frame saw.
@@ -34,6 +36,7 @@ from solarrestore._kernels.frames import (
 from solarrestore._kernels.gaps import block_means, mean_image
 from solarrestore._kernels.threads import Workers
 from solarrestore._kernels.tiling import interpolated
+from solarrestore._registration.transparency import Transparency
 from solarrestore._registration.resample import REACH, resample
 
 CELL = 8
@@ -49,6 +52,7 @@ class Registration:
     ``ceilings[j]``. ``defects`` marks the detector's hot pixels and dust, and ``cosmic_rays[j]``
     holds the rows and columns of the frame's own outliers. The flows' nodes lie ``cell`` apart.
     While they are measured, the part that the field's rotation makes is kept apart as ``turning``.
+    Under thin cloud the values are also multiplied by the frame's ``transparency``.
     """
 
     indices: Array
@@ -61,13 +65,25 @@ class Registration:
     cosmic_rays: list[Array] | None = None
     cell: int = CELL
     turning: Array | None = None
+    transparency: Transparency | None = None
 
     def subset(self, positions: Array) -> Self:
         """Return the registration of some of the frames, onto the same geometry."""
         each = "indices", "shifts", "levels", "gains", "ceilings", "flows"
         kept = {key: rows[positions] for key in each if (rows := getattr(self, key)) is not None}
         hits = self.cosmic_rays and [self.cosmic_rays[at] for at in positions]
-        return replace(self, **kept, cosmic_rays=hits)
+        transparency = self.transparency and self.transparency.subset(positions)
+        return replace(self, **kept, cosmic_rays=hits, transparency=transparency)
+
+    def for_variances(self) -> Self:
+        """Return the registration that turns the frames' variances into the normalised frames'."""
+        return replace(
+            self,
+            levels=np.zeros_like(self.levels),
+            gains=self.gains**2,
+            ceilings=np.full_like(self.ceilings, np.inf),
+            transparency=self.transparency and self.transparency.squared(),
+        )
 
     @property
     def reach(self) -> int:
@@ -116,6 +132,8 @@ def normalised(frames: Frames, registration: Registration) -> Frames:
         if registration.cosmic_rays is not None and registration.cosmic_rays[index].size:
             hits = registration.cosmic_rays[index] - [window[0].start, window[1].start]
             pixels[*hits[((hits >= 0) & (hits < pixels.shape)).all(axis=1)].T] = np.nan
+        if registration.transparency is not None:
+            registration.transparency.clear(pixels, index, window, registration.ceilings[index])
         pixels -= float(registration.levels[index])
         pixels /= float(registration.gains[index])
         return pixels.astype(np.float32, copy=False)

@@ -4,7 +4,8 @@ Each frame's thumbnail is smoothed, and fitted by least squares to the smoothed 
 
     thumbnail_j = level_j + contrast_j (m - mean(m)) + the first and second derivatives of m
 
-The derivatives take up a small shift and a change of blur.
+The derivatives take up a small shift and a change of blur. Any pattern of thin cloud (`clouds`) is
+divided out first.
 
 A change of transparency scales the level and the contrast alike. The level shows it far more
 exactly, because seeing alters the contrast too. But a varying offset moves only the level. So, with
@@ -25,20 +26,29 @@ from scipy import ndimage
 
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.gaps import filled, mean_image
+from solarrestore._registration.transparency import Transparency
 from solarrestore._registration.survey import Survey
 
 _SIGMAS = 3  # standard deviations that count as a clear departure
 _BLUR = 1.5  # a thumbnail's pixels: the sigma of the smoothing that hides the seeing
 
 
-def levels_and_gains(surveyed: Survey) -> tuple[Array, Array]:
+def levels_and_gains(
+    surveyed: Survey, transparency: Transparency | None = None
+) -> tuple[Array, Array]:
     """Return the level and gain that bring each usable frame to zero mean and unit contrast."""
     usable = surveyed.usable
     scale = float(np.median(surveyed.contrasts[usable])) or 1.0
     center = float(surveyed.means[usable].mean())
-    offsets, contrasts, errors = _regress(
-        lambda: ((surveyed.thumbnail(index) - center) / scale for index in usable), len(usable)
-    )
+
+    def thumbnails() -> Iterator[Array]:
+        for index in usable:
+            thumbnail = surveyed.thumbnail(index)
+            if transparency is not None:
+                thumbnail = transparency.cleared_thumbnail(thumbnail, index)
+            yield (thumbnail - center) / scale
+
+    offsets, contrasts, errors = _regress(thumbnails, len(usable))
     levels = center + scale * offsets
     by_level = np.zeros(len(usable))
     if surveyed.is_intensity and (levels > 0).all():

@@ -1,7 +1,8 @@
 """Registers a burst: finds the shifts, flows, levels and gains of a `Registration`.
 
-The survey gives the levels, the gains and rough shifts. `refine` then masks the detector's defects
-and undoes any rotation of the field. After that it repeats one pass until the frames stop moving:
+The survey gives the levels, the gains, the pattern of any thin cloud and rough shifts. `refine` then
+masks the detector's defects and undoes any rotation of the field. After that it repeats one pass
+until the frames stop moving:
 
 1. Each frame is read through the present registration, and compared with the mean of the other
    frames (`motion`).
@@ -25,6 +26,7 @@ from solarrestore._kernels.gaps import ratio, sum_and_count
 from solarrestore._kernels.memory import gathered, scratch
 from solarrestore._kernels.threads import Workers
 from solarrestore._registration.aligned import AlignedFrames, Registration, normalised
+from solarrestore._registration.clouds import measure_transparency
 from solarrestore._registration.correlation import Correlator
 from solarrestore._registration.defects import find_cosmic_rays, find_defects
 from solarrestore._registration.distortion import distortion_variances, smooth_field
@@ -60,10 +62,17 @@ def register(
 
 
 def rough_registration(frames: Frames, surveyed: Survey) -> Registration:
-    """Return the gains and levels, and the shifts to about a pixel."""
+    """Return the gains, the levels and the transparency, and the shifts to about a pixel."""
     usable = surveyed.usable
     shifts = surveyed.shifts[usable] - surveyed.shifts[usable].mean(axis=0)
-    return Registration(usable, shifts, *levels_and_gains(surveyed), surveyed.ceilings[usable])
+    transparency = measure_transparency(frames.shape, surveyed)
+    return Registration(
+        usable,
+        shifts,
+        *levels_and_gains(surveyed, transparency),
+        surveyed.ceilings[usable],
+        transparency=transparency and transparency.subset(usable),
+    )
 
 
 def refine(
