@@ -36,8 +36,8 @@ from solarrestore._kernels.frames import (
 from solarrestore._kernels.gaps import block_means, mean_image
 from solarrestore._kernels.threads import Workers
 from solarrestore._kernels.tiling import interpolated
-from solarrestore._registration.transparency import Transparency
 from solarrestore._registration.resample import REACH, resample
+from solarrestore._registration.transparency import Transparency
 
 CELL = 8
 """Pixels between the nodes of a distortion field."""

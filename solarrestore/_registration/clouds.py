@@ -15,9 +15,9 @@ The logarithm of the transparency is a sum of cosines (`transparency`). Their am
 prior variance strength_j spectrum(k) at wavenumber k. The estimate is the posterior mean, at the
 strengths and the spectrum that are most probable for the burst.
 
-Seeing only moves light about, so it changes the largest scales no more than the noise does, whereas
-a cloud changes them most. The *excess* is their power over the noise's. The estimate fades out as
-the excess falls to what chance gives, and under a clear sky nothing is fitted.
+Seeing only moves light about, so it changes the largest scales least, whereas a cloud changes them
+most. The *excess* is the power of their changes, over the most that seeing could give. The estimate
+fades out as the excess falls to what chance gives, and under a clear sky nothing is fitted.
 """
 
 from dataclasses import dataclass, replace
@@ -47,10 +47,14 @@ _OFFSET = 0.002
 # Sigmas, as shares of the field's side: of the smoothing that leaves the largest scales, and of the
 # features that distortion moves as a whole.
 _LARGE, _COHERENT = 0.1, 0.04
-# The estimate fades in from these excesses to twice them. The first is for the burst's median. The
-# second is for a single frame, whose few largest scales scatter much more by chance.
-_BURST_EXCESS, _FRAME_EXCESS = 1.5, 8
-_LEAST_VARIANCE = 0.1  # of the lit field's mean, so that no smooth part of it decides alone
+_BAND = 0.06, 0.18  # likewise, the sigmas between which those largest scales lie
+# The estimate fades in from some excess to twice that. Clear bursts have a median of up to 1.
+_BURST_EXCESS = 1.8
+# One frame's few largest scales scatter much more. It needs so many times the median, within these
+# bounds.
+_STANDS_OUT, _FRAME_EXCESS = 20, (2, 8)
+_LEAST_VARIANCE = 0.2  # of the lit field's median, so that no smooth part of it decides alone
+_SKEW = 2  # the most by which a mean over cells exceeds their median, unless the Sun has changed
 _ROUNDING = 1e-6  # of the light: the noise of frames that have no other
 _MOST_NEGATIVE = 0.1  # of the positive light; data with more below zero are no intensities
 
@@ -65,11 +69,10 @@ def measure_transparency(shape: tuple[int, int], surveyed: Survey) -> Transparen
     if min(thumbnails[0].shape) < _LEAST_CELLS * _cell(thumbnails[0]):
         return None
     scene = _Scene.of(thumbnails)
-    chunks = np.split(usable, range(_CHUNK, len(usable), _CHUNK))
-    excess = np.concatenate([scene.excess(_thumbnails(surveyed, chunk)) for chunk in chunks])
-    evidence = np.maximum(np.median(excess) / _BURST_EXCESS, excess / _FRAME_EXCESS)
+    worst, chunks = scene.at_worst(), np.split(usable, range(_CHUNK, len(usable), _CHUNK))
+    excess = np.concatenate([worst.excess(_thumbnails(surveyed, chunk)) for chunk in chunks])
     shares = np.zeros(len(surveyed.means))
-    shares[usable] = np.clip(evidence - 1, 0, 1) * scene.positivity
+    shares[usable] = _shares(excess) * scene.positivity
     if not shares.any():
         return None
     transparency = _fitted(shape, surveyed, sample, scene, shares)
@@ -97,6 +100,13 @@ def _thumbnails(surveyed: Survey, indices: Array) -> list[Array]:
     return [surveyed.thumbnail(index) / unit for index in indices]
 
 
+def _shares(excess: Array) -> Array:
+    """Return how much of each frame's estimate is used, given the frames' excesses."""
+    typical = np.median(excess)
+    shadowed = np.clip(_STANDS_OUT * typical, *_FRAME_EXCESS)
+    return np.clip(np.maximum(typical / _BURST_EXCESS, excess / shadowed) - 1, 0, 1)
+
+
 def _typical(amplitudes: Array) -> Array:
     """Return the pattern that the frames share, which cannot be told from the Sun's own.
 
@@ -122,9 +132,23 @@ def _cells(thumbnail: Array) -> Array:
 
 def _roughness(images: Array) -> Array:
     """Return the variance of white noise that would be as rough as the images, about each cell."""
-    bends = sum(ndimage.correlate1d(images, [1, -2, 1], axis) for axis in (1, 2))
+    bends = np.zeros_like(images)
+    bends[:, 1:-1] += np.diff(images, 2, axis=1)
+    bends[:, :, 1:-1] += np.diff(images, 2, axis=2)
     # The Laplacian's weights have a sum of squares of 20.
     return ndimage.uniform_filter(np.nan_to_num(bends) ** 2 / 20, (1, 3, 3)).clip(0)
+
+
+def _floored(roughness: Array, light: Array) -> Array:
+    """Return a map of roughness that is nowhere far below the lit field's."""
+    typical = np.quantile(roughness, 0.5, weights=light**2 + _ROUNDING**2, method="inverted_cdf")
+    return np.asarray(roughness + _LEAST_VARIANCE * typical + _ROUNDING**2)
+
+
+def _ratio(top: Array, bottom: Array) -> float:
+    """Return the ratio of two maps' means, but so that a flare in a few cells cannot raise it."""
+    bottom = bottom + _ROUNDING**2
+    return max(min(top.mean() / bottom.mean(), _SKEW * float(np.median(top / bottom))), 0.0)
 
 
 @dataclass(frozen=True)
@@ -149,21 +173,32 @@ class _Scene:
         wings = mean - ndimage.gaussian_filter(mean, cell)
         fine = [np.ones_like(mean), mean, down, across, *bends, wings]
         terms = np.array([block_means(term, cell, 0) for term in fine])
-        plain = cls(terms, np.ones_like(terms[0]), np.ones_like(terms[0]))
-        roughness = _roughness(plain.unexplained(thumbnails)).mean(axis=0)
+        # The first fit needs weights too, or a flare would set the contrast of the whole field.
+        first = _roughness(np.array([_cells(image) for image in thumbnails]) - terms[1])
+        first = _floored(first.mean(axis=0), terms[1])
+        roughness = _roughness(cls(terms, first, first).unexplained(thumbnails)).mean(axis=0)
 
         # Whatever roughness the photons' noise does not explain is put down to distortion.
         finest = np.nan_to_num(finest_scale(thumbnails[0] - thumbnails[-1]))
-        white = np.mean(finest**2) / (2 * cell**2)
+        white = np.mean(finest**2) / (2 * cell**2) * (1 - 1 / len(thumbnails))
         gradient, sigma = terms[2:4], _COHERENT * np.sqrt(roughness.size)
-        of_motion = _roughness(gradient).sum(axis=0).mean()
-        motion = max(roughness.mean() - white, 0) / (of_motion + _ROUNDING**2)
+        motion = _ratio(roughness - white, _roughness(gradient).sum(axis=0))
         coherent = np.sum(ndimage.gaussian_filter(gradient, (0, sigma, sigma)) ** 2, axis=0)
         distortion = motion * 4 * np.pi * sigma**2 * ndimage.uniform_filter(coherent, 3)
-
-        typical = np.average(roughness, weights=terms[1] ** 2 + _ROUNDING**2)
-        roughness += _LEAST_VARIANCE * typical + _ROUNDING**2
+        roughness = _floored(roughness, terms[1])
         return cls(terms, roughness, np.maximum(roughness, distortion))
+
+    def at_worst(self) -> Self:
+        """Return the scene with the most noise that seeing could give its large scales.
+
+        Seeing changes the mean's structure at each scale by some share, which is no greater at
+        large scales than at the cells'. Poor seeing and the halo of adaptive optics come near that.
+        """
+        share = _ratio(self.roughness, _roughness(self.mean[None])[0])
+        inner, outer = np.multiply(_BAND, np.sqrt(self.mean.size))
+        band = ndimage.gaussian_filter(self.mean, inner) - ndimage.gaussian_filter(self.mean, outer)
+        structure = 4 * np.pi * inner**2 * ndimage.gaussian_filter(band**2, inner)
+        return replace(self, variance=np.maximum(self.variance, share * structure))
 
     @property
     def mean(self) -> Array:

@@ -26,8 +26,8 @@ from scipy import ndimage
 
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.gaps import filled, mean_image
-from solarrestore._registration.transparency import Transparency
 from solarrestore._registration.survey import Survey
+from solarrestore._registration.transparency import Transparency
 
 _SIGMAS = 3  # standard deviations that count as a clear departure
 _BLUR = 1.5  # a thumbnail's pixels: the sigma of the smoothing that hides the seeing
@@ -80,7 +80,7 @@ def _regress(thumbnails: Callable[[], Iterator[Array]], count: int) -> tuple[Arr
     terms = np.array([np.ones_like(smooth), smooth - smooth.mean(), *slopes, *bends])
     for index, thumbnail in enumerate(thumbnails()):
         missing = np.isnan(thumbnail)
-        clear = ~ndimage.binary_dilation(missing, iterations=2)
+        clear = ~_widened(_widened(missing))
         if clear.sum() < 100:
             seen = ~missing
             offsets[index] = (thumbnail - reference)[seen].sum() / max(seen.sum(), 1)
@@ -96,3 +96,13 @@ def _regress(thumbnails: Callable[[], Iterator[Array]], count: int) -> tuple[Arr
             variance = np.var(values - design @ fit) * inverse[1, 1] * samples_in_blur
             contrasts[index], errors[index] = fit[1], np.sqrt(variance) / fit[1]
     return offsets, contrasts, errors
+
+
+def _widened(mask: Array) -> Array:
+    """Return a mask with each pixel's four neighbours. SciPy takes far longer on a thumbnail."""
+    wide = mask.copy()
+    wide[1:] |= mask[:-1]
+    wide[:-1] |= mask[1:]
+    wide[:, 1:] |= mask[:, :-1]
+    wide[:, :-1] |= mask[:, 1:]
+    return wide

@@ -1,8 +1,8 @@
 """Registers a burst: finds the shifts, flows, levels and gains of a `Registration`.
 
-The survey gives the levels, the gains, the pattern of any thin cloud and rough shifts. `refine` then
-masks the detector's defects and undoes any rotation of the field. After that it repeats one pass
-until the frames stop moving:
+The survey gives the levels, the gains, the pattern of any thin cloud and rough shifts. `refine`
+then masks the detector's defects and undoes any rotation of the field. After that it repeats one
+pass until the frames stop moving:
 
 1. Each frame is read through the present registration, and compared with the mean of the other
    frames (`motion`).

@@ -14,7 +14,7 @@ import numpy as np
 from solarrestore._kernels.frames import Array, Window
 
 MARGIN = 0.2
-"""The share of the field by which the cosines reach beyond it, so that they can slope at its edge."""
+"""The share of the field by which the cosines reach beyond it, and so can slope at its edge."""
 _DEEPEST = 0.7  # in the logarithm: a cloud that takes half the light is no longer thin
 _CLIPPED = 0.99  # of a frame's ceiling, since taking off the camera's pattern moves clipped pixels
 
