@@ -19,6 +19,7 @@ from solarrestore.exceptions import SolarRestoreWarning
 _LIBRARIES = {"solarrestore", "sklearn", "joblib", "contextlib"}
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 _subject: ContextVar[str] = ContextVar("subject", default="")
+_burst: ContextVar[str] = ContextVar("burst", default="")
 is_judged: ContextVar[bool] = ContextVar("is_judged", default=False)
 """Whether this thread's results only get a score, so that nobody misses what they leave out."""
 _EVERYTHING, _NOTHING = re.compile(""), re.compile("(?!)")
@@ -28,7 +29,7 @@ _filter_lists: dict[object, Any] = {}
 
 def warn(message: str, category: type[Warning] = SolarRestoreWarning) -> None:
     """Warn, pointing at the first caller outside this package and its pipelines."""
-    message = _subject.get() + message
+    message = _burst.get() + _subject.get() + message
     if (messages := _collected.get()) is not None:
         messages.append(message)
         return
@@ -64,6 +65,16 @@ def naming(channel: str) -> Iterator[None]:
         raise (TypeError if type(error) is TypeError else kind)(subject + str(error)) from error
     finally:
         _subject.reset(token)
+
+
+@contextmanager
+def naming_burst(index: int, count: int) -> Iterator[None]:
+    """Put a burst's index before this thread's warnings, if it is one of several."""
+    token = _burst.set(f"Burst {index}: " if count > 1 else _burst.get())
+    try:
+        yield
+    finally:
+        _burst.reset(token)
 
 
 @contextmanager

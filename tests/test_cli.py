@@ -96,3 +96,22 @@ def test_an_earlier_result_is_not_taken_for_a_frame():
     outcome = run("restore burst -o b.fits --method lucky --keep 1.0")
     assert "already restored: a.fits" in outcome.stderr
     assert "10 of 10 frames" in outcome.stdout
+
+
+def test_apply_takes_a_dark_and_a_flat(frames):
+    rng = np.random.default_rng(0)
+    dark, flat = rng.normal(5, 0.2, frames.shape[1:]), rng.normal(1, 0.05, frames.shape[1:])
+    files = {"clean": frames, "raw": dark + flat * frames, "dark": dark, "flat": flat / flat.mean()}
+    for name, pixels in files.items():
+        fits.writeto(f"{name}.fits", pixels)
+    run("restore burst -o a.fits --save-psfs --effort 0.25")
+    run("apply a.fits clean.fits -o expected.fits")
+    line = "apply a.fits raw.fits --dark dark.fits --flat flat.fits --flat-dark 0"
+    assert run(f"{line} -o b.fits").exit_code == 0
+    assert np.std(fits.getdata("b.fits") - fits.getdata("expected.fits")) < 0.02 * frames.std()
+    assert "never overwritten" in run(f"{line} -o dark.fits --overwrite").stderr
+
+
+def test_an_error_names_options():
+    stderr = run("restore burst -o a.fits --r0 10cm").stderr
+    assert "--r0 needs the optics. Pass --diameter and --wavelength and --pixel-scale" in stderr

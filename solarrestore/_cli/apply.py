@@ -23,6 +23,7 @@ from solarrestore._cli.messages import echo, plain_messages
 @click.option(
     "--regularization", type=float, default=1.0, help="Multiplies the noise filter's strength."
 )
+@options.calibration
 @options.reading()
 @options.overwrite
 def apply(
@@ -37,18 +38,20 @@ def apply(
     """Restore a simultaneous channel with PSFs that were solved on another.
 
     RESULT was written by restore --save-psfs. FILE... are this channel's frames, one for each of
-    that burst's.
+    that burst's. --dark and --flat are those of this channel's camera.
     """
     with plain_messages():
         from solarrestore import io
+        from solarrestore._cli.calibration import CorrectorStep
         from solarrestore._cli.targets import Guard
         from solarrestore.io._folders import image_files
         from solarrestore.io._read import read_files
 
         paths, reading = image_files(files), options.checked_reading(given)
-        Guard([solved, *paths], overwrite).check(output, is_image=True)
+        calibrate = CorrectorStep.taken_from(given, reading, n_jobs=-1)
+        Guard([solved, *paths, *calibrate.paths], overwrite).check(output, is_image=True)
         result, frames = io.read_result(solved), read_files(paths, reading)
-        burst = frames[0] if len(frames) == 1 else frames
+        burst = calibrate(frames[0] if len(frames) == 1 else frames)
         image = result.apply(burst, noise_filter=noise_filter, regularization=regularization)
         io.write(image, output, overwrite=overwrite)
         echo(f"Wrote {output}.")

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from solarrestore._cli.messages import echo, explained, one_line
+from solarrestore._cli.messages import echo, explained, in_options, one_line
 from solarrestore._files import WriteError
 from solarrestore._kernels.threads import Workers
 from solarrestore._warn import collected, warn
@@ -27,6 +27,7 @@ class Report:
     errors: list[str] = field(default_factory=list)
     fatal: bool = False
     value: Any = None
+    name: str = ""
 
     def fail(self, path: Path, error: BaseException) -> None:
         """Note an error, under the name of the file that it concerns."""
@@ -37,17 +38,21 @@ class Report:
 
 @dataclass(frozen=True)
 class Job:
-    """One piece of work. ``stamp`` goes into its results, by which a rerun knows them."""
+    """One piece of work. ``stamp`` goes into its results, by which a rerun knows them.
+
+    ``name`` is that of its burst or file, if it is one of several.
+    """
 
     work: Callable[["Job", Report], None]
     inputs: list[Path]
     targets: list[Path] = field(default_factory=list)
     stamp: str | None = None
     frames: range | None = None
+    name: str = ""
 
     def run(self) -> Report:
         """Do the work, and report whatever goes wrong with it."""
-        report = Report()
+        report = Report(name=self.name)
         with collected() as report.warnings:
             try:
                 self.work(self, report)
@@ -65,17 +70,32 @@ def run(jobs: Sequence[Job], scheduler: str | None, threads: int = 1) -> Iterato
         from solarrestore._cli.cluster import run_on_cluster  # it imports this module
 
         reports = run_on_cluster(jobs, scheduler)
-    # A lone job shows the progress of its own stages.
-    for report in Workers(progress=len(jobs) > 1).shown(reports, len(jobs), "Files"):
-        for message in report.warnings:
-            warn(message)
-        for line in report.lines:
-            echo(line)
-        for line in report.errors:
-            echo(f"Error: {line}", err=True)
-        if report.fatal:
-            raise click.exceptions.Exit(1)
-        yield report
+    # A warning that holds for a whole night is given once at first, and once for all the rest.
+    warned: dict[str, list[str]] = {}
+    try:
+        # A lone job shows the progress of its own stages.
+        for report in Workers(progress=len(jobs) > 1).shown(reports, len(jobs), "Files"):
+            for message in dict.fromkeys(report.warnings):
+                if message not in warned:
+                    warn(_named([report.name], message))
+                warned.setdefault(message, []).append(report.name)
+            for line in report.lines:
+                echo(line)
+            for line in report.errors:
+                echo(f"Error: {in_options(line)}", err=True)
+            if report.fatal:
+                raise click.exceptions.Exit(1)
+            yield report
+    finally:
+        for message, (_, *others) in warned.items():
+            if any(others):
+                warn(_named(others, message))
+
+
+def _named(names: list[str], message: str) -> str:
+    """Return a warning after the names of the bursts or files that it concerns."""
+    listed = ", ".join(f"'{name}'" for name in names if name and f"'{name}'" not in message)
+    return f"In {listed}: {message}" if listed else message
 
 
 def _in_turn(jobs: Sequence[Job]) -> list[Report]:

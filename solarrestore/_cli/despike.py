@@ -98,7 +98,10 @@ def despike(
             )
         writer = targets.Writer(output, overwrite, resume, preview, scheduler is not None)
         work = partial(_despike, despiker, writer, reading, calibrate, mask)
-        todo = [Job(work, [path], [place]) for path, place in zip(paths, places, strict=True)]
+        todo = [
+            Job(work, [path], [place], name=str(path) if len(paths) > 1 else "")
+            for path, place in zip(paths, places, strict=True)
+        ]
         todo = [Job(work, paths, places)] if despiker.temporal or calibrate.needs_a_burst else todo
         guard = Guard([*paths, *design, *calibrate.paths], overwrite)
         recipe = (

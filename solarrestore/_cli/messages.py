@@ -1,4 +1,4 @@
-"""Turns warnings and errors into single lines."""
+"""Turns warnings and errors into single lines, which name the command's options."""
 
 import sys
 import warnings
@@ -7,6 +7,8 @@ from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import click
+
+from solarrestore._cli.wording import Wording
 
 _BAD_INPUT = (OSError, ValueError, TypeError)
 
@@ -25,6 +27,11 @@ def explained(error: BaseException) -> str:
     return f"Unexpected {type(error).__name__}: {one_line(error)}. Please report it, with the file."
 
 
+def in_options(line: str) -> str:
+    """Return a message in the words of the running command."""
+    return Wording.of(click.get_current_context().command)(line)
+
+
 def echo(line: str, err: bool = False) -> None:
     """Print a line above any progress bar. A file's name may hold bytes that are no text."""
     bars = getattr(sys.modules.get("tqdm"), "tqdm", None)  # there is none before it is loaded
@@ -36,11 +43,12 @@ def echo(line: str, err: bool = False) -> None:
 def plain_messages() -> Iterator[None]:
     """Print each warning as one line, and end on bad input with one line and no traceback."""
     said: set[str] = set()
+    command = click.get_current_context().command  # a warning may come from another thread
 
     def show(message: Any, *_: Any, **__: Any) -> None:
         if (line := one_line(message)) not in said:
             said.add(line)
-            echo(f"Warning: {line}", err=True)
+            echo(f"Warning: {Wording.of(command)(line)}", err=True)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
@@ -50,4 +58,4 @@ def plain_messages() -> Iterator[None]:
         except (BrokenPipeError, click.ClickException, click.Abort, click.exceptions.Exit):
             raise  # click ends quietly on a broken pipe, as into head
         except Exception as error:
-            raise click.ClickException(explained(error)) from error
+            raise click.ClickException(in_options(explained(error))) from error

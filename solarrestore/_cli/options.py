@@ -12,6 +12,12 @@ import click
 if TYPE_CHECKING:
     from solarrestore.io._source import Reading
 
+METHODS = {
+    "deconvolve": "MultiFrameBlindDeconvolver",
+    "speckle": "SpeckleReconstructor",
+    "lucky": "LuckyStacker",
+    "causal-ar": "CausalARRestorer",
+}
 PATH = click.Path(path_type=Path, readable=False)
 files = click.argument("files", metavar="FILE...", nargs=-1, required=True, type=PATH)
 output = partial(click.option, "-o", "--output", metavar="OUT", required=True)

@@ -16,20 +16,13 @@ if TYPE_CHECKING:
     from solarrestore._cli.targets import Writer
     from solarrestore.io._source import Reading
 
-_METHODS = {
-    "deconvolve": "MultiFrameBlindDeconvolver",
-    "speckle": "SpeckleReconstructor",
-    "lucky": "LuckyStacker",
-    "causal-ar": "CausalARRestorer",
-}
-
 
 @click.command()
 @options.files
 @options.output(help="The file to write, or the folder for the results of several bursts.")
 @click.option(
     "--method",
-    type=click.Choice(list(_METHODS)),
+    type=click.Choice(list(options.METHODS)),
     default="deconvolve",
     show_default=True,
     help="Blind deconvolution, speckle masking of a long burst, a quick stack of the best frames, "
@@ -180,8 +173,10 @@ def restore(
             names, firsts = [f"{b.name}.fits" for b in bursts], [b.paths[0] for b in bursts]
             places = targets.places(names, firsts, output, splitter.splits)
             work = partial(_restore, steps, writer, reading, taken, save_psfs)
-            each = zip(bursts, places, strict=True)
-            todo = [Job(work, burst.paths, [place], frames=burst.frames) for burst, place in each]
+            todo = [
+                Job(work, b.paths, [place], frames=b.frames, name=b.name if len(bursts) > 1 else "")
+                for b, place in zip(bursts, places, strict=True)
+            ]
         if save_psfs and format_for(places[0]) != "FITS":
             raise ValueError(f"Only FITS holds PSFs, but the name is '{output}'. End it in .fits.")
         for step in steps:
@@ -270,7 +265,7 @@ def _steps(method: str, settings: dict[str, Any]) -> list[Any]:
     """Return the restorer, after a selector if some settings are that's."""
     import solarrestore
 
-    restorer = getattr(solarrestore, _METHODS[method])()
+    restorer = getattr(solarrestore, options.METHODS[method])()
     parameters = restorer.get_params()
     known = [*parameters.keys() - {"channel_axis"}, "keep", "metric", "metric_params", "threshold"]
     options.check_known(settings, known, f"--method {method}")
