@@ -188,3 +188,24 @@ def test_a_terminal_gets_one_bar_with_the_time_left():
     assert "Files:" in shown
     assert "<00:0" in shown
     assert "Surveying" not in shown
+
+
+def test_a_warning_names_its_burst():
+    for index in 1, 5, 9:
+        fits.writeto(f"night/f{index}.fits", 0 * FRAMES[0], overwrite=True)
+    lines = run(f"restore night {LUCKY} --frames 4").stderr.splitlines()
+    for line, (burst, frame) in zip(lines, [(0, 1), (4, 5), (8, 9)], strict=True):
+        assert line.startswith(f"Warning: In 'f{burst}': Left out")
+        assert f"f{frame}.fits" in line
+
+
+def test_a_warning_that_many_bursts_share_takes_two_lines():
+    for name in "abc":
+        fits.writeto(f"{name}.fits", np.r_[FRAMES[:4], 0 * FRAMES[:1]])
+    first, rest = run(f"restore a.fits b.fits c.fits {LUCKY}").stderr.splitlines()
+    assert rest == first.replace("'a'", "'b', 'c'") != first
+
+
+def test_a_warning_from_a_list_of_bursts_names_its_burst():
+    with pytest.warns(UserWarning, match="^Burst 1: Left out"):
+        LuckyStacker().transform([FRAMES[:4], np.r_[FRAMES[:4], 0 * FRAMES[:1]]])

@@ -29,7 +29,7 @@ from solarrestore._kernels.frames import Frames
 from solarrestore._kernels.threads import Workers, serial_blas
 from solarrestore._parameters import check_jobs
 from solarrestore._registration import Survey, measure_camera, repeats, survey
-from solarrestore._warn import warn
+from solarrestore._warn import naming_burst, warn
 from solarrestore.exceptions import CalibrationWarning, SpoiltFrameWarning
 
 Result = TypeVar("Result", bound=Any)
@@ -115,9 +115,10 @@ class BurstEstimator(ImageEstimator):
         """
         if is_lazy(X):
             return self._deferred("transform", X, self._yields, **self._lazy_options)
-        samples = self._unpack(X)
-        with serial_blas():
-            results = [self._for_sample(sample)._transform(sample) for sample in samples.each]
+        samples, results = self._unpack(X), []
+        for index, sample in enumerate(samples.each):
+            with serial_blas(), naming_burst(index, len(samples.each)):
+                results.append(self._for_sample(sample)._transform(sample))
         return (samples.as_images if self._yields is Yield.IMAGE else samples.as_bursts)(results)
 
     @property

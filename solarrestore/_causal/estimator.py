@@ -27,6 +27,7 @@ from solarrestore._parameters import (
     frames_to_keep,
 )
 from solarrestore._registration import repeats
+from solarrestore._registration.clouds import without_clouds
 
 _SAMPLED_TILES, _SAMPLED_PIXELS = 6, 12000
 _MOST_FRAMES, _FARTHEST = 16, 8
@@ -53,7 +54,8 @@ class CausalARResult:
         reference is missing.
     mask : `~numpy.ndarray` of bool
         The changed pixels: where that exceeds ``kappa``, or other frames stand in for a missing
-        one. Elsewhere the image is the reference, bit for bit, less any pattern of the camera's.
+        one. Elsewhere the image is the reference, bit for bit, less any pattern of the camera's
+        or of thin cloud.
 
     Examples
     --------
@@ -210,6 +212,7 @@ class CausalARRestorer(Restorer[CausalARResult]):
             surveyed = self._survey(burst, workers)
             bad, shifts = surveyed.bad_frames, surveyed.shifts
             clean, notes = self._without_patterns(burst, surveyed)
+            clean = without_clouds(clean, surveyed)
         else:
             bad, shifts = bad_frames(burst), np.zeros((len(burst), 2))
             clean, notes = burst, []

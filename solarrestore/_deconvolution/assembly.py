@@ -24,6 +24,7 @@ from solarrestore._registration import (
     survey,
 )
 from solarrestore._registration.cameras import Placed, Simultaneous, place_cameras
+from solarrestore._registration.clouds import without_clouds
 from solarrestore._registration.placement import Placement, center_of
 from solarrestore._warn import warn
 from solarrestore.exceptions import QualityWarning, SpoiltFrameWarning
@@ -101,7 +102,8 @@ def for_known_psfs(
 ) -> ObjectFrames:
     """Return the object of a burst that matches a solved one frame for frame and pixel for pixel.
 
-    Its bad frames and its camera's patterns are left out; only blank frames if it must stay linear.
+    Its bad frames, its camera's patterns and any thin cloud are left out; only blank frames if it
+    must stay linear.
     """
     surveyed = survey(burst, workers)
     bad = {
@@ -112,6 +114,9 @@ def for_known_psfs(
     if bad:
         warn(f"Left out of the channel: {burst.listed(bad)}.", SpoiltFrameWarning)
     clean = burst if linear else measure_camera(burst, surveyed, workers).removed_from(burst)
+    # A saved result does not hold the solved channel's cloud, so this channel must show its own.
+    clean = clean if linear else without_clouds(clean, surveyed)
+    registration = replace(registration, transparency=None)
 
     def read(index: int, window: Window) -> Array:
         pixels = clean.read(index, window)

@@ -68,8 +68,10 @@ class Simultaneous:
     @cached_property
     def mended(self) -> Frames:
         """The frames in use, in their own unit, with hot pixels and cosmic rays filled in."""
-        plain = replace(self.registration, defects=None, cosmic_rays=None)
-        masked, intact = normalised(self.frames, self.registration), normalised(self.frames, plain)
+        # Any cloud stays in them, since it is divided out as the first channel shows it.
+        own = replace(self.registration, transparency=None)
+        plain = replace(own, defects=None, cosmic_rays=None)
+        masked, intact = normalised(self.frames, own), normalised(self.frames, plain)
 
         def read(index: int, window: Window) -> Array:
             pixels = masked.read(index, window)

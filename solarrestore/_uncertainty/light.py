@@ -43,8 +43,7 @@ def measure_light(frames: AlignedFrames, variances: Frames | None) -> Light:
         powers.append(block_means(finest**2, _BLOCK // 2))
     saw = block_means(saw / len(sample), CELL, least=0)
     if variances is not None:
-        plain = replace(registration, levels=0 * registration.gains, gains=registration.gains**2)
-        stated = AlignedFrames(variances, plain, interpolate=False)
+        stated = AlignedFrames(variances, registration.for_variances(), interpolate=False)
         mean = mean_image(block_means(stated.read(index, field), CELL) for index in sample)
         if np.isfinite(mean).any():
             return Light(filled(np.where(np.isinf(mean), np.nan, mean)), True, saw)
