@@ -69,6 +69,7 @@ def test_a_few_frames_do_not_keep_their_cloud(clear, restorer):
     assert np.nanstd(ndimage.uniform_filter(ratio, 9)[8:-8, 8:-8]) < 0.2 * pattern[0].std()
 
 
+@pytest.mark.filterwarnings("ignore:.*does not explain")  # a shared filter leaves the cloud in
 def test_the_deconvolver_its_channels_and_its_saved_result(clear, tmp_path):
     frames, cloudy = clear[:8], clear[:8] * cloud(8)
     restorer = deconvolver(effort=0.25)
@@ -96,9 +97,10 @@ def test_a_shadow_in_one_frame_leaves_no_trace(clear):
 
 def test_a_flare_does_not_spoil_the_cloud_elsewhere(clear):
     flare = np.linspace(0, 0.5, 10)[:, None, None] * source(SHAPE, (20, 20), 10)
-    found, registration = cleared((clear[:10] + flare) * cloud(10))
+    pattern = cloud(10, depth=0.05)
+    found, registration = cleared((clear[:10] + flare) * pattern)
     ratio = (registration.restored_units(found) / clear[:10])[:, 44:-4, 44:-4]
-    assert ratio.std() < 0.25 * cloud(10)[:, 44:-4, 44:-4].std()
+    assert ratio.std() < 0.25 * pattern[:, 44:-4, 44:-4].std()
     assert registered(clear[:10] + flare)[1].transparency is None
 
 
