@@ -159,4 +159,4 @@ def test_a_cameras_frame_is_scored_and_dated_without_its_full_header(monkeypatch
 
 
 def test_zero_jobs_are_refused():
-    assert "n_jobs must be" in run("score b.fits --jobs 0").stderr
+    assert "--jobs must be" in run("score b.fits --jobs 0").stderr

@@ -58,8 +58,8 @@ def cleared(frames):
 
 
 def test_speckle_does_not_take_cloud_for_seeing(clear):
-    restore = SpeckleReconstructor(**OPTICS).transform
-    assert error(restore(clear * cloud(40)), QUIET) < 1.2 * error(restore(clear), QUIET)
+    # The clear burst gives 0.10, and the cloud would make that 1.3 if it were left in.
+    assert error(SpeckleReconstructor(**OPTICS).transform(clear * cloud(40)), QUIET) < 0.12
 
 
 @pytest.mark.parametrize("restorer", [LuckyStacker(keep=3), CausalARRestorer(reference=0)])
