@@ -48,8 +48,12 @@ def naive_mfgs(image, operator):
     return 2 * raw * filtered / (raw**2 + filtered**2)
 
 
-@pytest.mark.parametrize("operator", OPERATORS)
-@pytest.mark.parametrize("dtype", ["u1", "u2", "i2", ">u2", "i4", "f4", "f8"])
+# Each pair is compiled anew, so every type is tried with one operator, and every operator with two.
+TYPED = {(operator, dtype) for operator in OPERATORS for dtype in ("u2", "f4")}
+TYPED |= {("difference", dtype) for dtype in ("u1", "i2", ">u2", "i4", "f8")}
+
+
+@pytest.mark.parametrize(("operator", "dtype"), sorted(TYPED))
 @pytest.mark.parametrize("shape", [(7, 9), (128, 6), (129, 70), (259, 33)])
 def test_mfgs_equals_the_definition(operator, dtype, shape, monkeypatch):
     monkeypatch.setattr(sharpness, "_STRIP", 1000)

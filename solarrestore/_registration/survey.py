@@ -167,7 +167,7 @@ def _inspected(
             _leave_out(surveyed, likeness < least, "does not show the burst's scene")
         shared = np.prod(np.clip(1 - np.abs(shifts) / frames.shape, 0, 1), axis=1)
         _leave_out(surveyed, shared < _LEAST_SHARED, "has drifted out of the field")
-        _leave_out(surveyed, _is_uneven(surveyed), "is partly dark or cut off")
+        _leave_out(surveyed, _is_uneven(surveyed), "is partly dark or cut off, or shows a flare")
         _leave_out(surveyed, _is_dim(surveyed), "is much dimmer than the rest")
     return surveyed
 

@@ -115,7 +115,7 @@ def fallback_for(
     )
     spectra = [fft.dctn(x) for x in (restored, mean, (stack.difference / unit).astype(np.float32))]
     octave = np.log2(np.maximum(cosine_frequencies(image.shape), 1e-9) / np.float32(cutoff))
-    unsupported, plain_powers, scatters = np.zeros(1, np.float32), [], []
+    unsupported, plain_powers, scatters = [], [], []
     for middle in np.log2(_OCTAVES).tolist():
         # The squares of these windows add up to 1.
         window = np.cos(np.float32(np.pi / 2) * np.clip(octave - middle, -1, 1))
@@ -125,8 +125,8 @@ def fallback_for(
         scatters.append(local(apart**2))
         likeness = local(sharp * plain) / np.sqrt(power * plain_powers[-1] + 1e-30)
         agreement = np.maximum(1 - scatters[-1] / plain_powers[-1], 0)
-        unsupported = unsupported + power * (1 - likeness * np.sqrt(agreement))
-    share = unsupported / (local((restored - mean) ** 2) + _NEGLIGIBLE**2)
+        unsupported.append(power * (1 - likeness * np.sqrt(agreement)))
+    share = np.sum(unsupported, axis=0) / (local((restored - mean) ** 2) + _NEGLIGIBLE**2)
     weights = np.interp(share * stack.count / (stack.count + _FEW_FRAMES), _FADING, [0, 1])
     # Smoothing leaves the blend no steeper than the window.
     weights = ndimage.gaussian_filter(weights, 1).astype(np.float32)
