@@ -80,6 +80,7 @@ def test_a_mirror_that_is_denied_is_found_all_the_same(field, corrected):
     assert contrast(result.image, field) == pytest.approx(1, abs=3 * result.contrast_error)
 
 
+@pytest.mark.slow
 def test_small_patches_follow_a_high_layer(field, tmp_path):
     frames = simulate.burst(field, 10, d_over_r0=4, **SKY | {"high_layer": 0.3})
     small, large = (deconvolver(patch_size=size).restore(frames) for size in (None, 256))

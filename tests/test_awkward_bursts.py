@@ -80,6 +80,7 @@ def test_changing_gain_and_level(frames, sun, allowed, gain, level):
     assert image.mean() == pytest.approx(burst.mean(), rel=0.002)
 
 
+@pytest.mark.slow
 def test_a_limb_does_not_ring_and_the_sky_stays_dark(sun, plain):
     height = np.hypot(*(np.indices(sun.shape) - np.array([72, -700])[:, None, None])) - 780
     scene = sun * np.clip(0.5 - height / 3, 0, 1)

@@ -130,6 +130,7 @@ main(sys.argv[1:])
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+@pytest.mark.slow
 def test_a_batch_that_was_killed_in_mid_write_resumes():
     line = f"restore night {LUCKY} --gap 5 --preview"
     killed = subprocess.run([sys.executable, "-c", KILLED_IN_THE_THIRD_WRITE, *line.split()])

@@ -70,6 +70,7 @@ def night(tmp_path, monkeypatch, frames, client):
         ("restore night --patch-size 90 --max-iter 2", "_call-"),
     ],
 )
+@pytest.mark.slow
 def test_a_cluster_gives_the_local_result(client, tmp_path, command, victim, monkeypatch):
     local = run(f"{command} -o here/")
     if victim:
@@ -127,6 +128,7 @@ def test_a_users_own_task_leaves_the_allocator_alone(monkeypatch, frames):
     assert calls  # so the command line's own would have been seen
 
 
+@pytest.mark.slow
 def test_another_version_on_a_worker_is_refused(client, monkeypatch):
     monkeypatch.setattr(remote, "__version__", "0.0")
     client.wait_for_workers(1)

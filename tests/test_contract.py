@@ -409,6 +409,7 @@ def test_no_state_and_no_dependence_on_threads(subject, run):
 
 
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")  # joblib's own launcher
+@pytest.mark.slow
 def test_parallel_grid_search(subject):
     bursts, scorer = [CONTAINERS["AIA maps"](DATA)], metrics.make_image_scorer(metrics.rmse)
     search = GridSearchCV(subject.estimator, subject.grid, scoring=scorer, cv=NoSplit(), n_jobs=2)

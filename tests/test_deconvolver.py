@@ -63,6 +63,7 @@ def test_the_psfs_and_shifts_reproduce_the_frames(result, frames):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_other_optics_and_seeing(options, most):
     options = {"sampling": 3, "d_over_r0": 5, "obscuration": 0, **options}
     sun = simulate.scene(160, granule_size=7 * options["sampling"], random_state=1)
@@ -74,6 +75,7 @@ def test_other_optics_and_seeing(options, most):
     assert found.d_over_r0 == pytest.approx(options["d_over_r0"], rel=0.25)
 
 
+@pytest.mark.slow
 def test_more_frames_give_a_better_image(sun):
     bursts = (
         simulate.burst(sun, n, d_over_r0=4, sampling=SAMPLING, random_state=0) for n in (4, 10, 28)
@@ -101,6 +103,7 @@ def two_atmospheres():
     return sun, share * bursts[0] + (1 - share) * bursts[1]
 
 
+@pytest.mark.slow
 def test_patches_follow_a_changing_blur_without_seams(two_atmospheres):
     sun, frames = two_atmospheres
     # Frames that do not move, and whose blur changes so much, could well be corrected ones.
@@ -156,6 +159,7 @@ def test_apply_warns_of_frames_that_were_not_taken_with_the_solved_ones(frames, 
 
 
 @pytest.mark.filterwarnings("ignore::solarrestore.exceptions.ConvergenceWarning")
+@pytest.mark.slow
 def test_small_patches_remove_stray_light_as_one_large_patch_does():
     sun = simulate.scene(224, sunspot=False, random_state=0)
     umbra = np.hypot(*np.indices(sun.shape) - 112) < 70
@@ -223,6 +227,7 @@ def test_a_pipeline_turns_maps_into_one_map(frames, sun):
 
 
 @pytest.mark.filterwarnings("ignore:.*the noise filter takes")  # with too much noise stated
+@pytest.mark.slow
 def test_overrides(result, frames, sun):
     plain = error(result.image, sun)
     told = deconvolver(r0="25 cm", noise=0.01, patch_size=80).restore(frames)

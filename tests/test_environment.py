@@ -45,6 +45,7 @@ print("Loaded:", *set(slow.split()) & set(sys.modules))
 
 
 @posix_only
+@pytest.mark.slow
 def test_a_read_only_install_without_a_home(tmp_path):
     # A file in place of each cache folder stops root too, which permissions would not.
     copy = tmp_path / "solarrestore"
@@ -64,6 +65,7 @@ def test_a_read_only_install_without_a_home(tmp_path):
 
 
 @posix_only
+@pytest.mark.slow
 def test_a_forked_child_works_after_threads(tmp_path):
     code = """
 import multiprocessing, numpy as np
@@ -80,6 +82,7 @@ with multiprocessing.get_context("fork").Pool(2) as pool:
     assert python(code, cwd=tmp_path) == "True\n"
 
 
+@pytest.mark.slow
 def test_an_upgrade_of_another_file_reaches_a_cached_kernel(tmp_path):
     copy = tmp_path / "solarrestore"
     shutil.copytree(Path(solarrestore.__file__).parent, copy, ignore=lambda *_: ["__pycache__"])

@@ -190,6 +190,7 @@ def test_the_papers_settings_take_effect(frames):
 
 
 @pytest.mark.parametrize("kind", ["streaks", "discs"])
+@pytest.mark.slow
 def test_auto_takes_the_free_model_where_it_is_no_worse(kind):
     frames = blurred(WIDE, kind, 8)
     result = deconvolver().restore(frames)

@@ -205,6 +205,7 @@ def test_the_selector_takes_a_threshold(frames):
 
 
 @pytest.mark.parametrize("chunks", [-1, (3, 50, 70)])
+@pytest.mark.slow
 def test_dask_arrays_give_lazy_and_equal_scores(frames, sun, chunks):
     hazy = np.array([simulate.haze(simulate.landscape(32, random_state=0), transmission=0.2)] * 3)
     frames, sun = frames[:4, :60, :72], sun[:60, :72]

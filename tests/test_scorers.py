@@ -133,6 +133,7 @@ def test_all_candidates_face_the_same_frames(frames, sun):
 
 @pytest.mark.filterwarnings("ignore::solarrestore.exceptions.QualityWarning")  # the extremes
 @pytest.mark.filterwarnings("ignore:.*the noise filter takes")
+@pytest.mark.slow
 def test_a_search_finds_the_regularization_without_a_truth(frames, sun, plain):
     grid = [1e-4, 1e-2, 1, 1e2, 1e4]
     best = search(deconvolver(r0="25 cm"), {"regularization": grid}, [frames]).best_index_
@@ -142,6 +143,7 @@ def test_a_search_finds_the_regularization_without_a_truth(frames, sun, plain):
 
 
 @pytest.mark.filterwarnings("ignore:.*the noise filter takes")  # of the search's extreme
+@pytest.mark.slow
 def test_a_score_blurs_the_image_by_the_stray_light_that_was_taken_out(sun):
     veiled = 0.7 * sun + 0.3 * ndimage.gaussian_filter(sun, 40 / 2.355)
     frames = simulate.burst(veiled, 8, d_over_r0=4, sampling=SAMPLING, random_state=3)
@@ -192,6 +194,7 @@ def test_held_out_frames_explains_what_it_needs(frames):
 
 @pytest.mark.filterwarnings("ignore::solarrestore.exceptions.QualityWarning")  # the extremes
 @pytest.mark.parametrize("coverage", [0.01, 0.2])
+@pytest.mark.slow
 def test_a_search_finds_the_threshold_without_a_truth(coverage):
     snowy, grid = simulate.hits(SKY, coverage, random_state=0), [0.05, 0.2, 0.7, 3, 10]
     best = search(SoftMorphFilter(), {"threshold": grid}, [snowy]).best_index_

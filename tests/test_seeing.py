@@ -190,6 +190,7 @@ class TestContrastError:
         assert "SR_CERR" not in result.image.meta
 
 
+@pytest.mark.slow
 class TestAnyTelescope:
     @pytest.mark.filterwarnings("ignore:.*adaptive optics leave a halo")
     def test_a_large_mirror_by_its_stated_values(self):
@@ -225,6 +226,7 @@ class TestAnyTelescope:
 
 
 @pytest.mark.filterwarnings("ignore:The contrast is not calibrated")
+@pytest.mark.slow
 class TestSharing:
     @pytest.fixture(scope="class")
     @staticmethod

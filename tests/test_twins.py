@@ -172,6 +172,7 @@ def test_a_kernel_that_does_not_compile_is_replaced_with_one_warning(monkeypatch
     assert_same(total_power(*arguments), expected)
 
 
+@pytest.mark.slow
 def test_the_deconvolver_works_if_numbas_internals_have_changed():
     script = """if True:
         import sys

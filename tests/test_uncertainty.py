@@ -84,6 +84,7 @@ def test_only_who_is_handed_an_array_hears_that_it_has_no_room(frames, sun):
 
 
 @pytest.mark.parametrize("options", [{"noise": 0.03}, {"noise": 0.003, "high_layer": 0.3}])
+@pytest.mark.slow
 def test_pixels_and_boxes_err_as_stated(sun, options):
     found = uncertain().restore(seen(sun, **options))
     wrong = errors(found.image, sun)
@@ -139,6 +140,7 @@ def test_the_mean_of_independent_distortions_errs_as_stated():
     assert mean_distortion(slow - slow.mean(axis=0), 8)[0] > 1.5 * error
 
 
+@pytest.mark.slow
 def test_samples_hold_the_spread_of_an_unknown_halo(sun):
     burst = seen(sun, d_over_r0=8, corrected_modes=35, high_layer=0.2, noise=0.005)
     with pytest.warns(OpticsWarning, match="not calibrated"):

@@ -82,7 +82,10 @@ def judge(
 ) -> Verdict:
     """Return the verdict on an image, given a method's ``doubt`` and ``causes`` of failure."""
     faults = list(_faults(image, spectra, cutoff)) if is_mostly_restored(fallback) else []
-    warnings = list(fallback_warnings(fallback, causes))
+    signs = []
+    if fallback and fallback.rejected is not None and not faults:
+        signs = list(_false_details(fallback.rejected, cutoff))
+    warnings = list(fallback_warnings(fallback, causes or signs))
     if not warnings:
         worse = "The image may be worse than the best frame"
         warnings += [QualityWarning(f"{worse}: {cause}") for cause in causes]
@@ -134,10 +137,15 @@ def _faults(image: Array, spectra: Spectra, cutoff: float) -> Iterator[Warning]:
             f"The frames hold detail beyond the cut-off of {cutoff:.2f} cycles a pixel, and the "
             "image loses it. Check the diameter, wavelength, pixel scale and flat field."
         )
-    if spectra.snr.max() > CLEAR_SNR and (sign := _false_detail(image, cutoff)):
-        yield QualityWarning(
-            f"The image holds detail that is probably not the Sun's: {sign} Look at a frame's "
-            "spectrum, and correct the frames with DarkFlatCorrector or SoftMorphFilter."
+    if spectra.snr.max() > CLEAR_SNR:
+        yield from map(QualityWarning, _false_details(image, cutoff, "The image holds"))
+
+
+def _false_details(image: Array, cutoff: float, subject: str = "it held") -> Iterator[str]:
+    if sign := _false_detail(image, cutoff):
+        yield (
+            f"{subject} detail that is probably not the Sun's: {sign} Look at a frame's spectrum, "
+            "and correct the frames with DarkFlatCorrector or SoftMorphFilter."
         )
 
 

@@ -78,12 +78,14 @@ class Fallback:
     """The stack's share in each `CELL` of an image.
 
     ``share`` is their mean over the Sun's structure, to which a featureless place adds nothing.
-    ``has_changed`` tells that a change of the Sun is the likeliest cause.
+    ``has_changed`` tells that a change of the Sun is the likeliest cause, and the ``rejected``
+    image may show another.
     """
 
     weights: Array
     share: float
     has_changed: bool = False
+    rejected: Array | None = None
 
     def blend(self, image: Array, stack: Array) -> Array:
         """Return the image, faded into the stack."""
@@ -139,4 +141,4 @@ def fallback_for(
     if not weights.any():
         return None
     structure = np.sum(plain_powers, axis=0, dtype=float)
-    return Fallback(weights, float(np.average(weights, weights=structure)), has_changed)
+    return Fallback(weights, float(np.average(weights, weights=structure)), has_changed, restored)

@@ -227,10 +227,12 @@ def _record(row: dict[str, Any], spectra: Spectra) -> PatchRecord:
 
 def _image_tables(restored: RestoredImage) -> list[Any]:
     """Return those of an image's error budget and of its fallback, if it has them."""
+    rows = {BUDGET: asdict(restored.budget)} if restored.budget else {}
+    if fallback := restored.fallback:
+        rows[FALLBACK] = {"weights": fallback.weights, "share": fallback.share}
     return [
-        table(name, {key: [value] for key, value in asdict(part).items()}, VERSION)
-        for name, part in ((BUDGET, restored.budget), (FALLBACK, restored.fallback))
-        if part
+        table(name, {key: [value] for key, value in row.items()}, VERSION)
+        for name, row in rows.items()
     ]
 
 
