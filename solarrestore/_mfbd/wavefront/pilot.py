@@ -40,6 +40,9 @@ _LEAST_SNR = 0.01  # of all frames together: the filter passes no more than this
 _TRIAL_PER_SQUARE, _LONGEST_TRIAL = 0.3, 32
 _REFOCUSED = 0.05  # of a stated defocus; trials of a right one scatter by less
 _AGREEMENT, _ROUNDS = 1.3, 3  # a trial that ends further from its prior was held back by it
+# While both a mirror and none are likelier than this, a trial's chance decides much of the contrast,
+# so several are averaged.
+_UNDECIDED = 0.2
 _REGIONS, _PARTS = 2, (2, 6)  # that are tried; of each, the patches so far down from its centre
 _LONE_PARTS = 9  # the small patches that are tried in a lone exposure
 _SMALL_PATCH, _SMALL_PATCHES = 32, (72, 160)  # in lambda/D, and its range in pixels
@@ -119,11 +122,15 @@ class Pilot:
         covariance = np.diag(_OWN_ERRORS**2 + 4 / count) + _COMMON_ERROR**2
         covariance += np.outer(_RISING_ERRORS, _RISING_ERRORS)
         posterior = before.given_spectra(self._trials.apparent)
+        readings: list[Array] = []
         for _ in range(_ROUNDS):
             start = posterior.seeing
-            misses = np.log(self._levels(start)).astype(np.float32) - expected
+            readings.append(self._levels(start))
+            misses = np.log(np.mean(readings, axis=0)).astype(np.float32) - expected
             posterior = before.given(log_likelihood(misses, covariance))
-            if _agree(start, posterior.seeing):
+            if not _agree(start, posterior.seeing):
+                readings.clear()
+            elif not _UNDECIDED < posterior.seeing.mirror < 1 - _UNDECIDED:
                 break
         return posterior
 
