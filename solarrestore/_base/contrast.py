@@ -19,7 +19,7 @@ from solarrestore.exceptions import OpticsWarning
 
 MOST_ERROR = 0.05
 """The contrast is calibrated if 10% is at least twice its expected error."""
-_METHOD = 0.02  # what simulated bursts leave when their seeing is known exactly
+_METHOD = 0.03  # what simulated telescopes of all kinds leave beyond those two
 _BINS = 1024  # of frequency, in a cycle a pixel
 _LONG = 0.15  # rad**2 that an exposure averages, from which that is the main cause of doubt
 _SURE = 0.9  # the probability from which a mirror is spoken of as present or absent

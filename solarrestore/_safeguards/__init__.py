@@ -31,5 +31,5 @@ def safeguarded(
     # The error is taken at the seeing's limit, beyond which it hardly grows.
     error = seeing.gain_error(np.array([min(0.5 / seeing.blur_radius, seeing.cutoff / 2)]))
     image = with_dark_sky(image, stack.mean, seeing.blur_radius, float(np.nan_to_num(error[0])))
-    fallback = fallback_for(image, stack, seeing.cutoff, least)
+    fallback = fallback_for(image, stack, seeing.cutoff, seeing.speckle_strength, least)
     return fallback.blend(image, stack.mean) if fallback else image, fallback

@@ -37,8 +37,9 @@ _FADING = 0.5, 0.7
 # this range of the share of the field that has changed, the rest of the image fades too.
 _MOSTLY = 0.25, 0.5
 # A stack of few frames keeps their speckles, which a restoration rightly does not. At so many
-# frames, half of what the stack fails to support is forgiven.
-_FEW_FRAMES = 2.5
+# frames, half of what the stack fails to support is forgiven. Poor seeing has more speckles, and
+# adds the square of D/r0 over the second number to that count.
+_FEW_FRAMES, _SPECKLED = 2.5, 3
 _NEGLIGIBLE = 0.04  # of the field's contrast; a smaller error can hardly be seen or measured
 _MOST_FRAMES = 256  # more would not improve the stack
 _CHANGED = 0.6  # an agreement that speckles hardly fall below, in an octave clear of the noise
@@ -100,7 +101,11 @@ def stack_weight(fallback: Fallback | None, shape: tuple[int, ...]) -> Array:
 
 
 def fallback_for(
-    image: Array, stack: Stack, cutoff: float, least: Fallback | None = None
+    image: Array,
+    stack: Stack,
+    cutoff: float,
+    d_over_r0: float = 0.0,
+    least: Fallback | None = None,
 ) -> Fallback | None:
     """Return where an image must give way to its stack, at ``least`` where another one does."""
     cutoff, seen = min(cutoff, 0.5), ~np.isnan(image + stack.mean)
@@ -127,9 +132,10 @@ def fallback_for(
         scatters.append(local(apart**2))
         likeness = local(sharp * plain) / np.sqrt(power * plain_powers[-1] + 1e-30)
         agreement = np.maximum(1 - scatters[-1] / plain_powers[-1], 0)
-        unsupported.append(power * (1 - likeness * np.sqrt(agreement)))
+        unsupported.append(power * (1 - np.maximum(likeness, 0) * np.sqrt(agreement)))
     share = np.sum(unsupported, axis=0) / (local((restored - mean) ** 2) + _NEGLIGIBLE**2)
-    weights = np.interp(share * stack.count / (stack.count + _FEW_FRAMES), _FADING, [0, 1])
+    few = _FEW_FRAMES + (d_over_r0 / _SPECKLED) ** 2
+    weights = np.interp(share * stack.count / (stack.count + few), _FADING, [0, 1])
     # Smoothing leaves the blend no steeper than the window.
     weights = ndimage.gaussian_filter(weights, 1).astype(np.float32)
     # Noise is strongest in the finest octave, which holds the most frequencies.

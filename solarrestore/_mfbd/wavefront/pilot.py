@@ -40,8 +40,8 @@ _LEAST_SNR = 0.01  # of all frames together: the filter passes no more than this
 _TRIAL_PER_SQUARE, _LONGEST_TRIAL = 0.3, 32
 _REFOCUSED = 0.05  # of a stated defocus; trials of a right one scatter by less
 _AGREEMENT, _ROUNDS = 1.3, 3  # a trial that ends further from its prior was held back by it
-# While both a mirror and none are likelier than this, a trial's chance decides much of the contrast,
-# so several are averaged.
+# While both a mirror and none are likelier than this, a trial's chance decides much of the
+# contrast, so several are averaged.
 _UNDECIDED = 0.2
 _REGIONS, _PARTS = 2, (2, 6)  # that are tried; of each, the patches so far down from its centre
 _LONE_PARTS = 9  # the small patches that are tried in a lone exposure
