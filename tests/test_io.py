@@ -113,8 +113,7 @@ def test_degenerate_axes_and_further_images(tmp_path):
     fits.writeto(tmp_path / "a.fits", np.array([[RAMP]] * 4))
     assert io.read(tmp_path / "a.fits").data.shape == (4, 6, 8)
     fits.HDUList([fits.PrimaryHDU(), *map(fits.ImageHDU, [RAMP] * 3)]).writeto(tmp_path / "b.fits")
-    with pytest.warns(SolarRestoreWarning, match="first of 3 images"):
-        io.read(tmp_path / "b.fits")
+    assert io.read(tmp_path / "b.fits").data.shape == (3, 6, 8)
 
 
 @pytest.mark.parametrize("dtype", ["u1", "i1", "u2", "i2", "u4", "i8", "f4", "f8"])

@@ -12,11 +12,12 @@ from solarrestore._cli.batch import Job, Report
 from solarrestore._cli.targets import stem
 from solarrestore._containers import Burst, Step, unpack_colors
 from solarrestore._containers.cache import FrameCache
+from solarrestore._containers.states import State
 from solarrestore._containers.times import start_time
-from solarrestore._warn import collected, warn
+from solarrestore._warn import warn
 from solarrestore.io._folders import image_files, images_in, listed
 from solarrestore.io._formats import open_source
-from solarrestore.io._read import images_of, warn_of_mosaic
+from solarrestore.io._read import frame_times, images_of, joined, warn_of_mosaic
 from solarrestore.io._source import Reading, Source
 
 _RESULT_CARDS = ("SR_MODEL", "SR_STACK", "SR_REF")
@@ -24,7 +25,7 @@ _RESULT_CARDS = ("SR_MODEL", "SR_STACK", "SR_REF")
 
 @dataclass(frozen=True)
 class Planned:
-    """A burst's name, its files, and which frames of a video it takes."""
+    """A burst's name, its files, and which frames it takes of a video or of joined cubes."""
 
     name: str
     paths: list[Path]
@@ -33,13 +34,17 @@ class Planned:
 
 @dataclass(frozen=True)
 class _Entry:
-    """What a file's header says. A bad file counts as one frame without a time."""
+    """What a file's header says. A bad file counts as one frame without a time.
+
+    Cubes of the same ``run`` are joined.
+    """
 
     path: Path
     length: int | None = None
     times: Any = None
     is_result: bool = False
     is_bad: bool = False
+    run: State | None = None
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,7 @@ class Splitter:
     count: int | None
     output: Path
     reading: Reading
+    join: bool = False
 
     @property
     def splits(self) -> bool:
@@ -58,7 +64,7 @@ class Splitter:
         return self.by_folder or self.gap is not None or self.count is not None
 
     def bursts(self, files: tuple[Path, ...]) -> list[Planned]:
-        """Return the bursts. Each video or cube is one, or is split on its own."""
+        """Return the bursts. Each video or cube is one, or is split on its own, unless joined."""
         groups = self._folders(files) if self.by_folder else {"": image_files(files)}
         planned = []
         for folder, paths in groups.items():
@@ -70,11 +76,14 @@ class Splitter:
             if all(entry.is_bad for entry in frames) and len(frames) < len(entries):
                 # Among videos, a file that cannot be read counts as a video too.
                 frames = []
+            whole = folder or (files[0].resolve().name if files[0].is_dir() else "")
             if frames:
-                whole = folder or (files[0].resolve().name if files[0].is_dir() else "")
                 planned += self._of_frames(frames, prefix, whole)
-            videos = [entry for entry in entries if entry.length or not frames]
-            planned += [burst for entry in videos for burst in self._of_video(entry, prefix)]
+            runs: dict[Any, list[_Entry]] = {}
+            for entry in (entry for entry in entries if entry.length or not frames):
+                runs.setdefault(entry.run or entry.path, []).append(entry)
+            for videos in runs.values():
+                planned += self._of_videos(videos, prefix, "" if frames else whole)
         if not planned:
             raise ValueError(
                 f"--gap needs each frame's time, but '{files[0]}' has none. Use --frames."
@@ -121,13 +130,20 @@ class Splitter:
         source = open_source(path, self.reading)
         cards = source.cards
         times: Any = None
-        if self.gap is not None and source.lead:
-            with collected():
-                times = _burst_in(source, images_of([source], lazy=True)[0]).frame_times()
+        if source.lead and (self.gap is not None or self.join):
+            times = frame_times(source)
         elif self.gap is not None:
             times = start_time(cards)
         is_result = any(cards.get(card) is not None for card in _RESULT_CARDS)
-        return _Entry(path, source.lead[0] if source.lead else None, times, is_result)
+        length = source.lead[0] if source.lead else None
+        return _Entry(path, length, times, is_result, run=self._run_of(source))
+
+    def _run_of(self, source: Source) -> State | None:
+        """Return what a cube has in common with those that it is joined to, if any."""
+        if self.join:
+            return State()
+        # Where the SST's cameras begin a new file is no gap in time.
+        return State.of(source.cards) if source.is_piece_of_run and self.gap is not None else None
 
     def _runs(self, length: int, times: Any) -> Iterator[range]:
         edges = [0, length]
@@ -152,12 +168,25 @@ class Splitter:
         runs = self._runs(len(paths), times)
         return [Planned(prefix + stem(paths[r.start]), paths[r.start : r.stop]) for r in runs]
 
-    def _of_video(self, entry: _Entry, prefix: str) -> list[Planned]:
-        name = prefix + stem(entry.path)
-        if not entry.length or (self.gap is None and self.count is None):
-            return [Planned(name, [entry.path])]
-        runs = self._runs(entry.length, entry.times)
-        return [Planned(f"{name}_{run.start:05d}", [entry.path], run) for run in runs]
+    def _of_videos(self, entries: list[_Entry], prefix: str, whole: str) -> list[Planned]:
+        """Return the bursts in one video, or in several whose frames are joined in time."""
+        paths, lengths = [entry.path for entry in entries], [entry.length or 0 for entry in entries]
+        if not all(lengths) or (self.gap is None and self.count is None):
+            return [Planned((self.join and whole) or prefix + stem(paths[0]), paths)]
+        files = np.repeat(np.arange(len(paths)), lengths)
+        times = None
+        if all(entry.times is not None for entry in entries):
+            times = np.concatenate([entry.times for entry in entries])
+        if times is not None and len(entries) > 1:  # as `joined` orders them
+            order = np.argsort(times, kind="stable")
+            files, times = files[order], times[order]
+        planned = []
+        for run in self._runs(len(files), times):
+            used, first, earlier = np.unique(files[run]), files[run.start], files[: run.start]
+            start = int(np.isin(earlier, used).sum())
+            name = f"{prefix}{stem(paths[first])}_{np.sum(earlier == first):05d}"
+            planned.append(Planned(name, [paths[n] for n in used], range(start, start + len(run))))
+        return planned
 
 
 def _burst_in(source: Source, cube: Any) -> Burst:
@@ -196,6 +225,8 @@ def read_burst(job: Job, report: Report, reading: Reading, lazy: bool | None) ->
             report.fail(path, error)
     if odd := [source.path for source in sources if source.path.suffix != sources[0].path.suffix]:
         warn(f"'{sources[0].path}' and '{odd[0]}' differ in type. Check that both are raw frames.")
+    if any(source.lead for source in sources):
+        sources = [joined(sources)]
     images = images_of(sources, True if job.frames is not None else lazy)
     warn_of_mosaic(sources)
     if len(sources) != 1 or not sources[0].lead:

@@ -102,6 +102,7 @@ if TYPE_CHECKING:
     help="Split wherever frames lie further apart in time.",
 )
 @click.option("--by-folder", is_flag=True, help="Take each folder, at any depth, as a burst.")
+@click.option("--join", is_flag=True, help="Take all the cubes or videos as one run of frames.")
 @click.option("--save-psfs", is_flag=True, help="Keep the PSFs and shifts, for the command apply.")
 @options.calibration
 @options.reading("rgb")
@@ -116,6 +117,7 @@ def restore(
     frames: int | None,
     gap: float | None,
     by_folder: bool,
+    join: bool,
     save_psfs: bool,
     preview: bool,
     jobs: int | None,
@@ -127,8 +129,8 @@ def restore(
     """Turn each burst of blurred frames into one sharp image.
 
     FILE... are frames, folders of frames, videos or cubes. Each video or cube is a burst of its
-    own. With --channel rgb, colour frames give a colour image. A batch that was cut short resumes
-    when the command is repeated.
+    own, unless you pass --join. With --channel rgb, colour frames give a colour image. A batch
+    that was cut short resumes when the command is repeated.
     """
     with plain_messages():
         from solarrestore._cli import targets
@@ -158,7 +160,7 @@ def restore(
             raise ValueError("--save-psfs keeps the PSFs of one colour. Choose a --channel.")
         if others and (method != "deconvolve" or reading.channel == "rgb"):
             raise ValueError("--with needs --method deconvolve, on one colour. Leave the rest out.")
-        splitter = Splitter(by_folder, gap, frames, Path(output), reading)
+        splitter = Splitter(by_folder, gap, frames, Path(output), reading, join)
         bursts = splitter.bursts(files)
         writer = targets.Writer(output, overwrite, resume, preview, scheduler is not None)
         taken: Cameras | CorrectorStep

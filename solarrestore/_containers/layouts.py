@@ -15,14 +15,15 @@ from solarrestore._containers.classes import is_fits_wcs
 from solarrestore._containers.computed import ComputedWindows
 from solarrestore._containers.kinds import Container, Parts
 from solarrestore._containers.parts import copy_uncertainty, in_place_of, new_meta, new_parts
+from solarrestore._containers.states import State, mixture_warning
 from solarrestore._containers.stored import StoredArray, copied
 from solarrestore._containers.times import start_time
 from solarrestore._kernels.frames import Array, Frames, Window, whole
 from solarrestore._warn import warn
 
-_POINTING = [f"{card}{axis}" for card in ("CRPIX", "CRVAL", "CDELT", "CROTA") for axis in (1, 2)]
-_POINTING += [f"{card}{i}_{j}" for card in ("PC", "CD") for i in (1, 2) for j in (1, 2)]
-_POINTING += ["CROTA"]
+POINTING = [f"{card}{axis}" for card in ("CRPIX", "CRVAL", "CDELT", "CROTA") for axis in (1, 2)]
+POINTING += [f"{card}{i}_{j}" for card in ("PC", "CD") for i in (1, 2) for j in (1, 2)]
+POINTING += ["CROTA"]
 
 
 class ListBurst(Burst):
@@ -74,7 +75,7 @@ class ListBurst(Burst):
 
     def _shares_pointing(self, indices: Array) -> bool:
         frames = [self._frames[index] for index in indices]
-        same_cards = len({tuple(map(frame.cards.get, _POINTING)) for frame in frames}) == 1
+        same_cards = len({tuple(map(frame.cards.get, POINTING)) for frame in frames}) == 1
         if all(frame.wcs_in_header for frame in frames):  # spares building a WCS for each
             return same_cards
         without_wcs = any(frame.wcs is None for frame in frames)
@@ -89,12 +90,8 @@ class ListBurst(Burst):
         frames = [self._frames[index] for index in indices]
         times.summarise_frames(cards, [_dated(frame) for frame in frames])
         cards.drop_file_name()
-        wavelengths = [frame.cards.number("WAVELNTH") or 0 for frame in frames]
-        if min(wavelengths) > 0 and max(wavelengths) > 1.01 * min(wavelengths):
-            warn(
-                f"The burst mixes wavelengths from {min(wavelengths):g} to {max(wavelengths):g}, "
-                "and the result has the first one's header. Restore each channel on its own."
-            )
+        if mixed := mixture_warning([State.of(frame.cards) for frame in frames]):
+            warn(mixed)
 
     def selection(self, indices: Array, step: Step) -> Any:
         def copy(frame: Container) -> Any:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import astropy.units as u
 import numpy as np
 
+from solarrestore._containers import dkist
 from solarrestore._containers.axes import SPECTRAL
 from solarrestore._containers.burst import Burst
 from solarrestore._containers.cards import Cards
@@ -17,9 +18,12 @@ from solarrestore._units import parse_unit, readings, unit_in_comment
 from solarrestore._warn import quietly
 
 _SAMPLING_LIMITS = 0.25, 40.0  # pixels per lambda/D
-_MOST_OBLONG = 0.02  # by which a pixel's sides may differ
+# By this share a pixel's sides may differ. Their mean then misplaces the diffraction limit by half
+# as much, where the telescope passes under 0.5% of the contrast. VBI's differ by 2%.
+_MOST_OBLONG = 0.05
 # Each card that may give the diameter, and its unit when it states none.
 _DIAMETER_CARDS = {"TELDIAM": u.m, "APTDIA": u.mm, "DIAMETER": None, "APERTURE": None}
+_STEP_CARDS = ("CDELT1", "CDELT2", "CD1_1", "CD1_2", "CD2_1", "CD2_2")
 
 
 class Stated(NamedTuple):
@@ -47,6 +51,8 @@ def _length(cards: Cards, name: str, usual: Any = None, declared: Any = None) ->
 def stated_diameter(burst: Burst) -> Stated | None:
     """Return the telescope's diameter."""
     cards = burst.container(0).cards
+    if dkist.is_dkist(cards):
+        return _length(cards, "TELDIAM", u.m) or Stated(dkist.DIAMETER, "DKIST's cards")
     return next(filter(None, (_length(cards, *entry) for entry in _DIAMETER_CARDS.items())), None)
 
 
@@ -59,6 +65,8 @@ def stated_wavelength(burst: Burst) -> Stated | None:
         usual = u.m
     elif exponent is not None:
         declared = u.Unit(10**exponent * u.m) if -12 <= exponent < 0 else None
+    elif declared is None and dkist.is_dkist(cards):
+        usual = u.nm
     elif declared is None:
         with quietly(), suppress(ValueError):
             usual = parse_unit(getattr(container.original, "waveunit", None), "length")
@@ -97,7 +105,9 @@ def _steps_in_wcs(burst: Burst) -> Any:
     is_tabulated = str(cards.get("CTYPE1")).endswith("-TAB")  # CDELT then counts the table's rows
     if container.wcs_in_header and (is_tabulated or not on_cards):
         return None
-    if (wcs := burst.frame_wcs(0)) is not None:
+    # wcslib takes a number that is stored as text for 1.
+    is_text = any(isinstance(cards.get(name), str) for name in _STEP_CARDS)
+    if not is_text and (wcs := burst.frame_wcs(0)) is not None:
         steps = angular_steps(wcs, burst.shape)
     else:
         steps = None if is_tabulated else _steps_on_cards(cards)

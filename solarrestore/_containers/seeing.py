@@ -12,6 +12,7 @@ import numpy as np
 
 from solarrestore._containers.burst import Burst
 from solarrestore._containers.cards import FRAME_CARDS, Cards
+from solarrestore._containers.dkist import card_for, is_dkist
 from solarrestore._containers.times import exposure
 from solarrestore._kernels.frames import Array
 from solarrestore._units import readings, unit_in_comment
@@ -23,7 +24,6 @@ _R0_RANGE = 0.005, 1.0  # metres; sensors write 0, -1 or a huge number when they
 _LOCKED = 0.9
 # DKIST's own pipeline rejects an r0 above so many metres, or one that was measured while so many of
 # the sensor's shifts were out of bounds.
-_DKIST = re.compile(r"(?i)DKIST|Inouye")
 _DKIST_MOST_R0, _MOST_LOST_SUBAPERTURES = 0.3, 100
 
 
@@ -53,7 +53,8 @@ class StatedSeeing:
         r0, lock, modes = (
             _values(headers, n, len(burst)) for n in ("ATMOS_R0", "AO_LOCK", "AO_NMODE")
         )
-        comment = next(filter(None, (header.comment("ATMOS_R0") for header in headers)), "")
+        r0_card = card_for(cards, "ATMOS_R0")
+        comment = next(filter(None, (header.comment(r0_card) for header in headers)), "")
         named = _AT_WAVELENGTH.search(comment)
         wavelengths = readings(named[1], "length") if named else []
         unit = unit_in_comment(_AT_WAVELENGTH.sub("", comment), "length")
@@ -61,7 +62,7 @@ class StatedSeeing:
         r0 = r0 * (unit.to(u.m) if unit else np.where(r0 > _R0_RANGE[1], 0.01, 1))
         locked = ~(lock < _LOCKED)
         r0[~(locked & (r0 >= _R0_RANGE[0]) & (r0 < _R0_RANGE[1]))] = np.nan
-        if _DKIST.search(str(cards.get("TELESCOP"))):
+        if is_dkist(cards):
             r0[r0 > _DKIST_MOST_R0] = np.nan
         r0[_values(headers, "OOBSHIFT", len(burst)) > _MOST_LOST_SUBAPERTURES] = np.nan
         modes = modes[locked & (modes >= 0)]
@@ -84,4 +85,5 @@ def _values(headers: list[Cards], name: str, count: int) -> Array:
     listed = headers[0].get(FRAME_CARDS[name]) if name in FRAME_CARDS else None
     if isinstance(listed, np.ndarray) and listed.shape == (count,):
         return np.array(listed, float)
+    name = card_for(headers[0], name)
     return np.array([header.number(name) for header in headers], float) + np.zeros(count)

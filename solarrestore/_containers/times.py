@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from solarrestore._containers.cards import Cards
+from solarrestore._containers.dkist import RAW_NAMES, is_dkist
 from solarrestore._kernels.frames import Array
 from solarrestore._units import parse_unit, unit_in_comment
 from solarrestore._warn import quietly
@@ -24,12 +25,12 @@ _LONGEST_EXPOSURE = 86400
 _JD_OF_MJD_ZERO = 2400000.5
 DURATIONS = ("XPOSURE", "TELAPSE", "TSTART", "TSTOP")
 """The standard cards in TIMEUNIT that depend on which frames were used."""
-_EXPOSURES = ("XPOSURE", "EXPTIME", "EXPOSURE")
+_EXPOSURES = ("XPOSURE", "EXPTIME", "EXPOSURE", RAW_NAMES["XPOSURE"])
 # An image of many frames takes their average of these. Sensors write wild values when they have no
 # reading, which a median ignores.
 _AVERAGES: dict[str, Callable[[list[float]], Any]] = {
     **dict.fromkeys((*_EXPOSURES, "TEXPOSUR", "AO_LOCK", "FT_LOCK", "ELEV_ANG"), np.mean),
-    **dict.fromkeys(("ATMOS_R0", "AO_NMODE"), np.median),
+    **dict.fromkeys(("ATMOS_R0", RAW_NAMES["ATMOS_R0"], "AO_NMODE"), np.median),
 }
 
 
@@ -116,10 +117,14 @@ def _time_unit(cards: Cards) -> tuple[str, float]:
 def exposure(cards: Cards) -> np.timedelta64:
     """Return how long one frame was exposed, or zero if that is unknown."""
     for name in _EXPOSURES:
-        unit = unit_in_comment(cards.comment(name), "time") if cards.number(name) else None
-        seconds = (cards.number(name) or 0) * (
-            _time_unit(cards)[1] if unit is None else unit.to("s")
-        )
+        if not (seconds := cards.number(name)):
+            continue
+        if unit := unit_in_comment(cards.comment(name), "time"):
+            seconds *= unit.to("s")
+        elif name in ("XPOSURE", RAW_NAMES["XPOSURE"]) and is_dkist(cards):
+            seconds /= 1000  # its specifications fix the unit, and a dict keeps no comments
+        else:
+            seconds *= _time_unit(cards)[1]
         if 0 < seconds < _LONGEST_EXPOSURE:
             return np.timedelta64(round(seconds * 1e6), "us")
     return np.timedelta64(0, "us")

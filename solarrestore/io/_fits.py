@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections import ChainMap
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,13 +12,14 @@ from astropy.io import fits
 
 from solarrestore._containers.cache import FrameCache
 from solarrestore._containers.cards import Cards
+from solarrestore._containers.times import summarise_cube
 from solarrestore._kernels.frames import Array
 from solarrestore._warn import quietly, warn
-from solarrestore.io import _extras
+from solarrestore.io import _extras, _sst
 from solarrestore.io._color import BAYER_PATTERNS, moved_pattern
 from solarrestore.io._fits_axes import Axes
 from solarrestore.io._fits_header import Delivered
-from solarrestore.io._fits_parts import BLOCK, GzipStream, Part, read_table, walk
+from solarrestore.io._fits_parts import BLOCK, GzipStream, Part, read_table, sound_parts
 from solarrestore.io._headers import mended, with_times
 from solarrestore.io._limits import BadFileError, check_size, damaged, decoding
 from solarrestore.io._source import Contents, Reading, Source
@@ -29,41 +30,62 @@ _BARE = re.compile("SIMPLE|BITPIX|NAXIS|EXTEND|COMMENT|CHECKSUM|DATASUM|")
 _SCALING = ("BSCALE", "BZERO", "BLANK")
 
 
+class _Inherited(ChainMap[str, Any]):
+    """An extension's cards, and behind them the primary header's."""
+
+    has_upper_case_keys = True
+
+
 class FitsSource(Source):
-    """The first image or cube of a file, without its axes of length 1 and the chosen ones."""
+    """The first image or cube of a file, without its axes of length 1 and the chosen ones.
+
+    It is sought from the HDU numbered ``first`` on, among the given ``parts`` or else all. One that
+    ``is_frame`` among many in its file takes the cards of an empty primary HDU too.
+    """
 
     name, takes_planes = "FITS", True
     header_notes: tuple[str, ...] = ()
     """Those of the notes that concern only the delivered header."""
 
-    def __init__(self, path: Path, reading: Reading, cache: FrameCache, first: int = 0) -> None:
+    def __init__(
+        self,
+        path: Path,
+        reading: Reading,
+        cache: FrameCache,
+        first: int = 0,
+        parts: list[Part] | None = None,
+        is_frame: bool = False,
+    ) -> None:
         super().__init__(path, reading, cache)
-        parts, primary = walk(path), None
-        for self.number, part in enumerate(parts):
-            primary = primary or part
-            shape = part.shape
-            if self.number >= first and sum(length > 1 for length in shape) > 1:
-                break
-        else:
+        parts = sound_parts(path)[0] if parts is None else parts
+        part = next((part for part in parts if part.number >= first and part.is_image), None)
+        if part is None:
             raise BadFileError(f"The FITS file '{path}' holds no image. Leave it out.")
+        self.number, shape, primary = part.number, part.shape, parts[0]
         self._part, self._primary, self._tiled = part, primary, part.is_tiled
-        self._zipped, self._stream = part.is_zipped, GzipStream(self._place)
+        # The SST's cameras leave their cards in the primary HDU when they compress the pixels.
+        is_orphan = not primary.is_image and (is_frame or "TAB_HDUS" in primary.cards)
+        self._inherits = part is not primary and (is_orphan or part.cards.get("INHERIT") is True)
+        self._zipped, self.stream = part.is_zipped, GzipStream(self._place)
         self._bitpix = int(part.cards["ZBITPIX" if self._tiled else "BITPIX"])
         self.may_hide_damage = self._zipped or self._tiled
         *lead, rows, columns = (length for length in shape if length != 1)
         packed = abs(self._bitpix) // 8 * self.may_hide_damage
         check_size(path, (rows, columns), math.prod(lead), packed)
-        self._others = others = self._look_beyond(part, parts)
-        self.n_parts = self.number + 1 + len(others)
+        others = [other for other in parts if other.number > self.number]
+        self._others, self.n_parts = [other for other in parts if other is not part], len(parts)
+        self._look_beyond(part, others)
         is_bare = self.number > 0 and all(_BARE.fullmatch(key) for key in primary.cards)
         self.has_more = len(others) > len(self.tables) or self.number > is_bare
         if self._tiled:
             self._check_tiles()
 
         # A camera's frame can be read from a few of its cards, so its full header can wait.
-        is_lone_image = self.n_parts == 1 and len(shape) == 2
+        is_lone_image = (self.n_parts == 1 or is_frame) and len(shape) == 2 and not self._tiled
         header = part.cards if is_lone_image else self._full_header()
+        self.is_piece_of_run = "TAB_HDUS" in header
         self._scaling = {key: header[key] for key in _SCALING if key in header}
+        self._is_swapped = not self.may_hide_damage and self._is_early_chromis()
         if not self._tiled:
             self.stored_type = self._scaled(np.zeros((1, 1), TYPES[self._bitpix])).dtype
         self._axes = axes = Axes(path, header, shape, reading)
@@ -72,7 +94,7 @@ class FitsSource(Source):
         self.stored_shape = tuple(axes.lengths[axis] for axis in axes.image[::-1] + colors)
         if not is_lone_image:
             self.meta = self._delivered(header)
-        elif self._applies_scaling or any(map(axes.is_tabulated, axes.image)):
+        elif self._applies_scaling or self._is_swapped or any(map(axes.is_tabulated, axes.image)):
             self.meta = self._delivered(self._full_header())
         self.bayer = None if axes.color and not self.bayer else self._filters_on_cards()
 
@@ -85,27 +107,22 @@ class FitsSource(Source):
     @property
     def cards(self) -> Cards:
         """The cards of ``meta``, straight from the file's text if that has not been built."""
-        return Cards(vars(self).get("meta", self._part.cards))
+        if "meta" in vars(self):
+            return Cards(self.meta)
+        own: Any = self._part.cards
+        return Cards(_Inherited(own, self._primary.cards) if self._inherits else own)
 
-    def _look_beyond(self, image: Part, parts: Iterator[Part]) -> list[Part]:
-        later: list[Part] = []
-        try:
-            later.extend(parts)
-        except Exception as error:
-            if self._zipped and isinstance(error, EOFError | OSError):
-                raise
-            self.notes += (f"What follows the image in '{self.path}' is damaged, and is left out.",)
+    def _is_early_chromis(self) -> bool:
+        if not _sst.may_be_early_chromis(self._part.cards):
+            return False
+        count = min(self._part.size // 2, _sst.SAMPLE)
+        return _sst.is_little_endian(self._raw(self._part.offset, (count,), ">i2"))
+
+    def _look_beyond(self, image: Part, later: list[Part]) -> None:
         starts = [n for n, p in enumerate(later) if _extras.CHANNEL in p.cards and p.shape]
         self.channels = [self.number + 1 + start for start in starts]
         # The parts after another channel's image belong to that channel.
-        attached, name = later[: min(starts, default=None)], image.cards.get("EXTNAME")
-        if twins := sum(
-            p.shape == image.shape and p.cards.get("EXTNAME") == name for p in attached
-        ):
-            self.notes += (
-                f"Only the first of {twins + 1} images in '{self.path}' is read. To use all, "
-                "save them as one cube.",
-            )
+        attached = later[: min(starts, default=None)]
         self.tables = {p.cards["EXTNAME"]: p for p in attached if _extras.is_ours(p.cards)}
         # These are how astropy's CCDData writes a mask and an uncertainty.
         self.planes = {
@@ -119,7 +136,8 @@ class FitsSource(Source):
                 else "UTYPE" in p.cards
             )
         }
-        return later
+        has_tables = {_extras.MASK, _extras.UNCERTAINTY} & set(self.tables)
+        self.has_mask_or_uncertainty = bool(has_tables or self.planes)
 
     def _check_tiles(self) -> None:
         cards = self._part.cards
@@ -142,7 +160,7 @@ class FitsSource(Source):
             else:
                 header = mended(part.header)
             header.remove("INHERIT", ignore_missing=True)
-            if part.cards.get("INHERIT") is True:
+            if self._inherits:
                 inherited = mended(self._primary.header)
                 for key in "CHECKSUM", "DATASUM", *_SCALING:
                     inherited.remove(key, ignore_missing=True)
@@ -174,6 +192,12 @@ class FitsSource(Source):
         self.header_notes = tuple(delivered.notes)
         self.notes += (*axes.notes, *delivered.notes)
         times = delivered.times
+        if self._is_swapped:
+            cards = Cards(delivered.header)
+            cards.add_history(["Read as early CHROMIS data: little-endian, and shifted by 4 bits."])
+            if (starts := _sst.early_chromis_times(cards, math.prod(self.lead))) is not None:
+                summarise_cube(cards, starts)
+                times = starts if self.lead else None
         if _extras.TIMES in self.tables and self.lead:
             times = np.array(list(self.table(_extras.TIMES)["TIME"]), "datetime64[us]")
         if times is None:
@@ -205,7 +229,7 @@ class FitsSource(Source):
     def is_read_whole(self) -> bool:
         """Whether each pixel of the file's image is delivered as it is, and in its order."""
         is_cut = any(self._axes.lengths[axis] > 1 for axis in self._axes.fixed)
-        return not (is_cut or self._axes.color or self._demosaics)
+        return not (is_cut or self._axes.color or self._demosaics or self._is_swapped)
 
     def table(self, name: str) -> Any:
         """Return the rows of one of our own tables."""
@@ -213,6 +237,8 @@ class FitsSource(Source):
         return read_table(self._place, self.tables[name]).data
 
     def _scaled(self, raw: Array) -> Array:
+        if self._is_swapped:
+            return _sst.early_chromis_counts(raw)
         scaling = self._scaling.get("BSCALE", 1), self._scaling.get("BZERO", 0)
         has_blank = self._bitpix > 0 and "BLANK" in self._scaling
         if scaling == (1, 32768) and self._bitpix == 16 and not has_blank:  # as cameras write
@@ -240,7 +266,7 @@ class FitsSource(Source):
         start, size = self._part.offset + first * dtype.itemsize, math.prod(shape) * dtype.itemsize
         if not self._zipped:
             return self._scaled(self._raw(start, shape, dtype))
-        if len(content := self._stream.read(start, size)) < size:
+        if len(content := self.stream.read(start, size)) < size:
             raise damaged(self.path, "it ends within the pixels")
         return self._scaled(np.frombuffer(content, dtype).reshape(shape))
 
@@ -260,8 +286,7 @@ class FitsSource(Source):
 
     def stored(self) -> Contents:
         """Return the contents, to be read on demand unless they have a mask or an uncertainty."""
-        has_extras = {_extras.MASK, _extras.UNCERTAINTY} & set(self.tables)
-        return self.loaded() if has_extras or self.planes else super().stored()
+        return self.loaded() if self.has_mask_or_uncertainty else super().stored()
 
     def loaded(self) -> Contents:
         """Return the contents in memory, with any mask and uncertainty that it has."""

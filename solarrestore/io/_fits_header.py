@@ -4,8 +4,10 @@ Dropped axes lose their cards, and leave their time or wavelength. Tabulated coo
 linear ones on the sky, and a list for the frames' times.
 """
 
+import math
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +17,31 @@ from astropy.io import fits
 
 from solarrestore._containers.axes import SPECTRAL
 from solarrestore._containers.cards import FRAME_CARDS, Cards
+from solarrestore._containers.dkist import is_dkist
 from solarrestore._containers.times import reference_mjd, reference_time, start_time, summarise_cube
 from solarrestore._kernels.frames import Array
 from solarrestore._units import parse_unit
 from solarrestore.io._fits_axes import Axes
 from solarrestore.io._headers import with_axes
+from solarrestore.io._sst import frame_times
 from solarrestore.io._variable_keywords import seeing_columns
 
 _TIME = re.compile(r"TIME|UTC?|UT1|TAI|TT|TDB|TC[GB]|GPS|LOCAL")
 _MOST_MISFIT = 0.5  # pixels, beyond which linear coordinates no longer stand in for a table's
 _SAMPLES, _SAMPLED_FRAMES = 5, 200  # along each side of the field, and in time
+_NUMERIC = re.compile(
+    r"(C(DELT|RPIX|RVAL|ROTA)\d?|(PC|CD|PV)\d_\d+|L(ON|AT)POLE|MJDREF[IF]?|TIMEOFFS)[A-Z]?"
+    r"|WAVELNTH|XPOSURE|EXPTIME|[DR]SUN_(OBS|REF)|(HG|CR)L[NT]_OBS"
+)
+
+
+def _unquote_numbers(header: fits.Header) -> None:
+    """Make numbers of coordinates that are stored as text, which wcslib would ignore in silence."""
+    for card in header.cards:
+        if isinstance(card.value, str) and _NUMERIC.fullmatch(card.keyword):
+            with suppress(ValueError):
+                if math.isfinite(number := float(card.value.upper().replace("D", "E"))):
+                    card.value = number
 
 
 class Delivered:
@@ -39,6 +56,7 @@ class Delivered:
         self.header: fits.Header = axes.cards.meta
         self.times: Array | None = None
         self.varying: dict[str, Array] = {}
+        _unquote_numbers(self.header)
         kept, tabulated = axes.image + axes.lead, list(filter(axes.is_tabulated, axes.lengths))
         is_cut = any(axes.lengths[axis] > 1 for axis in axes.fixed)
         # sunpy too leaves an image's header alone if it merely has further axes of length 1.
@@ -62,6 +80,7 @@ class Delivered:
             self._attempt("coordinates on the sky", self._fit_sky)
         for axis in (axis for axis in axes.lengths if axis not in axes.image):
             self._attempt(f"values of {self._old.axis_name(axis)}", self._keep_value, axis)
+        self._attempt("times of the frames", self._keep_listed_times)
         self._attempt("tables of the seeing", self._keep_seeing)
 
     def _attempt(self, what: str, action: Callable[..., None], *arguments: int) -> None:
@@ -146,6 +165,8 @@ class Delivered:
             elif is_chosen or (is_fixed and start_time(cards) is None):
                 summarise_cube(cards, self._clock(axis, {}, zero))
         elif SPECTRAL.fullmatch(name) and is_fixed and (unit := self._unit(axis, "length")):
+            # VBI's axis of one plane is 1 nm off, and its LINEWAV is right.
+            line = None if is_chosen or not is_dkist(cards) else cards.number("LINEWAV")
             if self._old.get(f"CUNIT{axis}") and (is_chosen or not cards.get("WAVELNTH")):
                 stated = cards.get("WAVEUNIT")
                 stated = (
@@ -153,10 +174,20 @@ class Delivered:
                     if isinstance(stated, int)
                     else parse_unit(stated, "length")
                 )
-                value = float(unit.to(stated or unit, self._world(axis, {})[0]))
+                length = line * u.nm if line else self._world(axis, {})[0] * unit
+                value = float(length.to_value(stated or unit))
                 cards.set("WAVELNTH", value, "wavelength of this plane" if stated else f"[{unit}]")
         elif axis in axes.lead and axes.is_tabulated(axis):
             raise ValueError("a table of them is kept only for one plane, or for time")
+
+    def _keep_listed_times(self) -> None:
+        """Date the frames as the SST's cameras do, whose DATE-OBS is the start of the whole run."""
+        count = math.prod(self._axes.lengths[axis] for axis in self._axes.lead)
+        times = frame_times(self._old, self._table, count)
+        self._cards.drop(re.compile("TAB_HDUS"))  # no other file will have that table
+        if times is not None:
+            summarise_cube(self._cards, times)
+            self.times = times if len(self._axes.lead) == 1 else None
 
     def _keep_seeing(self) -> None:
         axes, zero, start = self._axes, reference_time(self._old), start_time(self._cards)

@@ -7,6 +7,7 @@ import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from solarrestore.io._headers import HeaderText
 from solarrestore.io._limits import MOST_RATIO, MOST_UNPACKED, BadFileError, check_holds, damaged
 from solarrestore.io._source import Reopened
 
-BLOCK, _MOST_HEADER, _MOST_PARTS = 2880, 4 << 20, 1000
+BLOCK, _MOST_HEADER, _MOST_PARTS = 2880, 4 << 20, 100_000
 _UP_TO_END = re.compile(rb"(?:.{80})*?END     ", re.DOTALL)
 # FITS allows only printable ASCII in a header.
 _PRINTABLE = to_ascii(bytes(range(256)).decode("latin-1").translate({0: " ", 9: " "})).encode()
@@ -27,8 +28,9 @@ _PRINTABLE = to_ascii(bytes(range(256)).decode("latin-1").translate({0: " ", 9: 
 
 @dataclass(frozen=True)
 class Part:
-    """A header's cards, where it starts in the unzipped file, and where its data do."""
+    """An HDU's number and cards, where it starts in the unzipped file, and where its data do."""
 
+    number: int
     cards: HeaderText
     start: int
     offset: int
@@ -68,6 +70,11 @@ class Part:
         axes = self._axes("NAXIS") if is_image else ()
         return () if self.cards.get("GROUPS") is True and 0 in axes else axes
 
+    @property
+    def is_image(self) -> bool:
+        """Whether it has at least two axes of more than one pixel."""
+        return sum(length > 1 for length in self.shape) > 1
+
     def _axes(self, card: str) -> tuple[int, ...]:
         axes = tuple(int(self.cards[f"{card}{n}"]) for n in range(self.cards[card], 0, -1))
         if min(axes, default=0) < 0:
@@ -79,11 +86,15 @@ def walk(path: Path) -> Iterator[Part]:
     """Yield each part of a file, once its header has proved plausible."""
     with opened(path) as file:
         zipped, start = isinstance(file, gzip.GzipFile), 0
-        for _ in range(_MOST_PARTS):
+        for number in count():
             file.seek(start)
             blocks = [file.read(BLOCK)]
             if not blocks[0].startswith((b"SIMPLE", b"XTENSION")):
                 return
+            if number == _MOST_PARTS:
+                raise BadFileError(
+                    f"The file '{path}' has more than the limit of {_MOST_PARTS:,} HDUs. Split it."
+                )
             while not _UP_TO_END.match(blocks[-1]):
                 blocks.append(file.read(BLOCK))
                 if not blocks[-1]:
@@ -94,7 +105,7 @@ def walk(path: Path) -> Iterator[Part]:
                         "MiB. Shorten it, or leave the file out."
                     )
             text = b"".join(blocks).translate(_PRINTABLE).decode()
-            part = Part(HeaderText(text), start, start + len(blocks) * BLOCK, zipped)
+            part = Part(number, HeaderText(text), start, start + len(blocks) * BLOCK, zipped)
             end = part.offset + part.size
             check_holds(path, end, MOST_RATIO if zipped else 1)
             if zipped and end > MOST_UNPACKED:
@@ -106,6 +117,19 @@ def walk(path: Path) -> Iterator[Part]:
             start = max(end + -end % BLOCK, part.offset)
 
 
+def sound_parts(path: Path) -> tuple[list[Part], bool]:
+    """Return a file's parts, and whether damage follows them. Damage before any image is fatal."""
+    parts: list[Part] = []
+    try:
+        parts.extend(walk(path))
+    except Exception as error:
+        is_lost = not any(part.is_image for part in parts)
+        if is_lost or (parts[0].is_zipped and isinstance(error, EOFError | OSError)):
+            raise
+        return parts, True
+    return parts, False
+
+
 def read_table(path: Path, part: Part) -> Any:
     """Return a table, as an HDU."""
     with opened(path) as file:
@@ -115,7 +139,8 @@ def read_table(path: Path, part: Part) -> Any:
     if len(content) < size:
         raise damaged(path, "it ends within a table")
     with quietly():
-        hdu = fits.BinTableHDU.fromstring(content + bytes(-size % BLOCK), uint=True)
+        kind = fits.TableHDU if part.cards.get("XTENSION") == "TABLE" else fits.BinTableHDU
+        hdu = kind.fromstring(content + bytes(-size % BLOCK), uint=True)
         hdu.data  # noqa: B018  (astropy reads it only now)
     return hdu
 

@@ -1,7 +1,7 @@
 """Tells the formats apart, by a file's content for reading and by its name for writing."""
 
 import gzip
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
@@ -35,7 +35,7 @@ READ_SUFFIXES = {*SUFFIXES, ".avi", ".mp4", ".m4v", ".mov"}
 _FOREIGN = (".zip", ".gif", ".bmp", ".pdf", ".avi", ".mp4", ".mov", ".webp")
 # Each reader is imported when a file needs it, because its library takes longer to load than a
 # small file takes to read.
-_FITS, _SER, _VIDEO = "_fits:FitsSource", "_ser:SerSource", "_video:VideoSource"
+_FITS, _SER, _VIDEO = "_fits_frames:open_fits", "_ser:SerSource", "_video:VideoSource"
 _READERS = {
     "_pictures:PictureSource": (PNG, JPEG),
     "_tiff:TiffSource": TIFF,
@@ -91,7 +91,7 @@ def format_of(path: Path) -> str | None:
 
 
 @cache
-def _reader(kind: str) -> type[Source]:
+def _reader(kind: str) -> Callable[..., Source]:
     return resolve_name(f"solarrestore.io.{kind}")
 
 

@@ -8,17 +8,21 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
+import numpy as np
 from astropy.io import fits
 
 from solarrestore._containers.cache import FrameCache
 from solarrestore._containers.cards import Cards, to_ascii
 from solarrestore._containers.kinds import Container
+from solarrestore._containers.times import start_time
+from solarrestore._kernels.frames import Array
 from solarrestore._parameters import check_flag
 from solarrestore._warn import quietly, warn
 from solarrestore.io._fits import FitsSource
 from solarrestore.io._folders import PathLike, image_files
 from solarrestore.io._formats import open_source
 from solarrestore.io._headers import from_mapping
+from solarrestore.io._joined import JoinedSource
 from solarrestore.io._limits import decoding
 from solarrestore.io._source import Contents, Reading, Source
 from solarrestore.io._sunpy import as_map
@@ -36,6 +40,7 @@ def read(
     lazy: bool | None = None,
     bayer: str | None = None,
     plane: Mapping[str | int, int] | None = None,
+    join: bool = False,
 ) -> Any:
     """Read an image, a video, or the frames of a burst.
 
@@ -59,7 +64,10 @@ def read(
         top left 2 x 2 pixels, or for FITS as ``BAYERPAT`` would have them.
     plane : dict, optional
         An index from 0 for some axes of a FITS cube, such as ``{"WAVE": 3, "STOKES": 0}``. An axis
-        goes by its ``CTYPE`` or its number.
+        goes by its ``CTYPE`` or its number. ``{"CAMERA": 0}`` takes one of the cameras whose frames
+        alternate in a file's extensions.
+    join : bool, default False
+        Whether the frames of all the files become one cube, in the order of their times.
 
     Returns
     -------
@@ -77,16 +85,18 @@ def read(
     """
     reading = Reading.checked(channel, bayer, plane)
     given: Any = [source] if isinstance(source, str | os.PathLike) else source
-    images = read_files(
-        image_files(given), reading, lazy if lazy is None else check_flag("lazy", lazy)
-    )
-    return images if given is source or Path(given[0]).is_dir() else images[0]
+    lazy = lazy if lazy is None else check_flag("lazy", lazy)
+    images = read_files(image_files(given), reading, lazy, check_flag("join", join))
+    return images if not join and (given is source or Path(given[0]).is_dir()) else images[0]
 
 
-def read_files(paths: list[Path], reading: Reading, lazy: bool | None = None) -> list[Any]:
-    """Return a Map or NDData for each file."""
+def read_files(
+    paths: list[Path], reading: Reading, lazy: bool | None = None, join: bool = False
+) -> list[Any]:
+    """Return a Map or NDData for each file, or with ``join`` one for them all."""
     cache = FrameCache()
     sources = [open_source(path, reading, cache) for path in paths]
+    sources = [joined(sources)] if join else sources
     images = images_of(sources, lazy)
     warn_of_mosaic(sources)
     return images
@@ -120,6 +130,25 @@ class FileContainer(Container):
     def wcs(self) -> Any:
         """The world coordinates, or None."""
         return _wcs_of(self._source.meta, len(self._source.lead) + 2)
+
+
+def frame_times(source: Source) -> Array | None:
+    """Return when each of a file's frames began, if that is known."""
+    if not source.lead:
+        start = start_time(source.cards)
+        return None if start is None else np.array([start])
+    if len(source.lead) > 1:
+        return None
+    return FileContainer(source).frame_times(np.arange(source.lead[0]))
+
+
+def joined(sources: list[Source]) -> Source:
+    """Return the frames of some files as one cube."""
+    if not sources:
+        raise ValueError("There are no files to join. Check the pattern or filter that chose them.")
+    if len(sources) == 1 and sources[0].lead:
+        return sources[0]
+    return JoinedSource(sources, [frame_times(source) for source in sources])
 
 
 def warn_of_notes(sources: list[Source]) -> None:

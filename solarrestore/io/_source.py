@@ -75,6 +75,9 @@ class Source(ABC):
     takes_planes = False
     has_more = False
     """Whether the file holds other data too."""
+    has_mask_or_uncertainty = False
+    is_piece_of_run = False
+    """Whether its camera cuts one run of frames into many files, as the SST's do."""
     may_hide_damage = True
     """Whether only decoding shows that the pixels are all there."""
     notes: tuple[str, ...] = ()
