@@ -1,0 +1,168 @@
+"""What the alignment of a series found, and how that is applied to images."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from scipy import ndimage
+
+from solarrestore._containers import Burst, Nesting, Step, unpack
+from solarrestore._containers.samples import named
+from solarrestore._containers.series import as_series, by_channel, on_one_grid
+from solarrestore._kernels.frames import Array, Frames, whole
+from solarrestore._kernels.threads import Workers, serial_blas
+from solarrestore._kernels.tiling import interpolated
+from solarrestore._registration import Mending, PaddingSearch
+from solarrestore._registration.aligned import CELL
+from solarrestore._series import sharpness
+from solarrestore._series.links import rotation
+from solarrestore._series.motions import Motions
+
+
+@dataclass(frozen=True)
+class Steadying:
+    """All that is done to the images of some ``shape``: their ``motions``, gains and filters."""
+
+    shape: tuple[int, int]
+    motions: Motions
+    gains: Array
+    filters: Array | None
+    step: Step
+
+    @property
+    def stretches(self) -> Array:
+        """The rms length of each image's distortion."""
+        return np.array([np.sqrt(2 * np.mean(field**2)) for field in self.motions.distortions])
+
+    def image(self, frames: Frames, index: int) -> Array:
+        """Return one steady image."""
+        pixels = frames.read(index, whole(self.shape))
+        if self.filters is not None:
+            pixels = sharpness.filtered(pixels, self.filters[index])
+        return self.motions.warp(index).resampled(pixels) / float(self.gains[index])
+
+    def plane(self, index: int, values: Array) -> Array:
+        """Move an image's uncertainty, by an interpolation that cannot make it negative."""
+        moves = self.motions.warp(index).displacement(self.shape, whole(self.shape))
+        places = moves + np.indices(self.shape, np.float32)
+        moved = ndimage.map_coordinates(values.astype(float), places, order=1, mode="nearest")
+        is_inside = (np.abs(places.T - (np.array(self.shape) - 1) / 2) <= np.divide(self.shape, 2)).T
+        return np.where(is_inside.all(axis=0), moved, np.nan)
+
+    def series(self, images: Burst, mending: Mending, workers: Workers) -> Any:
+        """Return one channel's steady images, of their own kind."""
+        motions, every = self.motions, np.arange(len(images))
+        compute = partial(self.image, mending.applied_to(images))
+        data = images.new_data(compute, every, workers, "Resampling")
+        step = replace(self.step, notes=(*self.step.notes, *mending.notes))
+        steps = [replace(step, cards=cards) for cards in self._cards()]
+        warps = np.array([rotation(angle) for angle in motions.angles]) - np.eye(2)
+        factors = 1 / self.gains
+        if self.filters is not None:
+            factors *= [sharpness.noise_gain(gains) for gains in self.filters]
+        steps = [step] if images.is_cube else steps
+        return on_one_grid(images, data, steps, motions.shifts, warps, self.plane, factors)
+
+    def _cards(self) -> list[dict[str, tuple[Any, str]]]:
+        motions, stretches = self.motions, self.stretches
+        return [
+            {
+                "SR_DY": (float(motions.shifts[index, 0]), "[pixel] shift that was undone, rows"),
+                "SR_DX": (float(motions.shifts[index, 1]), "[pixel] the same, columns"),
+                "SR_ANGLE": (float(np.degrees(angle)), "[deg] rotation that was undone"),
+                "SR_WARP": (float(stretches[index]), "[pixel] rms distortion that was undone"),
+                "SR_GAIN": (float(self.gains[index]), "transparency that was divided out"),
+                "SR_TRACK": (bool(motions.tracked[index]), "its place in the series was measured"),
+            }
+            for index, angle in enumerate(motions.angles)
+        ]
+
+
+class SeriesResult:
+    """A steady series, and the motions that `SeriesAligner` took out of it.
+
+    The point ``q`` of the steady series, as (row, column) from its centre, lay in image ``j`` at
+    ``R(angles[j]) @ (q + distortion(j)[:, q]) + shifts[j]``, where R turns counterclockwise if row 0
+    is shown at the bottom.
+
+    Attributes
+    ----------
+    images : series
+        The steady images, of the input's kind.
+    times : ndarray of datetime64, or None
+        The middle of each image's exposures.
+    shifts : ndarray
+        Each image's (row, column) shift in pixels.
+    angles : `~astropy.units.Quantity`
+        Each image's rotation.
+    distortion_rms : ndarray
+        The rms length of each image's distortion, in pixels.
+    gains : ndarray
+        What each image was divided by.
+    tracked : ndarray of bool
+        False for an image that matched no neighbour, and whose place is therefore a guess.
+    breaks : list of int
+        The images before which the Sun was lost. The pointing is taken to have stayed there.
+    holds_limb : bool
+        Whether the series shows a whole disc, whose limb was held while the Sun turns within it.
+    """
+
+    def __init__(
+        self, images: Any, times: Array | None, steadying: Steadying, workers: Workers
+    ) -> None:
+        self._steadying, self._workers, motions = steadying, workers, steadying.motions
+        self.images, self.times, self.gains = images, times, steadying.gains.copy()
+        self.shifts, self.angles = motions.shifts.copy(), np.degrees(motions.angles) * u.deg
+        self.distortion_rms, self.tracked = steadying.stretches, motions.tracked.copy()
+        self.breaks, self.holds_limb = list(motions.breaks), motions.holds_limb
+
+    def __repr__(self) -> str:
+        return f"<SeriesResult of {len(self.shifts)} images of shape {self._steadying.shape}>"
+
+    def distortion(self, index: int) -> Array:
+        """Return one image's distortion at every pixel.
+
+        Parameters
+        ----------
+        index : int
+            The image's place in the series.
+
+        Returns
+        -------
+        ndarray
+            The displacement along the rows and along the columns, of shape (2, rows, columns).
+        """
+        nodes = self._steadying.motions.distortions[index]
+        return interpolated(nodes, CELL, whole(self._steadying.shape))
+
+    def apply(self, series: Any) -> Any:
+        """Move a simultaneous series in the same way, with the same gains and filters.
+
+        Parameters
+        ----------
+        series : series
+            As many images of the same shape and on the same pixels, or dicts of them.
+
+        Returns
+        -------
+        series
+        """
+        with serial_blas():
+            return as_series(followers(self._steadying, by_channel(series), self._workers))
+
+
+def followers(steadying: Steadying, channels: dict[Any, Any], workers: Workers) -> dict[Any, Any]:
+    """Return some channels' steady images, under the motions that another one showed."""
+    steady, wanted = {}, (len(steadying.gains), *steadying.shape)
+    for name, series in channels.items():
+        with named(name):
+            images = unpack(series).only("A series", Nesting.BURST)
+            if (found := (len(images), *images.shape)) != wanted:
+                raise ValueError(
+                    f"The motions are for (images, rows, columns) = {wanted}, but this series has "
+                    f"{found}. Give it an image for each, on the same pixels."
+                )
+            steady[name] = steadying.series(images, Mending(PaddingSearch(images).cuts), workers)
+    return steady
