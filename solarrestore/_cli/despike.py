@@ -112,12 +112,13 @@ def despike(
         )
         shared = targets.stamp(recipe, [*design, *(paths if despiker.self_tune else [])])
         left = writer.pending(todo, shared, guard)
+        is_saved = save_design is not None and save_design.exists() and not overwrite
         if save_design:
             guard.check(save_design, may_exist=len(left) < len(todo))
         if despiker.self_tune and left:
             sample = _sample(paths, reading)
             despiker.fit(sample if calibrate.needs_a_burst else calibrate(sample))
-            if save_design and (overwrite or not save_design.exists()):
+            if save_design and not is_saved:
                 despiker.design_.save(save_design, overwrite=overwrite)
         despiker.set_params(n_jobs=options.threads(jobs, scheduler, len(todo)))
         run_all(left, scheduler)

@@ -107,14 +107,14 @@ def score(
         if scored:
             table = tables.ScoreTable.of(scored, names)
             if plot is not None:
-                table.plot(plot)
+                table.plot(plot, overwrite)
             if sort is not None:
                 screened = [] if sort == "hdmha" else [path for path, *_ in scored]
                 table = table.sorted_by(sort, _bad_frames(screened, reading, n_jobs, scheduler))
             if output is None:
                 echo(table.text())
             else:
-                table.write(output)
+                table.write(output, overwrite)
                 echo(f"Wrote {output}: {len(table.files)} frames.")
     if any(report.errors for report in reports):
         raise click.exceptions.Exit(1)

@@ -67,12 +67,12 @@ class ScoreTable:
             lined.append([(str.ljust if name == "file" else str.rjust)(c, width) for c in cells])
         return "\n".join(map("  ".join, zip(*lined, strict=True)))
 
-    def write(self, path: Path) -> None:
+    def write(self, path: Path, overwrite: bool) -> None:
         """Write CSV, or ECSV. All text is quoted, since some spreadsheets split at semicolons."""
         columns = self._columns()
         columns["file"] = [as_text(name) for name in columns["file"]]
         with (
-            replacing(path) as draft,
+            replacing(path, overwrite) as draft,
             draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
         ):
             if path.suffix.lower() == ".ecsv":
@@ -81,7 +81,7 @@ class ScoreTable:
             rows = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
             rows.writerows(zip(*columns.values(), strict=True))
 
-    def plot(self, path: Path) -> None:
+    def plot(self, path: Path, overwrite: bool) -> None:
         """Draw each metric against time, or against the frames' order if a time is unknown."""
         from matplotlib import dates
         from matplotlib.figure import Figure
@@ -97,7 +97,7 @@ class ScoreTable:
             axes.xaxis.set_major_formatter(
                 dates.ConciseDateFormatter(axes.xaxis.get_major_locator())
             )
-        with replacing(path) as draft:
+        with replacing(path, overwrite) as draft:
             figure.savefig(draft, format=path.suffix[1:].lower(), dpi=110)
 
 

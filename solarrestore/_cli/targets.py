@@ -4,6 +4,7 @@ import hashlib
 import os
 import re
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -22,6 +23,11 @@ from solarrestore.io._formats import SUFFIXES, check_target
 
 _STAMP = "SR_JOB"
 _FLAWED = "!"  # follows the stamp of a job that met a bad file, so that a rerun tries again
+# A file up to this size is digested whole, which takes a disk no longer than a few seeks.
+_MOST_DIGESTED_WHOLE = 256 << 10
+# Of a larger one, so many pieces of so many bytes are digested. Each holds a few rows of pixels,
+# whose noise differs between any two exposures, and not all of them can fall on a blank border.
+_PIECES, _PIECE_BYTES = 4, 16 << 10
 
 
 class Guard:
@@ -94,9 +100,26 @@ def preview_of(target: Path) -> Path:
 
 
 def stamp(recipe: Any, inputs: Iterable[Path]) -> str:
-    """Return a digest of the settings, and of each input's name, size and time."""
-    marks = [(p.name, p.stat().st_size, p.stat().st_mtime_ns) for p in inputs if p.exists()]
+    """Return a digest of the settings, and of each input's name, size, time and content."""
+    marks = [_fingerprint(path) for path in inputs if path.exists()]
     return hashlib.sha256(ascii((__version__, recipe, marks)).encode()).hexdigest()[:32]
+
+
+def _fingerprint(path: Path) -> tuple[str, int, int, str]:
+    """Return what tells a file from any other, and stays the same when its folder is moved."""
+    status, content = path.stat(), hashlib.sha256()
+    size = status.st_size
+    if path.is_file():  # opening a pipe would block
+        # A file that cannot be read is reported by its own job.
+        with suppress(OSError), path.open("rb") as file:
+            if size <= _MOST_DIGESTED_WHOLE:
+                content.update(file.read())
+            else:
+                for piece in range(_PIECES):
+                    file.seek(int(size * (piece + 0.5) / _PIECES))
+                    content.update(file.read(_PIECE_BYTES))
+    # Archives and network disks keep a file's time only to the second.
+    return path.name, size, status.st_mtime_ns // 10**9, content.hexdigest()
 
 
 def _mark(job: Job, target: Path) -> str | None:
@@ -160,21 +183,27 @@ class Writer:
     ) -> None:
         """Write an image or a whole result, after the preview that ``draw`` puts in a figure."""
         write = write or io.write  # not the default itself, which would load all the writers
+        # A job is repeated after a bad file, or if a worker dies between writing and saying so.
+        overwrite = self.overwrite or _mark(job, target) is not None
         if self.preview:
             from matplotlib.figure import Figure
 
             figure = Figure((12, 6), layout="constrained")
             draw(figure=figure)
-            with replacing(preview_of(target)) as draft:
+            with replacing(preview_of(target), overwrite or _is_ours(job, target)) as draft:
                 figure.savefig(draft, format="png", dpi=110, metadata={_STAMP: job.stamp or "-"})
         if job.stamp is not None:
             meta = first_channel(getattr(result, "image", result)).meta
             Cards(meta).set(
                 _STAMP, job.stamp + _FLAWED * bool(report.errors), "digest of inputs and settings"
             )
-        # A worker may die between writing and saying so, and another then does the job again.
-        is_repeat = self.on_cluster or _mark(job, target) is not None
-        write(result, target, overwrite=self.overwrite or is_repeat, **options)
+        try:
+            write(result, target, overwrite=overwrite, **options)
+        except FileExistsError:
+            # Our preview must not pass for a picture of another job's result.
+            if self.preview and _mark(job, target) is None:
+                preview_of(target).unlink(missing_ok=True)
+            raise
 
 
 def _is_ours(job: Job, target: Path) -> bool:
