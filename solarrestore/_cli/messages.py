@@ -1,6 +1,7 @@
 """Turns warnings and errors into single lines, which name the command's options."""
 
 import sys
+import unicodedata
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -11,6 +12,9 @@ import click
 from solarrestore._cli.wording import Wording
 
 _BAD_INPUT = (OSError, ValueError, TypeError)
+# Unicode's categories of what a terminal obeys instead of showing it: controls, marks that turn the
+# direction of writing, and line breaks. Surrogates stand for bytes in a name that are no text.
+_NOT_SHOWN = {"Cc", "Cf", "Zl", "Zp", "Cs"}
 
 
 def one_line(message: object) -> str:
@@ -32,11 +36,22 @@ def in_options(line: str) -> str:
     return Wording.of(click.get_current_context().command)(line)
 
 
-def echo(line: str, err: bool = False) -> None:
-    """Print a line above any progress bar. A file's name may hold bytes that are no text."""
+def printable(text: str, err: bool = False) -> str:
+    """Return text with Python's escapes for whatever the output would obey, or cannot encode."""
+    if not text.isprintable():
+        text = "".join(
+            ascii(letter)[1:-1] if unicodedata.category(letter) in _NOT_SHOWN else letter
+            for letter in text
+        )
+    encoding = getattr(sys.stderr if err else sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def echo(*lines: str, err: bool = False) -> None:
+    """Print lines above any progress bar. A file's name in them may hold any character."""
     bars = getattr(sys.modules.get("tqdm"), "tqdm", None)  # there is none before it is loaded
     with bars.external_write_mode() if bars else nullcontext():
-        click.echo(line.encode(errors="backslashreplace").decode(), err=err)
+        click.echo("\n".join(printable(line, err) for line in lines), err=err)
 
 
 @contextmanager

@@ -112,7 +112,7 @@ def score(
                 screened = [] if sort == "hdmha" else [path for path, *_ in scored]
                 table = table.sorted_by(sort, _bad_frames(screened, reading, n_jobs, scheduler))
             if output is None:
-                echo(table.text())
+                echo(*table.lines())
             else:
                 table.write(output, overwrite)
                 echo(f"Wrote {output}: {len(table.files)} frames.")

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from solarrestore._cli.messages import printable
 from solarrestore._files import replacing
 from solarrestore._kernels.frames import Array
 
@@ -55,9 +56,10 @@ class ScoreTable:
         columns = {"file": self.files, "frame": self.frames, "time": times, **self.scores}
         return {name: values.tolist() for name, values in columns.items()}
 
-    def text(self) -> str:
+    def lines(self) -> list[str]:
         """Return the table in aligned columns, without the times if none is known."""
         columns = self._columns()
+        columns["file"] = [printable(name) for name in columns["file"]]  # this widens some
         if not any(columns["time"]):
             del columns["time"]
         lined = []
@@ -65,7 +67,7 @@ class ScoreTable:
             cells = [name, *(f"{v:.6g}" if name in self.scores else str(v) for v in values)]
             width = max(map(len, cells))
             lined.append([(str.ljust if name == "file" else str.rjust)(c, width) for c in cells])
-        return "\n".join(map("  ".join, zip(*lined, strict=True)))
+        return ["  ".join(row) for row in zip(*lined, strict=True)]
 
     def write(self, path: Path, overwrite: bool) -> None:
         """Write CSV, or ECSV. All text is quoted, since some spreadsheets split at semicolons."""
