@@ -11,14 +11,21 @@ _USUAL_RANGE = 70
 
 
 def check_number(
-    name: str, value: Any, low: float, high: float = np.inf, *, above_low: bool = False
+    name: str,
+    value: Any,
+    low: float,
+    high: float = np.inf,
+    *,
+    above_low: bool = False,
+    up_to_high: bool = False,
 ) -> float:
-    """Return a plain, finite number that lies from ``low`` up to below ``high``."""
+    """Return a plain, finite number that lies from ``low`` up to below ``high``, by default."""
     wanted = f"a number {'above' if above_low else 'of at least'} {low:g}"
-    wanted += f" and below {high:g}" if np.isfinite(high) else ""
+    wanted += f" and {'at most' if up_to_high else 'below'} {high:g}" if np.isfinite(high) else ""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be {wanted}, not {value!r}.")
-    if not low <= float(value) < high or (above_low and value == low):
+    is_inside = low <= float(value) < high or (up_to_high and value == high)
+    if not is_inside or (above_low and value == low):
         raise ValueError(f"{name} must be {wanted}, not {value!r}.")
     return float(value)
 
@@ -26,7 +33,7 @@ def check_number(
 def check_share(name: str, value: Any) -> float:
     """Return a number from 0 to 1, both included."""
     try:
-        return check_number(name, value, 0, np.nextafter(1, 2))
+        return check_number(name, value, 0, 1, up_to_high=True)
     except (TypeError, ValueError) as error:
         raise type(error)(f"{name} must be a number from 0 to 1, not {value!r}.") from None
 

@@ -1,9 +1,11 @@
 """MP4, MOV and compressed AVI, through PyAV."""
 
+import os
 import threading
 from bisect import bisect_right
 from collections import OrderedDict
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +20,11 @@ from solarrestore.io._source import Reading, Reopened, Source
 
 # Threads ask for frames a little out of order, and to go back means decoding from a key frame.
 _KEPT_FRAMES = 8
+_MOST_BITS = 16  # FFmpeg converts to no deeper integers
 
 
-def _opened(path: Path, kind: str) -> Any:
+@contextmanager
+def _opened(path: Path, kind: str) -> Iterator[Any]:
     """Open a video. With its format named, the library follows no link that it may hold."""
     try:
         import av
@@ -28,10 +32,18 @@ def _opened(path: Path, kind: str) -> Any:
         raise BadFileError(
             f"The video '{path}' needs PyAV. Install it: pip install 'solarrestore[video]'"
         ) from None
-    video = av.open(Reopened(path), "r", format=kind, options={"max_pixels": str(MOST_PIXELS)})
-    if not video.streams.video:
-        raise BadFileError(f"The file '{path}' holds no video. Leave it out.")
-    return video
+    limits = {"max_pixels": str(MOST_PIXELS)}
+    try:
+        with av.open(Reopened(path), "r", format=kind, options=limits) as video:
+            if not video.streams.video:
+                raise BadFileError(f"The file '{path}' holds no video. Leave it out.")
+            if video.streams.video[0].codec_context is None:
+                raise damaged(path, "its codec is unknown")
+            yield video
+    # FFmpeg answers a wild length in a file with "out of memory", and other damage with
+    # "not permitted" or "no such file". PyAV raises those as Python's errors of the same names.
+    except (av.error.MemoryError, av.error.PermissionError, av.error.FileNotFoundError) as error:
+        raise damaged(path, "it states impossible sizes or places") from error
 
 
 class VideoSource(Source):
@@ -44,7 +56,7 @@ class VideoSource(Source):
         kind = "avi" if is_avi(self._raw(0, (12,), "u1").tobytes()) else "mov"
         with _opened(self._place, kind) as video:
             stream = video.streams.video[0]
-            check_size(path, (stream.height, stream.width))
+            check_size(path, (stream.codec_context.height, stream.codec_context.width))
             claimed, codec = stream.frames, stream.codec_context.codec
             packets = [
                 (packet.dts if packet.pts is None else packet.pts, packet.is_keyframe)
@@ -72,10 +84,38 @@ class VideoSource(Source):
     def decode(self, index: int) -> Array:
         """Return a whole frame."""
         frame = self._decoder.frame(index)
-        parts, is_grey = frame.format.components, frame.format.name.startswith("gray")
-        is_deep = max(part.bits for part in parts) > 8 and not frame.format.is_bayer
-        layout = (("rgb24", "rgb48le"), ("gray", "gray16le"))[is_grey][is_deep]
-        return _as_shown(frame.to_ndarray(format=layout), frame)[::-1]
+        return _as_shown(_pixels(frame), frame)[::-1]
+
+
+def _pixels(frame: Any) -> Array:
+    """Return a frame as grey or RGB at its own depth, since a deeper one would stretch it."""
+    is_grey = frame.format.name.startswith("gray")
+    bits = min(max(part.bits for part in frame.format.components), _MOST_BITS)
+    if bits <= 8 or frame.format.is_bayer:
+        return _converted(frame, "gray" if is_grey else "rgb24").to_ndarray()
+    deep = _converted(frame, f"gray{bits}le" if is_grey else f"gbrp{bits}le")
+    # Not every version of PyAV makes arrays of these. Their rows are padded.
+    planes = [
+        np.frombuffer(plane, "<u2").reshape(deep.height, -1)[:, : deep.width]
+        for plane in deep.planes
+    ]
+    if is_grey:
+        return planes[0]
+    green, blue, red = planes
+    return np.dstack([red, green, blue])
+
+
+def _converted(frame: Any, layout: str) -> Any:
+    """Return a frame in another layout, by a converter of its own.
+
+    PyAV's shared converter keeps threads, for which a forked process would wait for ever.
+    """
+    from av.video.reformatter import VideoReformatter
+
+    try:
+        return VideoReformatter().reformat(frame, format=layout, threads=1)
+    except TypeError:  # an older PyAV has neither the argument nor the threads
+        return VideoReformatter().reformat(frame, format=layout)
 
 
 def _as_shown(pixels: Array, frame: Any) -> Array:
@@ -99,13 +139,19 @@ class _Decoder:
         can_seek = kind != "avi" or all(is_key for _, is_key in packets)
         keys = {stamp for stamp, is_key in packets if is_key and can_seek}
         self._keys = [0, *(at for at, stamp in enumerate(self._stamps) if stamp in keys)]
-        self._lock, self._next, self._frames = threading.Lock(), len(packets), iter(())
+        self._start()
+
+    def _start(self) -> None:
+        self._lock, self._process = threading.Lock(), os.getpid()
+        self._next, self._frames = len(self._packets), iter(())
         self._kept: OrderedDict[int, Any] = OrderedDict()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._path, self._kind, self._packets)
 
     def frame(self, index: int) -> Any:
+        if self._process != os.getpid():  # a thread of the parent may have held the lock
+            self._start()
         with self._lock:
             key = self._keys[bisect_right(self._keys, index) - 1]
             if index not in self._kept and not key <= self._next <= index:
