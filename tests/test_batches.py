@@ -210,3 +210,9 @@ def test_a_warning_that_many_bursts_share_takes_two_lines():
 def test_a_warning_from_a_list_of_bursts_names_its_burst():
     with pytest.warns(UserWarning, match="^Burst 1: Left out"):
         LuckyStacker().transform([FRAMES[:4], np.r_[FRAMES[:4], 0 * FRAMES[:1]]])
+
+
+def test_the_highest_effort_is_accepted():
+    Path("a.fits").touch()  # this ends the command once its parameters are checked
+    assert "'a.fits' exists" in run("restore night -o a.fits --effort 4").stderr
+    assert "at most 4" in run("restore night -o a.fits --effort 4.1").stderr

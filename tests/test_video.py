@@ -1,5 +1,7 @@
+import os
 import pickle
 import struct
+import subprocess
 import sys
 
 import av
@@ -195,3 +197,47 @@ def test_a_capture_that_broke_off_before_it_counted_its_frames(tmp_path):
     (tmp_path / "a.avi").write_bytes(content[:count] + bytes(4) + content[count + 4 :])
     with pytest.warns(SolarRestoreWarning, match="cut short: 4 of 5"):
         io.read(tmp_path / "a.avi")
+
+
+@pytest.mark.parametrize("bits", [10, 12, 14])
+@pytest.mark.parametrize("is_grey", [True, False])
+def test_deep_video_keeps_its_values(tmp_path, bits, is_grey):
+    layout = f"gray{bits}le" if is_grey else f"gbrp{bits}le"
+    colors = np.random.default_rng(0).integers(0, 2**bits, (3, 18, 22), np.uint16)
+    with av.open(str(tmp_path / "a.avi"), "w") as video:
+        stream = video.add_stream("ffv1", rate=25, width=22, height=18, pix_fmt=layout)
+        frame = av.VideoFrame(22, 18, layout)
+        for plane, values in zip(frame.planes, colors[[1, 2, 0]], strict=False):
+            plane.update(np.pad(values, ((0, 0), (0, plane.line_size // 2 - 22))).tobytes())
+        video.mux([*stream.encode(frame), *stream.encode()])
+    image = io.read(tmp_path / "a.avi", channel="luminance" if is_grey else "rgb").data[0, ::-1]
+    assert_array_equal(image, colors[1] if is_grey else np.dstack(colors), strict=True)
+
+
+READ_AFTER_A_FORK = """
+import multiprocessing, warnings
+from solarrestore import io
+
+warnings.simplefilter("ignore")
+lazy = io.read("a.mp4", lazy=True).data
+def total(afresh):
+    return float((io.read("a.mp4").data if afresh else lazy[:]).sum(dtype=float))
+expected = total(True)
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    assert pool.map_async(total, [True, False]).get(20) == [expected] * 2
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs fork")
+def test_a_forked_worker_reads_a_video_after_its_parent(tmp_path):
+    encode(tmp_path / "a.mp4", np.tile(STEPS[:3], (1, 8, 8)), "mpeg4", "yuv420p")
+    subprocess.run([sys.executable, "-c", READ_AFTER_A_FORK], cwd=tmp_path, check=True)
+
+
+def test_a_wild_length_is_damage_and_no_lack_of_memory(tmp_path):
+    encode(path := tmp_path / "a.mp4", STEPS, "mpeg4", "yuv420p")
+    content = path.read_bytes()
+    count = content.index(b"stts") + 8
+    path.write_bytes(content[:count] + b"\x7f\xff\xff\xff" + content[count + 4 :])
+    with pytest.raises(ValueError, match=r"a\.mp4' is truncated or damaged"):
+        io.read(path)

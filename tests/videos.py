@@ -63,7 +63,8 @@ def encode(path, frames, codec, layout, **options):
     given = "rgb24" if frames.ndim == 4 else "gray" if frames.itemsize == 1 else "gray16le"
     with av.open(str(path), "w") as video:
         stream = video.add_stream(codec, rate=25, options=options)
-        stream.height, stream.width, stream.pix_fmt = *frames.shape[1:3], layout
+        encoder = stream.codec_context
+        encoder.height, encoder.width, encoder.pix_fmt = *frames.shape[1:3], layout
         for frame in frames:
             video.mux(stream.encode(av.VideoFrame.from_ndarray(frame, format=given)))
         video.mux(stream.encode())

@@ -15,14 +15,15 @@ from solarrestore._version import __version__
 
 
 class _Commands(click.Group):
-    """Commands whose last error is safe to print, be it ours or click's."""
+    """Commands whose usage errors are safe to print, though click may quote a file's name."""
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
-        except click.ClickException as error:
-            error.message = printable(error.message, err=True)
-            raise
+        except click.UsageError as error:
+            if (shown := printable(error.message, err=True)) == error.message:
+                raise
+            raise click.UsageError(shown, error.ctx) from None
 
 
 @click.group(

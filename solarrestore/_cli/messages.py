@@ -73,4 +73,4 @@ def plain_messages() -> Iterator[None]:
         except (BrokenPipeError, click.ClickException, click.Abort, click.exceptions.Exit):
             raise  # click ends quietly on a broken pipe, as into head
         except Exception as error:
-            raise click.ClickException(in_options(explained(error))) from error
+            raise click.ClickException(printable(in_options(explained(error)), err=True)) from error
