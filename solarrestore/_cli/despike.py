@@ -78,7 +78,7 @@ def despike(
 
         reading = options.checked_reading(given)
         calibrate = CorrectorStep.taken_from(given, reading, options.threads(jobs, None, 1))
-        paths, settings = image_files(files), options.parsed(assignments, given)
+        paths, settings = image_files(files, reading), options.parsed(assignments, given)
         options.check_known(settings, list(SoftMorphFilter().get_params()), "despike")
         despiker = SoftMorphFilter(**settings).set_params(n_jobs=options.threads(jobs, None, 1))
         despiker._check_setup()

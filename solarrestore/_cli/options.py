@@ -69,7 +69,17 @@ def reading(*more_colors: str) -> Callable[[Any], Any]:
         multiple=True,
         help="Take one plane along a FITS axis, from 0, such as WAVE=3. May be repeated.",
     )
-    return lambda command: color(bayer(plane(command)))
+    raw_shape = click.option(
+        "--raw-shape",
+        metavar="ROWS,COLUMNS",
+        help="A frame's shape, with any overscan, in files that have no header.",
+    )
+    raw_dtype = click.option(
+        "--raw-dtype",
+        metavar="TYPE",
+        help="Their pixels' type, such as uint16, or '>u2' if it is big-endian.",
+    )
+    return lambda command: color(bayer(plane(raw_shape(raw_dtype(command)))))
 
 
 def checked_reading(given: dict[str, Any]) -> "Reading":
@@ -82,7 +92,15 @@ def checked_reading(given: dict[str, Any]) -> "Reading":
         if parts is None or parts[1].upper() in planes:
             raise ValueError(f"--plane takes each AXIS=INDEX once, such as WAVE=3, not '{text}'.")
         planes[parts[1].upper()] = int(parts[2])
-    return Reading.checked(given.pop("channel"), given.pop("bayer"), planes)
+    shape = given.pop("raw_shape")
+    if shape is not None:
+        # 2560x2160 is refused, because a camera's makers put the columns first in that form.
+        lengths = re.fullmatch(r"\(?\s*([0-9]+)\s*,\s*([0-9]+)\s*\)?", shape)
+        if lengths is None:
+            raise ValueError(f"--raw-shape takes ROWS,COLUMNS, such as 2160,2560, not '{shape}'.")
+        shape = int(lengths[1]), int(lengths[2])
+    channel, bayer, dtype = given.pop("channel"), given.pop("bayer"), given.pop("raw_dtype")
+    return Reading.checked(channel, bayer, planes, shape, dtype)
 
 
 def calibration(command: Any) -> Any:

@@ -81,7 +81,8 @@ def score(
         from solarrestore.io._folders import image_files
 
         names = list(dict.fromkeys([*metrics, *filter(None, [sort])])) or ["mfgs"]
-        paths, reading = image_files(files), options.checked_reading(given)
+        reading = options.checked_reading(given)
+        paths = image_files(files, reading)
         if names == ["hdmha"] and reading.channel != "luminance":
             raise ValueError("hdmha takes all three colours. Leave --channel out.")
         calibrate = CorrectorStep.taken_from(given, reading, options.threads(jobs, None, 1))

@@ -89,6 +89,7 @@ class Wording:
         if option is None or (option.is_flag and value == "False" and name in self.settings):
             return f"{self.settings[name]}={text}" if value else self.settings[name]
         flag = max(option.opts, key=len)
+        text = text.removeprefix("(").removesuffix(")")  # a shell would stumble over brackets
         return f"{flag} {text}" if value and not option.is_flag else flag
 
 

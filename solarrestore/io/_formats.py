@@ -1,7 +1,8 @@
 """Tells the formats apart, by a file's content for reading and by its name for writing."""
 
 import gzip
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import IO, cast
 
 from solarrestore._containers.cache import FrameCache
 from solarrestore._files import check_writable
+from solarrestore.io._camera_raw import RAW_SUFFIXES, raw_format, refusal
 from solarrestore.io._limits import BadFileError, NeedsCodecError, decoding
 from solarrestore.io._source import Reading, Source
 
@@ -18,11 +20,18 @@ SER = b"LUCAM-RECORDER"
 PNG, JPEG = b"\x89PNG\r\n\x1a\n", b"\xff\xd8\xff"
 TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 JP2 = (b"\0\0\0\x0cjP  \r\n\x87\n", b"\xff\x4f\xff\x51")  # a file of boxes, and a bare stream
+ANA = (b"\xaa\xaa\x55\x55", b"\x55\x55\xaa\xaa")  # the usual signature, and the reversed one
 _FIRST_BOXES = (b"ftyp", b"moov", b"mdat", b"wide", b"free", b"skip")
 _SIMPLE, _GZIP = b"SIMPLE", b"\x1f\x8b"
+_SIGNATURE_BYTES = 16
+_SPOOL = re.compile(r"([0-9]*)spool\.dat$", re.IGNORECASE)
 
 WRITTEN = "FITS, SER, PNG, TIFF, JPEG or JPEG 2000"
-FORMATS = f"AVI, MP4, MOV, {WRITTEN}"
+FORMATS = f"AVI, MP4, MOV, ANA, DNG, {WRITTEN}"
+HOW_TO_STATE = (
+    "State a frame's rows and columns with any overscan, and the pixels' type, such as "
+    "raw_shape=(2160,2560) and raw_dtype='uint16'."
+)
 SUFFIXES = {
     **dict.fromkeys((".fits", ".fit", ".fts", ".fz"), "FITS"),
     **dict.fromkeys((".jpg", ".jpeg"), "JPEG"),
@@ -31,17 +40,25 @@ SUFFIXES = {
     ".jp2": "JPEG 2000",
     ".ser": "SER",
 }
-READ_SUFFIXES = {*SUFFIXES, ".avi", ".mp4", ".m4v", ".mov"}
+READ_SUFFIXES = {*SUFFIXES, *RAW_SUFFIXES, ".avi", ".mp4", ".m4v", ".mov", ".f0", ".dng"}
 _FOREIGN = (".zip", ".gif", ".bmp", ".pdf", ".avi", ".mp4", ".mov", ".webp")
 # Each reader is imported when a file needs it, because its library takes longer to load than a
 # small file takes to read.
 _FITS, _SER, _VIDEO = "_fits:FitsSource", "_ser:SerSource", "_video:VideoSource"
 _READERS = {
     "_pictures:PictureSource": (PNG, JPEG),
-    "_tiff:TiffSource": TIFF,
+    "_tiff:open_tiff": TIFF,
+    "_ana:AnaSource": ANA,
     "_jp2:Jp2Source": JP2,
     _SER: (SER,),
 }
+_HEADERLESS, _CAMERA_RAW = "_headerless:HeaderlessSource", "_formats:_refuse_camera_raw"
+
+
+def spool_number(name: str) -> int | None:
+    """Return the number of a Zyla's spool file, whose name has the digits in reverse, or None."""
+    found = _SPOOL.search(name)
+    return int(found[1][::-1] or 0) if found else None
 
 
 def is_avi(start: bytes) -> bool:
@@ -73,10 +90,22 @@ def _is_gzipped_fits(path: Path) -> bool:
         return False
 
 
+def _start_of(path: Path) -> bytes:
+    with path.open("rb", buffering=0) as file:
+        return file.read(_SIGNATURE_BYTES)
+
+
+def _refuse_camera_raw(path: Path, *_: object) -> Source:
+    raise refusal(path, raw_format(_start_of(path)))
+
+
 def format_of(path: Path) -> str | None:
     """Return the module and class that read a file, or None."""
-    with path.open("rb", buffering=0) as file:
-        start = file.read(16)
+    if spool_number(path.name) is not None:  # its first pixels could pass for any signature
+        return _HEADERLESS
+    start = _start_of(path)
+    if raw_format(start):  # some would pass for TIFF or MP4
+        return _CAMERA_RAW
     if start.startswith(_SIMPLE) or (start.startswith(_GZIP) and _is_gzipped_fits(path)):
         return _FITS
     for reader, signatures in _READERS.items():
@@ -86,12 +115,14 @@ def format_of(path: Path) -> str | None:
         return "_avi:AviSource"
     if is_mp4(start):
         return _VIDEO
+    if start and path.suffix.lower() in RAW_SUFFIXES:
+        return _CAMERA_RAW
     # Some cameras write their own name in place of SER's signature.
     return _SER if start and path.suffix.lower() == ".ser" else None
 
 
 @cache
-def _reader(kind: str) -> type[Source]:
+def _reader(kind: str) -> Callable[..., Source]:
     return resolve_name(f"solarrestore.io.{kind}")
 
 
@@ -99,12 +130,13 @@ def open_source(
     path: Path, reading: Reading | None = None, cache: FrameCache | None = None
 ) -> Source:
     """Read and check a file's header."""
-    if not path.is_file() or (kind := format_of(path)) is None:
-        if not path.exists():
-            raise FileNotFoundError(f"There is no file '{path}'. Check the path.")
-        problem = "is empty" if path.is_file() and not path.stat().st_size else f"is not {FORMATS}"
-        raise BadFileError(f"The file '{path}' {problem}. Leave it out, or convert it.")
-    reader, arguments = _reader(kind), (path, reading or Reading(), cache or FrameCache())
+    reading = reading or Reading()
+    kind = format_of(path) if path.is_file() else None
+    if kind is None and reading.raw_shape and path.is_file() and not has_image_suffix(path):
+        kind = _HEADERLESS
+    if kind is None:
+        raise _unknown(path)
+    reader, arguments = _reader(kind), (path, reading, cache or FrameCache())
     with decoding(path):
         try:
             source = reader(*arguments)
@@ -112,6 +144,24 @@ def open_source(
             source = _reader(_VIDEO)(*arguments)
         source.apply_options()
     return source
+
+
+def has_image_suffix(path: Path) -> bool:
+    """Tell whether a name promises one of the formats that have a header."""
+    is_gzipped_fits = re.search(r"(?i)\.(fits?|fts)\.gz$", path.name)
+    return path.suffix.lower() in READ_SUFFIXES or bool(is_gzipped_fits)
+
+
+def _unknown(path: Path) -> Exception:
+    """Return the error for a path that no reader takes."""
+    if not path.exists():
+        return FileNotFoundError(f"There is no file '{path}'. Check the path.")
+    is_empty = path.is_file() and not path.stat().st_size
+    problem = "is empty" if is_empty else f"is not {FORMATS}"
+    message = f"The file '{path}' {problem}. Leave it out, or convert it."
+    if path.is_file() and not is_empty and not has_image_suffix(path):
+        message += f" Is it frames without a header? {HOW_TO_STATE}"
+    return BadFileError(message)
 
 
 def format_for(path: Path) -> str:

@@ -33,6 +33,8 @@ def upright_shape(shape: tuple[int, int], orientation: Any) -> tuple[int, int]:
 class PictureSource(Source):
     """A PNG or JPEG picture at its full depth."""
 
+    is_flipped = True
+
     def __init__(self, path: Path, reading: Reading, cache: FrameCache) -> None:
         super().__init__(path, reading, cache)
         start = self._raw(0, (26,), "u1").tobytes()

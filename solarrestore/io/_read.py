@@ -34,6 +34,8 @@ def read(
     *,
     channel: str = "luminance",
     lazy: bool | None = None,
+    raw_shape: tuple[int, int] | None = None,
+    raw_dtype: Any = None,
     bayer: str | None = None,
     plane: Mapping[str | int, int] | None = None,
 ) -> Any:
@@ -44,9 +46,9 @@ def read(
     Parameters
     ----------
     source : path or list of paths
-        A FITS, SER, AVI, MP4, MOV, PNG, TIFF, JPEG or JPEG 2000 file, a folder of them, or a list
-        of both. A folder is read in natural order (``frame_2`` before ``frame_10``), and its other
-        files are named in a warning and skipped.
+        A FITS, ANA, SER, AVI, MP4, MOV, PNG, TIFF, DNG, JPEG, JPEG 2000 or headerless file, a
+        folder of them, or a list of both. A folder is read in natural order (``frame_2`` before
+        ``frame_10``), and its other files are named in a warning and skipped.
     channel : {"luminance", "red", "green", "blue", "rgb", "mosaic"}, default "luminance"
         How colours become one channel; a Bayer mosaic is first interpolated bilinearly. "rgb"
         keeps the colours along a last axis, and "mosaic" the camera's own pixels. A grey file
@@ -54,6 +56,12 @@ def read(
     lazy : bool, optional
         Whether pixels stay in their files until they are needed. By default they do if they
         come to over 256 MiB, or over 32 MiB of video or TIFF. No file is held open.
+    raw_shape : (int, int), optional
+        The rows and columns of a frame, with any overscan, in files that have no header, such as
+        a Zyla's ``*spool.dat``. Files that have one are read by it.
+    raw_dtype : dtype, optional
+        The type of their pixels, such as ``"uint16"``, or ``">u2"`` if it is big-endian. Only a
+        Zyla's files can do without it.
     bayer : {"RGGB", "GRBG", "GBRG", "BGGR"}, optional
         The colour filters of a raw mosaic whose file states none, or the wrong ones: those on the
         top left 2 x 2 pixels, or for FITS as ``BAYERPAT`` would have them.
@@ -75,10 +83,10 @@ def read(
     >>> type(io.read(sunpy.data.test.get_test_filepath("aia_171_level1.fits"))).__name__
     'AIAMap'
     """
-    reading = Reading.checked(channel, bayer, plane)
+    reading = Reading.checked(channel, bayer, plane, raw_shape, raw_dtype)
     given: Any = [source] if isinstance(source, str | os.PathLike) else source
     images = read_files(
-        image_files(given), reading, lazy if lazy is None else check_flag("lazy", lazy)
+        image_files(given, reading), reading, lazy if lazy is None else check_flag("lazy", lazy)
     )
     return images if given is source or Path(given[0]).is_dir() else images[0]
 

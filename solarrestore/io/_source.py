@@ -6,6 +6,7 @@ import os
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -17,7 +18,7 @@ from solarrestore._containers.cache import FrameCache
 from solarrestore._containers.cards import MOSAIC, Cards
 from solarrestore._containers.stored import StoredArray
 from solarrestore._kernels.frames import Array, Window
-from solarrestore._parameters import check_choice
+from solarrestore._parameters import check_choice, check_integer
 from solarrestore.io import _color
 from solarrestore.io._color import BAYER_PATTERNS, COLOR_CHOICES
 from solarrestore.io._limits import BadFileError, damaged, decoding
@@ -27,14 +28,21 @@ _MOSAIC_SAMPLE, _LEAST_SAMPLE = 256, 32  # pixels a side in which a mosaic is lo
 
 @dataclass(frozen=True)
 class Reading:
-    """The options of `~solarrestore.io.read`. ``plane`` pairs an axis's name with an index."""
+    """The options of `~solarrestore.io.read`. ``plane`` pairs an axis's name with an index.
+
+    ``raw_shape`` and ``raw_dtype`` describe the frames in those files that have no header.
+    """
 
     channel: str = "luminance"
     bayer: str | None = None
     plane: tuple[tuple[str, int], ...] = ()
+    raw_shape: tuple[int, int] | None = None
+    raw_dtype: str | None = None
 
     @classmethod
-    def checked(cls, channel: str, bayer: Any, plane: Any) -> Self:
+    def checked(
+        cls, channel: str, bayer: Any, plane: Any, raw_shape: Any = None, raw_dtype: Any = None
+    ) -> Self:
         """Return the options, or raise an error that names the bad one."""
         check_choice("channel", channel, COLOR_CHOICES)
         if bayer is not None:
@@ -46,7 +54,35 @@ class Reading:
             raise TypeError(
                 f"plane must map axes to indices, as {{'WAVE': 0}} does, not {plane!r}."
             )
-        return cls(channel, bayer, tuple((str(k).upper(), int(i)) for k, i in chosen.items()))
+        planes = tuple((str(axis).upper(), int(index)) for axis, index in chosen.items())
+        if raw_shape is None and raw_dtype is not None:
+            raise ValueError("raw_dtype has no use without raw_shape. Pass that too.")
+        return cls(channel, bayer, planes, _checked_shape(raw_shape), _checked_type(raw_dtype))
+
+
+def _checked_shape(shape: Any) -> tuple[int, int] | None:
+    if shape is None:
+        return None
+    try:
+        rows, columns = (check_integer("raw_shape", length, 1) for length in shape)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"raw_shape must be a frame's rows and columns, such as (2160,2560), not {shape!r}."
+        ) from None
+    return rows, columns
+
+
+def _checked_type(dtype: Any) -> str | None:
+    """Return NumPy's code for a type, with its byte order."""
+    if dtype is None:
+        return None
+    with suppress(TypeError, ValueError, SyntaxError):
+        if (checked := np.dtype(dtype)).kind in "iuf":
+            return str(checked.str)
+    raise ValueError(
+        "raw_dtype must be a type of integers or floats, such as 'uint16', or '>u2' if it is "
+        f"big-endian, not {dtype!r}."
+    )
 
 
 @dataclass
@@ -72,6 +108,8 @@ class Source(ABC):
     meta: Any
     lead: tuple[int, ...] = ()
     is_video = False
+    is_flipped = False
+    """Whether the format has a top row, which is delivered last."""
     takes_planes = False
     has_more = False
     """Whether the file holds other data too."""
@@ -146,6 +184,11 @@ class Source(ABC):
                 Cards(self.meta).drop(MOSAIC)
             elif self.bayer:
                 Cards(self.meta).set("SR_BAYER", self.bayer)
+            if self.is_flipped:
+                Cards(self.meta).set("ROWORDER", "BOTTOM-UP")
+                # Without our name, that card marks a capture program's FITS file, and three frames
+                # that are written to one would come back as colours.
+                Cards(self.meta).add_history(["solarrestore put the bottom row first."])
             return
         raise BadFileError(f"The file '{self.path}' {problem}.")
 

@@ -1,9 +1,8 @@
 """TIFF, with one page or many."""
 
-import logging
 import math
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,35 +11,73 @@ import tifffile
 
 from solarrestore._containers.cache import FrameCache
 from solarrestore._kernels.frames import Array
-from solarrestore._warn import quietly, unlogged
+from solarrestore.io._camera_raw import RAW_SUFFIXES, refusal
+from solarrestore.io._dng import DNG_VERSION, DngSource
 from solarrestore.io._limits import BadFileError, check_holds, check_size, damaged
 from solarrestore.io._pictures import ORIENTATION, upright, upright_shape
 from solarrestore.io._source import Reading, Source
+from solarrestore.io._tiff_pages import (
+    CFA_PATTERN,
+    check_whole,
+    opened_tiff,
+    page_at,
+    stated_filters,
+    sub_pages,
+)
 
-_LOGGER = logging.getLogger("tifffile")
 _KINDS = tifffile.PHOTOMETRIC
 _READABLE = (_KINDS.MINISBLACK, _KINDS.MINISWHITE, _KINDS.RGB, _KINDS.PALETTE, _KINDS.CFA)
 _MOST_SAMPLES = 8
 _ASSOCIATED = tifffile.EXTRASAMPLE.ASSOCALPHA
-_CFA_SIZE, _CFA_PATTERN = 33421, 33422  # tags
+_MAKER = 271  # a tag
+# Kodak, Sony, Epson, Samsung, Nikon and Pentax use these compressions only in their raw files.
+_MAKERS_OWN = {262, 32767, 32769, 32770, 32772, 34713, 65535}
+
+
+def open_tiff(path: Path, reading: Reading, cache: FrameCache) -> Source:
+    """Open a file that begins as TIFF does, which DNG and many cameras' raw files do too."""
+    with opened_tiff(path) as file:
+        first = file.pages.first
+        is_dng, maker = DNG_VERSION in first.tags, str(first.tags.valueof(_MAKER, "")).strip()
+        if not is_dng and (path.suffix.lower() in RAW_SUFFIXES or (maker and _is_raw(file))):
+            raise refusal(path, maker)
+    return (DngSource if is_dng else TiffSource)(path, reading, cache)
+
+
+def _is_raw(file: Any) -> bool:
+    """Tell whether a camera's file holds its sensor's pixels in its maker's own way."""
+    first = file.pages.first
+    hidden = sub_pages(first)
+    return (
+        any(page.compression in _MAKERS_OWN for page in (first, *hidden))
+        or any(page.photometric in (_KINDS.CFA, _KINDS.LINEAR_RAW) for page in hidden)
+        or all(page.is_reduced for page in _images(file))
+    )
+
+
+def _images(file: Any) -> Iterator[Any]:
+    """Yield each page, or the image in its SubIFDs if the page is only a preview of that."""
+    for page in file.pages:
+        yield max([page, *sub_pages(page)], key=lambda one: one.imagelength * one.imagewidth)
 
 
 class TiffSource(Source):
     """The pages that are like the first."""
 
-    name, is_video = "TIFF", True
+    name, is_video, is_flipped = "TIFF", True, True
 
     def __init__(self, path: Path, reading: Reading, cache: FrameCache) -> None:
         super().__init__(path, reading, cache)
-        # tifffile logs the damage that it meets, which our own errors and notes then name.
-        with quietly(), unlogged(_LOGGER, logging.ERROR), tifffile.TiffFile(self._place) as file:
-            first = next((page for page in file.pages if not page.is_reduced), file.pages.first)
+        with opened_tiff(self._place) as file:
+            first = next((page for page in _images(file) if not page.is_reduced), file.pages.first)
+            if first.is_reduced:
+                self.notes += (f"'{path}' calls its image a preview. Check that it is the frame.",)
             if first.samplesperpixel == 1:
                 self._check_channels(file.imagej_metadata or {})
             self._describe(first)
             self._pages: list[int] = []
             self._starts: list[int | None] = []
-            for page in file.pages:
+            for page in _images(file):
                 if (page.shape, page.dtype) == (first.shape, first.dtype):
                     self._add(page)
             file.filehandle.seek(file.pages.next_page_offset or 0)
@@ -49,7 +86,11 @@ class TiffSource(Source):
             if others := len(file.pages) - len(self._pages):
                 self.notes += (f"Left out of '{path}': {others} page(s) unlike the first one.",)
             self._file_type = self.stored_type.newbyteorder(file.byteorder)
-            if len(file.pages) == 1 and self._starts[0] is not None:
+            if (
+                len(file.pages) == 1
+                and not file.pages.first.subifds
+                and self._starts[0] is not None
+            ):
                 self._add_unlisted(file.series[0].size // first.size, self._starts[0], first.nbytes)
         count, self.meta = len(self._starts), {}
         self.lead = (count,) if count > 1 else ()
@@ -90,29 +131,14 @@ class TiffSource(Source):
                 "Convert it."
             )
         self.stored_shape = shape if n_samples == 1 else (*shape, n_samples)
-        if page.photometric == _KINDS.CFA or _CFA_PATTERN in page.tags:
-            self.bayer = self.bayer or self._stated_filters(page)
+        if page.photometric == _KINDS.CFA or CFA_PATTERN in page.tags:
+            unturned = page.imagelength, page.imagewidth
+            self.bayer = self.bayer or stated_filters(self.path, page, unturned, self._orientation)
         kind = "u1" if page.dtype.kind == "b" else page.dtype
         self.stored_type = np.dtype("u2" if page.photometric == _KINDS.PALETTE else kind)
 
-    def _stated_filters(self, page: Any) -> str:
-        codes = list(page.tags.valueof(_CFA_PATTERN, ()))
-        if tuple(page.tags.valueof(_CFA_SIZE, (2, 2))) != (2, 2) or sorted(codes) != [0, 1, 1, 2]:
-            raise BadFileError(
-                f"The TIFF file '{self.path}' holds a mosaic, but states no Bayer pattern. If it "
-                "has one, name it, such as bayer='RGGB' (--bayer)."
-            )
-        filters = np.tile(np.reshape(["RGB"[code] for code in codes], (2, 2)), (2, 2))
-        like_page = filters[: 2 + page.imagelength % 2, : 2 + page.imagewidth % 2]
-        return "".join(upright(like_page, self._orientation)[:2, :2].ravel())
-
     def _add(self, page: Any) -> None:
-        ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
-        check_holds(self.path, max(ends))
-        if page.compression == 1:
-            check_holds(self.path, page.size * page.bitspersample // 8)
-        if len(page.dataoffsets) < math.prod(page.chunked):
-            raise damaged(self.path, "a page has fewer strips or tiles than its size needs")
+        check_whole(self.path, page)
         is_plain = page.is_final and page.shape == self.stored_shape and page.dtype.kind != "b"
         is_plain &= page.photometric != _KINDS.MINISWHITE and page.planarconfig == 1
         is_plain &= self._orientation == 1 and not self._is_premultiplied
@@ -138,8 +164,7 @@ class TiffSource(Source):
         if self._starts[index] is not None:
             return self.band(index, slice(0, self.stored_shape[0]))
         with tifffile.TiffFile(self._place) as file:
-            file.filehandle.seek(self._pages[index])
-            page: Any = tifffile.TiffPage(file, index)
+            page = page_at(file, self._pages[index])
             pixels = page.asarray(maxworkers=1)
             if page.samplesperpixel > 1:
                 pixels = np.moveaxis(pixels, page.axes.index("S"), -1)[..., self._samples]

@@ -49,7 +49,7 @@ def _opened(path: Path, kind: str) -> Iterator[Any]:
 class VideoSource(Source):
     """The first video stream, as a player shows it."""
 
-    is_video = True
+    is_video, is_flipped = True, True
 
     def __init__(self, path: Path, reading: Reading, cache: FrameCache) -> None:
         super().__init__(path, reading, cache)
@@ -91,7 +91,7 @@ def _pixels(frame: Any) -> Array:
     """Return a frame as grey or RGB at its own depth, since a deeper one would stretch it."""
     is_grey = frame.format.name.startswith("gray")
     bits = min(max(part.bits for part in frame.format.components), _MOST_BITS)
-    if bits <= 8 or frame.format.is_bayer:
+    if bits <= 8 or frame.format.name.startswith("bayer"):
         return _converted(frame, "gray" if is_grey else "rgb24").to_ndarray()
     deep = _converted(frame, f"gray{bits}le" if is_grey else f"gbrp{bits}le")
     # Not every version of PyAV makes arrays of these. Their rows are padded.
