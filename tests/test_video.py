@@ -47,6 +47,7 @@ def test_uncompressed_avi_needs_no_library(tmp_path, frames, options, lazy):
     )
     expected = frames[:, ::-1, :, :3] if frames.ndim == 4 else frames[:, ::-1]
     assert_array_equal(read.data, expected)
+    assert read.meta["ROWORDER"] == "BOTTOM-UP"
     assert_array_equal(read.data[2, 1:4, 2:], expected[2, 1:4, 2:])
 
 

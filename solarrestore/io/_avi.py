@@ -48,6 +48,7 @@ class AviSource(Source):
     """The first video stream. Frames that the program dropped are empty, and are left out."""
 
     name, is_video, may_hide_damage = "AVI", True, False
+    is_flipped = True
 
     def __init__(self, path: Path, reading: Reading, cache: FrameCache) -> None:
         super().__init__(path, reading, cache)
