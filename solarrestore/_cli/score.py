@@ -81,7 +81,8 @@ def score(
         from solarrestore.io._folders import image_files
 
         names = list(dict.fromkeys([*metrics, *filter(None, [sort])])) or ["mfgs"]
-        paths, reading = image_files(files), options.checked_reading(given)
+        reading = options.checked_reading(given)
+        paths = image_files(files, reading)
         if names == ["hdmha"] and reading.channel != "luminance":
             raise ValueError("hdmha takes all three colours. Leave --channel out.")
         calibrate = CorrectorStep.taken_from(given, reading, options.threads(jobs, None, 1))
@@ -107,14 +108,14 @@ def score(
         if scored:
             table = tables.ScoreTable.of(scored, names)
             if plot is not None:
-                table.plot(plot)
+                table.plot(plot, overwrite)
             if sort is not None:
                 screened = [] if sort == "hdmha" else [path for path, *_ in scored]
                 table = table.sorted_by(sort, _bad_frames(screened, reading, n_jobs, scheduler))
             if output is None:
-                echo(table.text())
+                echo(*table.lines())
             else:
-                table.write(output)
+                table.write(output, overwrite)
                 echo(f"Wrote {output}: {len(table.files)} frames.")
     if any(report.errors for report in reports):
         raise click.exceptions.Exit(1)
