@@ -35,7 +35,7 @@ def check_writable(path: Path, overwrite: bool, option: str = "overwrite=True") 
 
 
 @contextmanager
-def replacing(path: Path, overwrite: bool = True) -> Iterator[Path]:
+def replacing(path: Path, overwrite: bool) -> Iterator[Path]:
     """Yield a draft to write to, which becomes ``path`` only on success.
 
     Without ``overwrite``, a file that has appeared there in the meantime stays, and is an error.

@@ -47,7 +47,8 @@ def apply(
         from solarrestore.io._folders import image_files
         from solarrestore.io._read import read_files
 
-        paths, reading = image_files(files), options.checked_reading(given)
+        reading = options.checked_reading(given)
+        paths = image_files(files, reading)
         calibrate = CorrectorStep.taken_from(given, reading, n_jobs=-1)
         Guard([solved, *paths, *calibrate.paths], overwrite).check(output, is_image=True)
         result, frames = io.read_result(solved), read_files(paths, reading)

@@ -65,7 +65,7 @@ class Splitter:
 
     def bursts(self, files: tuple[Path, ...]) -> list[Planned]:
         """Return the bursts. Each video or cube is one, or is split on its own, unless joined."""
-        groups = self._folders(files) if self.by_folder else {"": image_files(files)}
+        groups = self._folders(files) if self.by_folder else {"": image_files(files, self.reading)}
         planned = []
         for folder, paths in groups.items():
             entries = _without_results([self._entry(path) for path in paths])
@@ -98,7 +98,8 @@ class Splitter:
                 not top and folder.resolve() == self.output.resolve()
             ):
                 return
-            groups[folder.resolve()] = name, images_in(folder, folders_are_strays=False)
+            images = images_in(folder, folders_are_strays=False, reading=self.reading)
+            groups[folder.resolve()] = name, images
             for inner in filter(Path.is_dir, listed(folder)):
                 visit(inner, inner.name if top else f"{name}_{inner.name}", False)
 
@@ -220,10 +221,13 @@ def read_burst(job: Job, report: Report, reading: Reading, lazy: bool | None) ->
                 source.check_pixels()
             sources.append(source)
         except Exception as error:
-            if job.stamp is None or len(job.inputs) == 1:
+            # Without one of some joined cubes, the planned frames would be others.
+            if job.stamp is None or len(job.inputs) == 1 or job.frames is not None:
                 raise
             report.fail(path, error)
-    if odd := [source.path for source in sources if source.path.suffix != sources[0].path.suffix]:
+    # The SST's cameras put the frame's number where the suffix would be.
+    suffixes = [source.path.suffix.rstrip("0123456789") for source in sources]
+    if odd := [s.path for s, end in zip(sources, suffixes, strict=True) if end != suffixes[0]]:
         warn(f"'{sources[0].path}' and '{odd[0]}' differ in type. Check that both are raw frames.")
     if any(source.lead for source in sources):
         sources = [joined(sources)]

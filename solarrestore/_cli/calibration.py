@@ -43,7 +43,7 @@ class CorrectorStep:
             ):
                 parameters[name] = float(values[0])
             else:
-                files = image_files(values)
+                files = image_files(values, reading)
                 sources = [open_source(path, replace(reading, plane=()), cache) for path in files]
                 parameters[name], paths = images_of(sources, lazy=True, maps=False), paths + files
         corrector = DarkFlatCorrector(**parameters, n_jobs=n_jobs).fit()

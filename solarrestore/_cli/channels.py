@@ -45,7 +45,7 @@ class Cameras:
         paths, given = {name: bursts[0].paths}, _by_name("--with", others, None)
         if name in given:
             raise ValueError(f"'{name}' is the channel of FILE... Choose another, or pass --name.")
-        paths |= {key: image_files(files) for key, files in given.items()}
+        paths |= {key: image_files(files, reading) for key, files in given.items()}
         settings: dict[str, list[str]] = {key: [] for key in paths}
         for assignment in assignments:
             left, _, value = assignment.partition("=")

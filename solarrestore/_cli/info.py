@@ -26,7 +26,8 @@ def info(files: tuple[Path, ...], **given: Any) -> None:
         jobs = []
         for path in files:
             if path.is_dir():
-                jobs += [Job(partial(describe_folder, reading), [f]) for f in folders_under(path)]
+                work = partial(describe_folder, reading)
+                jobs += [Job(work, [folder]) for folder in folders_under(path, reading)]
             else:
                 jobs.append(Job(partial(describe_file, reading), [path]))
         run_all(jobs, None)

@@ -32,7 +32,7 @@ _PAUSE = 10  # times the usual step between frames; a camera that drops frames l
 _SAMPLE = 100  # files whose whole headers are read, for the exposure and the seeing
 
 
-def folders_under(top: Path) -> list[Path]:
+def folders_under(top: Path, reading: Reading) -> list[Path]:
     """Return the folders that hold images, at any depth, or raise an error if there are none."""
     found: dict[Path, Path] = {}
     seen: set[Path] = set()
@@ -40,14 +40,14 @@ def folders_under(top: Path) -> list[Path]:
     def visit(folder: Path) -> None:
         if folder.resolve() not in seen:
             seen.add(folder.resolve())
-            if images_in(folder, folders_are_strays=False):
+            if images_in(folder, folders_are_strays=False, reading=reading):
                 found[folder.resolve()] = folder
             for inner in filter(Path.is_dir, listed(folder)):
                 visit(inner)
 
     with collected():  # each folder's own job names its strays
         visit(top)
-    return list(found.values()) or image_files([top])
+    return list(found.values()) or image_files([top], reading)
 
 
 def _show(report: Report, rows: Iterable[tuple[str, object]]) -> None:
@@ -86,7 +86,7 @@ class _File:
 def describe_folder(reading: Reading, job: Job, report: Report) -> None:
     """Report on all the files of a folder together."""
     files, bursts, results = list[_File](), list[Burst](), 0
-    paths = images_in(job.inputs[0], folders_are_strays=False)
+    paths = images_in(job.inputs[0], folders_are_strays=False, reading=reading)
     sample = set(spread_sample(len(paths), _SAMPLE))
     for index, path in enumerate(paths):
         try:

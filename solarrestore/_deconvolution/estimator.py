@@ -289,7 +289,7 @@ class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
             free=self._free_settings(),
             n_modes=None if self.n_modes is None else check_integer("n_modes", self.n_modes, 2),
             max_iter=check_integer("max_iter", self.max_iter, 1),
-            effort=check_number("effort", self.effort, 0.25, 4),
+            effort=check_number("effort", self.effort, 0.25, 4, up_to_high=True),
             tol=check_number("tol", self.tol, 0),
             uncertainty=check_flag("uncertainty", self.uncertainty),
             static=check_zernikes(self.static_zernikes, MOST_ABERRATION),

@@ -161,7 +161,7 @@ class SoftMorphDesign:
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the design to a JSON file, which is replaced only with ``overwrite``."""
         check_writable(Path(path), overwrite)
-        with replacing(Path(path)) as draft:
+        with replacing(Path(path), overwrite) as draft:
             draft.write_text(self.to_json(), encoding="utf-8")
 
     @classmethod

@@ -44,7 +44,7 @@ def _ticks(times: Any) -> Array:
 class SerSource(Source):
     """A video. Its byte order and length come from its content: writers get them wrong."""
 
-    name, is_video = "SER", True
+    name, is_video, is_flipped = "SER", True, True
 
     def __init__(self, path: Path, reading: Reading, cache: FrameCache) -> None:
         super().__init__(path, reading, cache)

@@ -68,11 +68,11 @@ def write(
     if channel_axis is not None:
         check_integer("channel_axis", channel_axis, -container.data.ndim, container.data.ndim - 1)
     if (kind := format_for(path)) == "FITS":
-        with replacing(path) as draft:
+        with replacing(path, overwrite) as draft:
             write_fits(draft, container, extensions or {}, tables, channel_axis)
         return
     if extensions or tables:
         raise ValueError(f"Only FITS holds extensions and PSFs, but '{path}' names {kind}.")
     picture = Picture(container, kind, channel_axis)
-    with replacing(path) as draft:
+    with replacing(path, overwrite) as draft:
         picture.write(draft, path)

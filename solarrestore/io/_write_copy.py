@@ -45,7 +45,12 @@ def write_copy(
     check_target(path, overwrite)
     container, extensions = wrap(image), extensions or {}
     errors = None if container.uncertainty is None else container.uncertainty.array
-    with replacing(path) as draft, opened(source.path) as old, _created(draft) as new, quietly():
+    with (
+        replacing(path, overwrite) as draft,
+        opened(source.path) as old,
+        _created(draft) as new,
+        quietly(),
+    ):
         for number, part in enumerate(islice(walk(source.path), source.n_parts)):
             name, header, values = part.header.get("EXTNAME"), None, None
             if number == source.number:
