@@ -223,8 +223,3 @@ class Cards:
         self.keep_axes(2)
         if length is not None:
             self.set("NAXIS3", length)
-
-
-def is_result(cards: Cards) -> bool:
-    """TEMP."""
-    return any(cards.get(card) is not None for card in ("SR_MODEL", "SR_STACK", "SR_REF"))

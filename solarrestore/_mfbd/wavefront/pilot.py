@@ -191,8 +191,9 @@ class Pilot:
         if probe in self._tried:
             shared.take_over(self._tried[probe][1], region)
             temperatures = RESUMING
-        # A mirror keeps the lowest modes small, which are the slowest.
-        length = round(_TRIAL_PER_SQUARE * seeing.speckle_strength**2 / (1 + seeing.mirror))
+        # The lowest modes are the slowest. A mirror keeps them small, and diversity pins them down.
+        help_with_modes = 1 + seeing.mirror + bool(self._settings.defocus)
+        length = round(_TRIAL_PER_SQUARE * seeing.speckle_strength**2 / help_with_modes)
         length = self._settings.scaled(min(max(length, BRIEF), _LONGEST_TRIAL), LEAST)
         shared.cool(region, (*temperatures, 1), length)
         self._tried[probe] = region.window, shared

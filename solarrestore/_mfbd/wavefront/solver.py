@@ -14,7 +14,8 @@ excess = (sum_j <|H_j|**2> / sum_j |<H_j>|**2)**p, where the bracket is held bet
     object. The object that fits best on average over the posterior is
     sum_j conj(<H_j>) D_j / sum_j <|H_j|**2>, and with p = 1 the Wiener filter gives that.
     But it has too little contrast, and over many frames the OTFs' errors partly average out. So
-    beyond 8 frames p falls as the inverse root of their number.
+    beyond 8 frames p falls as the inverse root of their number, except with phase diversity, where
+    that gives too much contrast.
 halo_j = exp(-structure function / 2)
     The mean effect of the turbulence that the draws do not hold: see `halo`.
 coherence
@@ -191,20 +192,25 @@ def settle(
     stretches: list[Averages] = []
     convergence, prior, beams = np.inf, wavefronts.chain.prior, wavefronts.chain.beams
     reference, temperatures = beams.of_object[0], repeat(1.0, iterations.stop)
+
+    def power(object_beams: Array) -> float:
+        return 1 if len(beams.defocus) else min((_FEW_FRAMES / len(object_beams)) ** 0.5, 1)
+
     for averages, fit, variance in wavefronts.iterate(patch, temperatures, length):
         stretches.append(averages)
         settled = stretches[(len(stretches) + 2) // 4 :]  # the first quarter remembers the start
         if len(stretches) >= iterations.start:
-            _, excess = _mean_and_excess(settled, reference)
+            _, excess = _mean_and_excess(settled, reference, power(reference))
             blur_error = np.sqrt(np.sum((1 - 1 / excess) * variance) / len(reference))
             unavoidable = np.hypot(_noise_error(patch.grid, fit, variance), blur_error)
-            convergence = _sampling_error(settled, reference, variance) / float(unavoidable)
+            error = _sampling_error(settled, reference, power(reference), variance)
+            convergence = error / float(unavoidable)
         if convergence <= tol:
             break
     halo = Halo(prior, beams, patch.grid.nodes.radius).mtfs(wavefronts.gusts)
     otfs, excesses = [], []
     for object_beams in beams.of_object:
-        mean, excess = _mean_and_excess(settled, object_beams)
+        mean, excess = _mean_and_excess(settled, object_beams, power(object_beams))
         otfs.append(mean * excess * halo[object_beams])
         excesses.append(excess)
     stop, static = Stop.CONVERGED if convergence <= tol else Stop.MAX_ITER, None
@@ -237,18 +243,20 @@ def coherence(grid: Grid, fit: Fit, noise_variance: float) -> Array:
     return np.interp(grid.nodes.radius, grid.rings.radii, np.maximum(share, _LEAST_COHERENCE))
 
 
-def _mean_and_excess(stretches: list[Averages], beams: Array) -> tuple[Array, Array]:
-    """Return some beams' <H>, and their excess."""
+def _mean_and_excess(stretches: list[Averages], beams: Array, power: float) -> tuple[Array, Array]:
+    """Return some beams' <H>, and their excess with p = ``power``."""
     otfs = np.mean([stretch.otfs[beams] for stretch in stretches], axis=0)
-    power = np.mean([stretch.power[beams].sum(axis=0) for stretch in stretches], axis=0)
-    excess = np.clip(power / (squared(otfs).sum(axis=0) + 1e-9), 1, _MOST_EXCESS)
-    return otfs, excess ** min((_FEW_FRAMES / len(otfs)) ** 0.5, 1)
+    squares = np.mean([stretch.power[beams].sum(axis=0) for stretch in stretches], axis=0)
+    excess = np.clip(squares / (squared(otfs).sum(axis=0) + 1e-9), 1, _MOST_EXCESS)
+    return otfs, excess**power
 
 
-def _sampling_error(settled: list[Averages], beams: Array, image_variance: Array) -> float:
+def _sampling_error(
+    settled: list[Averages], beams: Array, power: float, image_variance: Array
+) -> float:
     """Return half the rms difference of the images that the chain's two halves would give."""
     halves = settled[: len(settled) // 2], settled[len(settled) // 2 :]
-    early, late = (np.multiply(*_mean_and_excess(half, beams)) for half in halves)
+    early, late = (np.multiply(*_mean_and_excess(half, beams, power)) for half in halves)
     both = early + late
     change = (both.conj() * (early - late)).sum(axis=0) / (squared(both).sum(axis=0) + 1e-9)
     return float(np.sqrt(np.sum(squared(change) * image_variance)))
