@@ -89,7 +89,7 @@ def _applied(
     name: str, operations: tuple[str, ...], image: Any, center: Any, surround: Any, rank: int
 ) -> Any:
     element, samples = Element(*check_element(center, surround, rank)), unpack(image)
-    step = Step(f"morphology.{name}", {"rank": rank})
+    step = Step(f"morphology.{name}", {"rank": rank}, processing="FILTERING")
     return samples.as_given(
         [b.rewritten(partial(_filtered, element, operations, b), step) for b in samples.bursts]
     )

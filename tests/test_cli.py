@@ -64,7 +64,7 @@ def test_a_bad_file_is_named(sun):
         ("burst -o a.fits --max-iter 1 --set max_iter=2", "set twice"),
         ("burst -o a.fits --keep 5 --save-psfs", "on all the frames"),
         ("burst -o a.fits --keep most", "a count"),
-        ("burst -o a.fits --method lucky --diameter 1m", "no use"),
+        ("burst -o a.fits --method lucky --r0 10cm", "no use"),
     ],
 )
 def test_bad_input_gets_one_line_and_changes_nothing(line, message):

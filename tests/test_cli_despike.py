@@ -142,12 +142,17 @@ def test_all_but_the_hits_and_the_history_is_copied(layout):
     fits.HDUList(hdus).writeto("in" + suffix, checksum=True)
     outcome = run(f"despike in{suffix} -o out{suffix} --mask")
     assert (outcome.exit_code, outcome.stderr) == (0, "")
+    of_the_file = ["*SUM", "OBS_HDU", "DATE", "FILENAME"]
     with fits.open("in" + suffix) as old, fits.open("out" + suffix, checksum=True) as new:
         new.verify("exception")
         assert [type(hdu) for hdu in new] == [*map(type, old), fits.ImageHDU]
         for index in set(range(len(old))) - {number}:
-            assert fits.HDUDiff(old[index], new[index]).identical
-        cards = fits.HeaderDiff(old[number].header, new[number].header, ["HISTORY", "*SUM"])
+            diff = fits.HDUDiff(old[index], new[index], of_the_file)
+            assert diff.diff_data is None or diff.diff_data.identical
+            assert not diff.diff_headers.diff_keywords
+            assert not diff.diff_headers.diff_keyword_values
+        ignored = [*of_the_file, "HISTORY", "PRSTEP1", "PRPROC1", "PRPVER1"]
+        cards = fits.HeaderDiff(old[number].header, new[number].header, ignored)
         assert (cards.diff_keywords, cards.diff_keyword_values) == ((["DATAMAX"], []), {})
         assert str(new[number].header["HISTORY"]).startswith("Taken\nsolarrestore")
         hits, before, after = new["HITS"].data > 0, old[number].data, new[number].data

@@ -132,7 +132,8 @@ def test_any_bytes_give_frames_or_our_own_error(tmp_path_factory, fields, length
 
 def test_a_mosaic_and_a_slice_are_written_as_what_they_are(read, tmp_path):
     video = read(ser(VIDEO, 9, stamps=True), channel="mosaic")
-    io.write(NDData(video.data[2:], meta=video.meta), tmp_path / "b.ser")
+    with pytest.warns(SolarRestoreWarning, match="FRAME_TIMES is left out"):
+        io.write(NDData(video.data[2:], meta=video.meta), tmp_path / "b.ser")
     assert_array_equal(io.read(tmp_path / "b.ser").data, io.read(tmp_path / "a.ser").data[2:])
     with pytest.warns(SolarRestoreWarning, match="times are left out"):
         io.write(video, tmp_path / "b.tif")

@@ -46,6 +46,10 @@ class FrameAligner(BurstEstimator):
         self.destretch = destretch
         self.n_jobs = n_jobs
 
+    @property
+    def _processing(self) -> str:
+        return "SPATIAL-ALIGNMENT" + ",DESTRETCHING" * bool(self.destretch)
+
     def _check_parameters(self) -> None:
         check_flag("destretch", self.destretch)
 

@@ -26,7 +26,8 @@ def joined(images: list[Any], axis: int) -> Any:
     container, factor = sources[anchor].container(0), sources[0].conversion_to(sources[anchor])
     data = np.stack([unshifted(*pair) for pair in zip(planes, shifts, strict=True)], axis) * factor
     moves = "; ".join(f"{-rows:.2f}, {-columns:.2f}" for rows, columns in shifts)
-    step = Step("colours", {}, (f"Red, green and blue were moved by (rows, columns): {moves}.",))
+    note = f"Red, green and blue were moved by (rows, columns): {moves}."
+    step = Step("colours", {}, (note,), processing="SPATIAL-ALIGNMENT")
     parts = new_parts(container, data.astype(container.data.dtype), step)
     if container.uncertainty is not None:
         errors = [

@@ -152,6 +152,11 @@ class BurstEstimator(ImageEstimator):
         return (samples.as_images if self._yields is Yield.IMAGE else samples.as_bursts)(results)
 
     @property
+    def _processing(self) -> str:
+        """SOLARNET's name for what it does, or several with commas between them."""
+        return ""
+
+    @property
     def _channel_axis(self) -> int | None:
         return getattr(self, "channel_axis", None)
 
@@ -224,7 +229,8 @@ class BurstEstimator(ImageEstimator):
         parameters = {key: value for key, value in self.get_params().items() if key != "n_jobs"}
         frames = f"Used {len(used)} of {len(burst)} frames"
         frames += "." if len(used) == len(burst) else f": {' '.join(map(str, used))}."
-        return Step(type(self).__name__, parameters, (frames, *notes), cards or {})
+        notes = frames, *notes
+        return Step(type(self).__name__, parameters, notes, cards or {}, self._processing)
 
 
 class Restorer(BurstEstimator, Generic[Result]):

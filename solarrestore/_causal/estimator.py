@@ -186,6 +186,10 @@ class CausalARRestorer(Restorer[CausalARResult]):
             pairs = zip(samples.each, ensembles, strict=True)
             return samples.as_images([self._restore(*pair).image for pair in pairs])
 
+    @property
+    def _processing(self) -> str:
+        return "CAUSAL-AUTOREGRESSIVE-FILTERING"
+
     def _check_parameters(self) -> None:
         if not isinstance(self.reference, numbers.Integral) or isinstance(self.reference, bool):
             check_metric("reference", self.reference, SHARPNESS, "a frame's index, ")

@@ -11,6 +11,7 @@ from solarrestore._cli.batch import Job, Report
 from solarrestore._cli.bursts import Planned, read_burst
 from solarrestore._cli.calibration import NAMES, CorrectorStep
 from solarrestore._containers.channels import WIDEBAND, Channel, Channels
+from solarrestore._containers.given_optics import warn_of_other_scale
 from solarrestore._containers.samples import for_each_channel
 from solarrestore._warn import naming
 from solarrestore.io._folders import image_files
@@ -104,6 +105,8 @@ class Cameras:
                 result.image[name],
                 kept[name if name in kept else first].burst,
             )
+            with naming(name):
+                warn_of_other_scale(image)
             content = result if save_psfs and name == first else image
             draw = partial(plotting.before_after, before, image)
             writer.write(job, report, target, content, draw)

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from solarrestore._cli.batch import Job, Report
     from solarrestore._cli.calibration import CorrectorStep
     from solarrestore._cli.targets import Writer
+    from solarrestore._containers.optics import Optics
     from solarrestore.io._source import Reading
 
 
@@ -148,7 +149,7 @@ def restore(
         )
         dotted = [text for text in assignments if others and "." in text.partition("=")[0]]
         settings = options.parsed(tuple(text for text in assignments if text not in dotted), given)
-        steps = _steps(method, settings)
+        steps, optics = _steps(method, settings)
         if save_psfs and (method != "deconvolve" or len(steps) > 1):
             raise ValueError(
                 "--save-psfs needs --method deconvolve on all the frames, so that another "
@@ -172,7 +173,7 @@ def restore(
             taken = CorrectorStep.taken_from(masters, reading, options.threads(jobs, None, 1))
             names, firsts = [f"{b.name}.fits" for b in bursts], [b.paths[0] for b in bursts]
             places = targets.places(names, firsts, output, splitter.splits)
-            work = partial(_restore, steps, writer, reading, taken, save_psfs)
+            work = partial(_restore, steps, optics, writer, reading, taken, save_psfs)
             todo = [
                 Job(work, b.paths, [place], frames=b.frames, name=b.name if len(bursts) > 1 else "")
                 for b, place in zip(bursts, places, strict=True)
@@ -221,6 +222,7 @@ def _learn_telescope(
 
 def _restore(
     steps: list[Any],
+    optics: "Optics",
     writer: "Writer",
     reading: "Reading",
     calibrate: "CorrectorStep",
@@ -231,6 +233,7 @@ def _restore(
     from solarrestore import plotting
     from solarrestore._cli.bursts import read_burst
     from solarrestore._containers import unpack_colors
+    from solarrestore._containers.given_optics import warn_of_other_scale, with_optics
 
     # Patches that go to other workers must carry the files' names, not their pixels.
     burst = kept = calibrate(read_burst(job, report, reading, lazy=writer.on_cluster or None))
@@ -238,8 +241,12 @@ def _restore(
     total = len(steps[-1]._unpack(burst).bursts[0])
     for step in steps[:-1]:
         kept = step.transform(kept)
-    result = steps[-1].restore(kept) if save_psfs else steps[-1].transform(kept)
-    image = result.image if save_psfs else result
+    if save_psfs:
+        result = steps[-1].restore(kept)
+        image = result.image
+    else:
+        result = image = with_optics(steps[-1].transform(kept), optics, axis)
+    warn_of_other_scale(image)
     if axis is None:
         writer.write(
             job, report, job.targets[0], result, partial(plotting.before_after, kept, image)
@@ -261,14 +268,20 @@ def _colors_first(image: Any) -> Any:
     return NDData(image.data.transpose(2, 0, 1), errors, None, image.wcs, image.meta, image.unit)
 
 
-def _steps(method: str, settings: dict[str, Any]) -> list[Any]:
-    """Return the restorer, after a selector if some settings are that's."""
+def _steps(method: str, settings: dict[str, Any]) -> tuple[list[Any], "Optics"]:
+    """Return the restorer, after a selector if some settings are that's.
+
+    A restorer that needs no optics has no parameters for them, so any are returned for the header.
+    """
     import solarrestore
+    from solarrestore._containers.optics import STATED, Optics
 
     restorer = getattr(solarrestore, options.METHODS[method])()
     parameters = restorer.get_params()
-    known = [*parameters.keys() - {"channel_axis"}, "keep", "metric", "metric_params", "threshold"]
+    of_selector = "keep", "metric", "metric_params", "threshold"
+    known = [*parameters.keys() - {"channel_axis"}, *of_selector, *STATED]
     options.check_known(settings, known, f"--method {method}")
     restorer.set_params(**{key: value for key, value in settings.items() if key in parameters})
     selecting = {key: value for key, value in settings.items() if key not in parameters}
-    return [solarrestore.FrameSelector(**selecting), restorer] if selecting else [restorer]
+    optics = Optics.from_parameters(**{key: selecting.pop(key, None) for key in STATED})
+    return [solarrestore.FrameSelector(**selecting), restorer] if selecting else [restorer], optics

@@ -10,9 +10,9 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from solarrestore._containers import pointing, replacement, times
+from solarrestore._containers import pointing, provenance, replacement, times
 from solarrestore._containers.cache import FrameCache, Spool
-from solarrestore._containers.cards import MOSAIC, UNCERTAIN, Cards, Step
+from solarrestore._containers.cards import MOSAIC, UNCERTAIN, Cards, Step, mark_result
 from solarrestore._containers.classes import is_fits_wcs
 from solarrestore._containers.computed import ComputedFrames, ComputedWindows
 from solarrestore._containers.kinds import Container, Parts
@@ -367,6 +367,8 @@ class Burst(ABC):
             self._describe_span(cards, indices)
             cards.drop(MOSAIC)
             cards.set("NCOMBINE", len(indices), "frames used")
+            mark_result(cards)
+            provenance.leave_first_file(cards)
             if grid is not None:
                 regrid(parts, container, self.frame_wcs(first), *grid)
             elif anchor is not None:

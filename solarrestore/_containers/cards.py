@@ -31,16 +31,25 @@ _OF_TWO_AXES = re.compile(r"(PC|CD)([1-9])_([1-9])([A-Z]?)")
 UNCERTAIN = "SR_UNC"  # marks the uncertainty of a deconvolution
 MOSAIC = re.compile(r"BAYERPAT|COLORTYP|[XY]BAYROFF|BAYOFF[XY]|SR_BAYER")
 """The cards that say where a Bayer mosaic's filters lie."""
+_RESULT = "SR_IMAGE"  # marks every image that was made from a burst
+# Earlier releases had one for each method: deconvolution, lucky, causal and speckle.
+_EARLIER_RESULTS = ("SR_MODEL", "SR_STACK", "SR_REF", "SR_CUTOF")
+FLIPPED = "SR_FLIP"
+"""The card that marks frames whose rows the reader reversed, to bring row 0 to the bottom."""
 
 
 @dataclass(frozen=True)
 class Step:
-    """A processing step, as a header records it. ``cards`` map a key to a value and comment."""
+    """A processing step, as a header records it. ``cards`` map a key to a value and comment.
+
+    ``processing`` is SOLARNET's name for it. A measurement or a simulation has none.
+    """
 
     name: str
     parameters: Mapping[str, Any]
     notes: tuple[str, ...] = ()
     cards: Mapping[str, tuple[Any, str]] = field(default_factory=dict)
+    processing: str = ""
 
     @property
     def history(self) -> list[str]:
@@ -99,6 +108,11 @@ class Cards:
     def _keys(self) -> list[str]:
         return [key for key in self.meta if isinstance(key, str)]
 
+    @property
+    def names(self) -> list[str]:
+        """The upper-case name of each card."""
+        return [key.upper() for key in self._keys()]
+
     def _key(self, name: str) -> str:
         """Return a key as the metadata spell it, or would."""
         if name in self.meta or getattr(self.meta, "has_upper_case_keys", False):
@@ -142,6 +156,11 @@ class Cards:
             return str(self.meta.comments[name]) if name in self.meta else ""
         return str(Cards(self.get("KEYCOMMENTS") or {}).get(name) or "")
 
+    def quoted(self, names: Iterable[str]) -> str:
+        """Return those of some cards that are there, as a history quotes them."""
+        values = {name: self.get(name) for name in names}
+        return ", ".join(f"{name}={value}" for name, value in values.items() if value is not None)
+
     def set(self, name: str, value: Any, comment: str = "") -> None:
         """Set a value, and its comment where the metadata can hold one."""
         self.meta[self._key(name)] = value
@@ -169,6 +188,10 @@ class Cards:
             else:
                 self.set(name, value, comment)
         self.add_history(step.history)
+
+    def add_note(self, note: str) -> None:
+        """Add a sentence to the last step in HISTORY."""
+        self.add_history(_packed(note.split()))
 
     def add_history(self, text: list[str]) -> None:
         """Add lines to HISTORY."""
@@ -223,3 +246,20 @@ class Cards:
         self.keep_axes(2)
         if length is not None:
             self.set("NAXIS3", length)
+
+
+def mark_result(cards: Cards) -> None:
+    """Mark a header as that of an image that was made from a burst."""
+    cards.set(_RESULT, True, "made from a burst, so it is no frame")
+
+
+def is_result(cards: Cards) -> bool:
+    """Tell whether a header is that of an image that we made from a burst, and so is no frame."""
+    return any(cards.get(name) is not None for name in (_RESULT, *_EARLIER_RESULTS))
+
+
+def is_top_down(cards: Cards) -> bool | None:
+    """Tell whether row 0 is the top of the picture; None if the file did not say."""
+    if cards.get(FLIPPED):
+        return False
+    return {"TOP-DOWN": True, "BOTTOM-UP": False}.get(str(cards.get("ROWORDER")).strip().upper())

@@ -15,6 +15,7 @@ from solarrestore._containers import coordinates
 from solarrestore._containers.cards import FRAME_CARDS, FRAME_TIMES, Cards, Step
 from solarrestore._containers.classes import is_a, is_time, loaded
 from solarrestore._containers.computed import marks_only_gaps
+from solarrestore._containers.listed_times import times_listed_in, warn_of_unread_times
 from solarrestore._containers.stored import StoredArray
 from solarrestore._containers.times import start_time
 from solarrestore._kernels.frames import Array
@@ -129,23 +130,29 @@ class Container:
     def copy_meta(self, frames: Array | None, ndim: int) -> Any:
         """Return metadata for a new container that draws on these frames."""
         meta = deepcopy(self.meta)
-        if frames is not None and self.listed_times is not None:
-            for key in FRAME_CARDS.values():
-                values = Cards(meta).get(key)
-                Cards(meta).drop(re.compile(key))
-                if ndim == self.data.ndim and np.shape(values) == self.data.shape[:1]:
-                    Cards(meta).set(key, np.asarray(values)[frames])
-            Cards(meta).drop(re.compile(FRAME_TIMES))
-            if ndim == self.data.ndim:
-                Cards(meta).set(FRAME_TIMES, self.listed_times[frames])
+        if frames is not None:
+            self._keep_listed(Cards(meta), frames, ndim)
         return meta
 
-    @property
+    def _keep_listed(self, new: Cards, frames: Array, ndim: int) -> None:
+        """Cut what the metadata list for each frame down to some frames, or to none in an image."""
+        if (times := self.cards.get(FRAME_TIMES)) is None:
+            return
+        new.drop(re.compile("|".join([FRAME_TIMES, *FRAME_CARDS.values()])))
+        if self.listed_times is None:
+            warn_of_unread_times(self.data.shape)
+        if ndim != self.data.ndim:
+            return
+        if self.listed_times is not None:
+            new.set(FRAME_TIMES, _of_frames(times, frames))
+        for key in FRAME_CARDS.values():
+            if np.shape(values := self.cards.get(key)) == self.data.shape[:1]:
+                new.set(key, np.asarray(values)[frames])
+
+    @cached_property
     def listed_times(self) -> Array | None:
         """The times of a cube's frames, if its metadata list one for each."""
-        times = self.cards.get(FRAME_TIMES)
-        fits = isinstance(times, np.ndarray) and times.shape == self.data.shape[:1]
-        return times if fits and times.dtype.kind == "M" else None
+        return times_listed_in(self.cards, self.data.shape)
 
     def frame_times(self, indices: Array) -> Array | None:
         """Return the times of a cube's frames, if they are known."""
@@ -162,6 +169,13 @@ class Container:
         if isinstance(self.original, np.ma.MaskedArray):
             return np.ma.MaskedArray(values, mask=mask)
         return values
+
+
+def _of_frames(values: Any, frames: Array) -> Any:
+    """Return some frames' entries in a list or an array."""
+    if isinstance(values, list | tuple):
+        return deepcopy([values[index] for index in frames])
+    return values[frames]
 
 
 def _bare(array: Any) -> tuple[Any, Any, Any]:
@@ -271,14 +285,13 @@ class _NDCube(_NDData):
         for key, along in axes.items():
             along = list(along)
             if along == [0] and np.shape(values[key])[:1] == self.data.shape[:1]:
-                old = values[key]
-                values[key] = (
-                    [old[i] for i in frames] if isinstance(old, list | tuple) else old[frames]
-                )
+                values[key] = _of_frames(values[key], frames)
             elif 0 in along and np.ndim(values[key]) == len(along):
                 values[key] = np.take(values[key], frames, along.index(0))
             if ndim == 3 or 0 not in along:
                 new_axes[key] = [axis - (3 - ndim) for axis in along]
+        self._keep_listed(Cards(values), frames, ndim)
+        new_axes = {key: along for key, along in new_axes.items() if key in values}
         shape = (len(frames), *self.data.shape[1:])[-ndim:]
         return type(self.meta)(values, deepcopy(self.meta.key_comments), new_axes, shape)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from solarrestore._containers import coordinates
+from solarrestore._containers import coordinates, provenance
 from solarrestore._containers.cards import Cards, Step
 from solarrestore._containers.classes import is_fits_wcs
 from solarrestore._containers.computed import gaps_of
@@ -47,6 +47,9 @@ def new_meta(
     if container.has_header:
         Cards(meta).describe(data, same_values)
         Cards(meta).record(step)
+        provenance.add_step(Cards(meta), step)
+        if step.processing and not same_values:
+            provenance.leave_raw_level(Cards(meta))
     return meta
 
 

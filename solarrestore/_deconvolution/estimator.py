@@ -12,11 +12,11 @@ from solarrestore._base.optical import OpticalRestorer
 from solarrestore._base.telescope import Glimpse, Telescope, excerpt
 from solarrestore._containers import Burst
 from solarrestore._containers.optics import Optics
-from solarrestore._containers.samples import Sample, named
+from solarrestore._containers.samples import Name, Sample, named
 from solarrestore._containers.seeing import StatedSeeing
 from solarrestore._deconvolution.assembly import Assembly, assemble
 from solarrestore._deconvolution.images import make_result
-from solarrestore._deconvolution.result import DeconvolutionResult
+from solarrestore._deconvolution.result import PROCESSING, DeconvolutionResult
 from solarrestore._deconvolution.solved import Solved
 from solarrestore._image_metrics.ranking import frame_scores
 from solarrestore._image_metrics.sharpness import mfgs
@@ -248,6 +248,10 @@ class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
             warn("An array has no room for an uncertainty. Use restore, or pass NDData or Maps.")
         return self._restore(sample, keep_psfs=False).image
 
+    @property
+    def _processing(self) -> str:
+        return PROCESSING
+
     def _check_parameters(self) -> None:
         super()._check_parameters()
         if not isinstance(self.random_state, np.random.RandomState | np.random.Generator):
@@ -419,4 +423,15 @@ class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
             pixel_scale=optics.pixel_scale,
         )
         finished = engine.all_finished(images)
-        return make_result(solved, assembly, finished, settings.static, notes, self._step)
+        stated = self._given_optics(sample)
+        return make_result(solved, assembly, finished, settings.static, notes, self._step, stated)
+
+    def _given_optics(self, sample: Sample) -> dict[Name, Optics]:
+        """Return what the user stated of each channel. No wavelength holds for another channel."""
+        given = {sample.first.name: self._optics}
+        for channel in sample.channels[1:]:
+            wavelength = channel.options.wavelength
+            given[channel.name] = Optics.from_parameters(
+                self.diameter, wavelength, self.pixel_scale
+            )
+        return given

@@ -10,7 +10,9 @@ from solarrestore._base.contrast import ContrastError
 from solarrestore._base.optical import noise_card
 from solarrestore._containers import Container, Step, wrap
 from solarrestore._containers.cards import UNCERTAIN
-from solarrestore._containers.samples import named
+from solarrestore._containers.given_optics import with_optics
+from solarrestore._containers.optics import Optics
+from solarrestore._containers.samples import Name, named
 from solarrestore._containers.variances import stated_variances
 from solarrestore._deconvolution.assembly import Assembly, PlacedChannel
 from solarrestore._deconvolution.cameras import camera_note, camera_table, refined_channels
@@ -36,11 +38,13 @@ def make_result(
     known_static: tuple[float, ...],
     notes: list[str],
     make_step: Callable[..., Step],
+    optics: dict[Name, Optics],
 ) -> DeconvolutionResult:
     """Return the result of a solve, given the pixels and the fallback of each object in turn.
 
     ``notes`` go into the first image's header, and ``make_step`` gives the header's record of some
-    frames. The first image sets the coordinates of the others.
+    frames. The first image sets the coordinates of the others. ``optics`` are those that the user
+    gave for each channel.
     """
     model, names = solved.plan.model, list(assembly.objects)
     first_pixels, first_fallback = next(all_pixels)
@@ -104,7 +108,8 @@ def make_result(
         )
         if deviations is not None:
             deviations = (deviations / factor).astype(wrap(image).data.dtype)
-        return RestoredImage(name, image, deviations, budget, fallback)
+        given_optics = optics.get(name, optics[names[0]])  # an extra wideband is the first's light
+        return RestoredImage(name, image, deviations, budget, fallback, step, given_optics)
 
     if static is not None:
         notes = [*notes, f"Found static_zernikes={static.round(4).tolist()}"]
@@ -116,6 +121,8 @@ def make_result(
             notes = [camera_note(channels[names[index]]), *for_all]
             notes += given(channel_warnings(solved.records, index, fallback, first_fallback))
             images.append(restored(index, pixels, fallback, notes, wrap(images[0].image)))
+    # This comes last, so that a channel's own coordinates are not lost to made-up ones.
+    images = [replace(one, image=with_optics(one.image, one.optics)) for one in images]
     if static is None and known_static:
         static = np.array(known_static)
     total = first_error.total if first_error else None

@@ -12,6 +12,8 @@ from solarrestore._base.checks import UNCALIBRATED, given
 from solarrestore._base.optical import fried_parameter
 from solarrestore._containers import Nesting, Step, unpack
 from solarrestore._containers.cards import UNCERTAIN
+from solarrestore._containers.given_optics import NO_OPTICS, with_optics
+from solarrestore._containers.optics import Optics
 from solarrestore._containers.samples import Name, as_given
 from solarrestore._deconvolution.assembly import for_known_psfs
 from solarrestore._deconvolution.checks import channel_warnings, contrast_error
@@ -27,12 +29,16 @@ from solarrestore._registration import linear_parts
 from solarrestore._safeguards import Fallback, stack_weight
 from solarrestore._uncertainty.budget import ErrorBudget
 
+PROCESSING = "MOMFBD"
+"""SOLARNET's name for blind deconvolution of many frames, also of one object."""
+
 
 @dataclass(frozen=True)
 class RestoredImage:
     """One object's image in its container.
 
-    If an uncertainty was asked for, it has each pixel's ``deviations`` and their ``budget``.
+    If an uncertainty was asked for, it has each pixel's ``deviations`` and their ``budget``. The
+    ``step`` and the given ``optics`` make the header of a bare array when it is saved.
     """
 
     name: Name
@@ -40,6 +46,8 @@ class RestoredImage:
     deviations: Array | None = None
     budget: ErrorBudget | None = None
     fallback: Fallback | None = None
+    step: Step | None = None
+    optics: Optics = NO_OPTICS
 
 
 class DeconvolutionResult:
@@ -300,8 +308,9 @@ class DeconvolutionResult:
         notes += [] if solved.is_calibrated(total, fallback) else [UNCALIBRATED]
         notes += given(channel_warnings(records, 0, fallback, solved.fallback))
         parameters = {"noise_filter": noise_filter, "regularization": regularization}
-        step = Step(
-            "DeconvolutionResult.apply", parameters, tuple(notes), solved.cards(total, fallback)
-        )
+        cards = solved.cards(total, fallback)
+        step = Step("DeconvolutionResult.apply", parameters, tuple(notes), cards, PROCESSING)
         warps = linear_parts(solved.registration)
-        return other.image(pixels, self.frames_used, self.shifts, step, warps=warps)
+        image = other.image(pixels, self.frames_used, self.shifts, step, warps=warps)
+        # The telescope and the pixels are those of the solved channel, but the light is not.
+        return with_optics(image, Optics(solved.diameter, None, solved.pixel_scale))

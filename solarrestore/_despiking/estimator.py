@@ -416,6 +416,5 @@ class SoftMorphFilter(ImageEstimator):
         if self.design is not None or hasattr(self, "design_"):
             unscaled = dataclasses.replace(design, threshold=design.threshold / self.threshold)
             notes = (f"Design: {unscaled.to_json()}",)
-        return burst.replaced(
-            changes, Step(type(self).__name__, settings, notes), design.replace == "hits"
-        )
+        step = Step(type(self).__name__, settings, notes, processing="DESPIKING")
+        return burst.replaced(changes, step, design.replace == "hits")

@@ -94,6 +94,10 @@ class LuckyStacker(Restorer[StackingResult]):
         self.channel_axis = channel_axis
         self.n_jobs = n_jobs
 
+    @property
+    def _processing(self) -> str:
+        return "SPATIAL-ALIGNMENT" + ",DESTRETCHING" * bool(self.destretch) + ",SUMMING"
+
     def _check_parameters(self) -> None:
         if self.keep is not None:
             check_keep(self.keep)

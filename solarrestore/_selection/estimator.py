@@ -89,6 +89,10 @@ class FrameSelector(BurstEstimator):
     def _lazy_options(self) -> dict[str, Any]:
         return {"dtype": np.dtype, "channel_axis": self._channel_axis}
 
+    @property
+    def _processing(self) -> str:
+        return "FRAME-SELECTION"
+
     def _check_parameters(self) -> None:
         _ = self._metric
         if self.keep is not None:

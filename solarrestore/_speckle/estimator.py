@@ -26,6 +26,7 @@ from solarrestore._base.optical import (
 )
 from solarrestore._base.telescope import Glimpse, excerpt
 from solarrestore._containers import Burst
+from solarrestore._containers.given_optics import with_optics
 from solarrestore._containers.optics import Optics
 from solarrestore._containers.samples import Sample
 from solarrestore._containers.seeing import StatedSeeing
@@ -141,6 +142,10 @@ class SpeckleReconstructor(OpticalRestorer[SpeckleResult]):
         self.channel_axis = channel_axis
         self.n_jobs = n_jobs
 
+    @property
+    def _processing(self) -> str:
+        return "SPECKLE-DECONVOLUTION"
+
     def _check_parameters(self) -> None:
         super()._check_parameters()
         self._burst_settings()
@@ -202,10 +207,10 @@ class SpeckleReconstructor(OpticalRestorer[SpeckleResult]):
         cards = contrast_cards(calibrated, contrast_error) | fallback_card(fallback)
         cards |= seeing_cards(seeing, diameter, plan.spectrum.size) | noise_card(noise)
         step = self._step(burst, used, *notes, cards=cards)
+        warps = linear_parts(registration)
+        image = burst.image(pixels, used, registration.shifts, step, warps=warps)
         return SpeckleResult(
-            image=burst.image(
-                pixels, used, registration.shifts, step, warps=linear_parts(registration)
-            ),
+            image=with_optics(image, self._optics),
             frames_used=used,
             shifts=registration.shifts,
             noise=noise,

@@ -4,10 +4,13 @@ from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
+from astropy.io import fits
 from astropy.nddata import NDData, StdDevUncertainty
 
 from solarrestore._containers import wrap
-from solarrestore._containers.cards import UNCERTAIN
+from solarrestore._containers.cards import Cards, mark_result
+from solarrestore._containers.given_optics import with_optics
+from solarrestore._containers.provenance import add_step
 from solarrestore._deconvolution.cameras import indexed
 from solarrestore._deconvolution.result import DeconvolutionResult, RestoredImage
 from solarrestore._deconvolution.solved import Solved
@@ -46,17 +49,22 @@ def result_parts(result: DeconvolutionResult) -> tuple[Any, list[Any]]:
     first, *others = result._images
     parts = [*_result_tables(result), *_image_tables(first)]
     for restored in others:
-        parts += channel_parts(str(restored.name), wrap(_with_uncertainty(restored)))
+        parts += channel_parts(str(restored.name), wrap(_with_header(restored)))
         parts += _image_tables(restored)
-    return _with_uncertainty(first), parts
+    return _with_header(first), parts
 
 
-def _with_uncertainty(restored: RestoredImage) -> Any:
-    """Return an image, in a container that gives a bare array's uncertainty a place in the file."""
-    if restored.deviations is None or wrap(restored.image).has_header:
+def _with_header(restored: RestoredImage) -> Any:
+    """Return an image, in a container that gives a bare array its cards and its uncertainty."""
+    if (bare := wrap(restored.image)).has_header or restored.step is None:
         return restored.image
-    uncertainty = StdDevUncertainty(restored.deviations)
-    return NDData(restored.image, uncertainty=uncertainty, meta={UNCERTAIN: True})
+    cards = Cards(fits.Header())
+    cards.record(restored.step)
+    add_step(cards, restored.step)
+    mark_result(cards)
+    errors = None if restored.deviations is None else StdDevUncertainty(restored.deviations)
+    image = NDData(bare.data, errors, bare.mask, meta=cards.meta, unit=bare.unit)
+    return with_optics(image, restored.optics)
 
 
 def _result_tables(result: DeconvolutionResult) -> list[Any]:

@@ -6,11 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from solarrestore._containers import wrap
+from solarrestore._containers.cards import FRAME_TIMES
 from solarrestore._containers.classes import is_a
 from solarrestore._containers.kinds import is_container
+from solarrestore._containers.listed_times import warn_of_unread_times
 from solarrestore._files import replacing
 from solarrestore._parameters import check_integer
 from solarrestore.io._formats import check_target, format_for
+from solarrestore.io._solarnet import NewFile
 from solarrestore.io._write_fits import write_fits
 from solarrestore.io._write_pictures import Picture
 
@@ -26,6 +29,7 @@ def write(
     """Write an image or a cube. The file appears whole or not at all.
 
     FITS keeps the header, coordinates, unit, mask and uncertainty, with NaN for missing pixels.
+    Each HDU gets checksums, and a processed image the file's own ``DATE`` and ``FILENAME``.
     The other formats hold less, and a warning says what is lost.
 
     Parameters
@@ -67,9 +71,12 @@ def write(
     check_target(path, overwrite)
     if channel_axis is not None:
         check_integer("channel_axis", channel_axis, -container.data.ndim, container.data.ndim - 1)
+    if container.listed_times is None and container.cards.get(FRAME_TIMES) is not None:
+        warn_of_unread_times(container.data.shape)
     if (kind := format_for(path)) == "FITS":
         with replacing(path) as draft:
-            write_fits(draft, container, extensions or {}, tables, channel_axis)
+            file = NewFile.at(path, container.cards)
+            write_fits(draft, file, container, extensions or {}, tables, channel_axis)
         return
     if extensions or tables:
         raise ValueError(f"Only FITS holds extensions and PSFs, but '{path}' names {kind}.")

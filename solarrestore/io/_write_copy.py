@@ -1,29 +1,31 @@
-"""Copies a FITS file in which some pixels of the image change, and nothing else."""
+"""Copies a FITS file in which some pixels of the image change, and no other data."""
 
-import gzip
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from io import BytesIO
-from itertools import islice
+from itertools import islice, takewhile
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 from astropy.io import fits
 
-from solarrestore._containers import wrap
+from solarrestore._containers import provenance, wrap
 from solarrestore._containers.cards import STATISTICS, Cards
 from solarrestore._containers.replacement import whole_numbers
 from solarrestore._files import replacing
 from solarrestore._kernels.frames import Array
 from solarrestore._warn import quietly
+from solarrestore.io._checksums import BLANK_SUMS, summed
 from solarrestore.io._extras import UNCERTAINTY
 from solarrestore.io._fits import TYPES, FitsSource
 from solarrestore.io._fits_parts import BLOCK, Part, walk
 from solarrestore.io._formats import check_target, opened
 from solarrestore.io._headers import mended
+from solarrestore.io._solarnet import NO_OBSERVATION, NewFile
 from solarrestore.io._write_fits import extension
 
 _CHUNK = 1 << 22  # bytes
+_CARD = 80  # bytes
 _STAMP = "SR_JOB"
 _SUMS = "CHECKSUM", "DATASUM"
 
@@ -40,30 +42,44 @@ def write_copy(
     """Write a source's file again, with the ``changed`` pixels and the last step of ``image``.
 
     Those pixels' uncertainty changes with them, and the cards that they make untrue are dropped.
-    Every other HDU is copied byte for byte, unless one of ``extensions`` has its name.
+    Every other HDU keeps its data and its cards, unless one of ``extensions`` has its name. It
+    gains only the cards that each HDU of a processed file must have.
     """
     check_target(path, overwrite)
     container, extensions = wrap(image), extensions or {}
     errors = None if container.uncertainty is None else container.uncertainty.array
-    with replacing(path) as draft, opened(source.path) as old, _created(draft) as new, quietly():
+    file = NewFile.at(path, container.cards)
+    with (
+        replacing(path) as draft,
+        summed(draft) as plain,
+        opened(source.path) as old,
+        plain.open("wb") as new,
+        quietly(),
+    ):
         for number, part in enumerate(islice(walk(source.path), source.n_parts)):
             name, header, values = part.header.get("EXTNAME"), None, None
             if number == source.number:
                 header, values = _header(source.path, number, part), container.data
                 _record(header, container.cards, bool(changed.any()))
-                described, shape = header, part.shape
+                described, shape = header.copy(), part.shape
             elif number == source.planes.get("UNCERT") or name == UNCERTAINTY in source.tables:
                 if errors is None:  # the step has dropped it, and said so
                     continue
                 header, values = _header(source.path, number, part), errors
             elif number and name in extensions:
                 continue
-            if number == 0 and container.cards.get(_STAMP):
-                header = header or _header(source.path, number, part)
-                header[_STAMP] = container.cards.get(_STAMP), container.cards.comment(_STAMP)
+            elif number == 0 or ("FILENAME" in part.cards and part.shape and not part.is_tiled):
+                # It describes the old file, whose name, date and level no longer hold.
+                header = _header(source.path, number, part)
+                provenance.leave_raw_level(Cards(header))
             if header is None:
-                _copy(old, new, part.start, part.end)
-            elif part.is_tiled:
+                new.write(_completed(old, part))
+                _copy(old, new, part.offset, part.end)
+                continue
+            if number == 0 and container.cards.get(_STAMP):
+                header[_STAMP] = container.cards.get(_STAMP), container.cards.comment(_STAMP)
+            file.describe(header)
+            if part.is_tiled:
                 new.write(_recompressed(source.path, number, header, changed, values))
             else:
                 new.write(header.tostring().encode())
@@ -71,11 +87,28 @@ def write_copy(
         for key in "BSCALE", "BZERO", "BLANK":
             described.remove(key, ignore_missing=True, remove_all=True)
         for name, array in extensions.items():
-            new.write(_encoded(extension(name, np.reshape(array, shape), shape, described)))
+            hdu = extension(name, np.reshape(array, shape), shape, described)
+            file.describe(hdu.header)
+            new.write(_encoded(hdu))
 
 
-def _created(path: Path) -> IO[bytes]:
-    return gzip.open(path, "wb") if path.suffix == ".gz" else path.open("wb")  # type: ignore[return-value]
+def _completed(old: IO[bytes], part: Part) -> bytes:
+    """Return the header of an HDU that is copied, with the cards that it lacks."""
+    old.seek(part.start)
+    text = old.read(part.offset - part.start)
+    if all(name in part.cards for name in ("OBS_HDU", *_SUMS)):
+        return text
+    return _with_cards(text, [*[NO_OBSERVATION] * ("OBS_HDU" not in part.cards), *BLANK_SUMS])
+
+
+def _with_cards(text: bytes, cards: Iterable[tuple[str, Any, str]]) -> bytes:
+    """Return a header's text with some cards set. The others stay as they are, valid or not."""
+    new = [fits.Card(*card).image.encode() for card in cards]
+    names, end = {image[:8] for image in new}, b"END".ljust(_CARD)
+    old = (text[at : at + _CARD] for at in range(0, len(text), _CARD))
+    before_end = takewhile(lambda image: image[:8] != end[:8], old)
+    text = b"".join([*(image for image in before_end if image[:8] not in names), *new, end])
+    return text + b" " * (-len(text) % BLOCK)
 
 
 def _header(path: Path, number: int, part: Part) -> fits.Header:
@@ -91,11 +124,15 @@ def _header(path: Path, number: int, part: Part) -> fits.Header:
 
 
 def _record(header: fits.Header, result: Cards, any_changed: bool) -> None:
-    """Add the history of a result's last step, and drop the statistics that it has outdated."""
+    """Add the record of a result's last step, and drop the statistics that it has outdated."""
     history = result.get("HISTORY")
     lines = history.split("\n") if isinstance(history, str) else list(history)
     start = max(index for index, line in enumerate(lines) if line.startswith("solarrestore "))
     Cards(header).add_history(lines[start:])
+    for name in provenance.cards_of_step(provenance.last_step(result)):
+        if result.get(name) is not None:
+            header[name] = result.get(name), result.comment(name)
+    provenance.leave_raw_level(Cards(header))
     if any_changed:
         Cards(header).drop(STATISTICS)
 
@@ -139,12 +176,16 @@ def _recompressed(
     stored[changed.reshape(stored.shape)] = _as_stored(
         np.asarray(values)[changed], stored.dtype, header
     )
+    for key in _SUMS:  # they belong to the table of tiles, not to the image in it
+        header.remove(key)
     is_exact = stored.dtype.kind != "f" and method == "RICE_1"
     hdu = fits.CompImageHDU(
         stored, header, compression_type=method if is_exact else "GZIP_2", quantize_level=0
     )
     hdu.header.update({key: header[key] for key in ("BSCALE", "BZERO", "BLANK") if key in header})
-    return _encoded(hdu)
+    content = _encoded(hdu)
+    length = len(fits.Header.fromfile(BytesIO(content)).tostring())
+    return _with_cards(content[:length], BLANK_SUMS) + content[length:]
 
 
 def _encoded(hdu: Any) -> bytes:

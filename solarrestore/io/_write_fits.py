@@ -1,6 +1,5 @@
 """Writes FITS files, and makes their headers."""
 
-import gzip
 import re
 from collections.abc import Iterable, Mapping
 from io import BytesIO
@@ -18,11 +17,14 @@ from solarrestore._containers.stored import StoredArray
 from solarrestore._containers.times import DURATIONS
 from solarrestore._kernels.frames import Array
 from solarrestore._warn import quietly, warn
+from solarrestore.io._checksums import summed
 from solarrestore.io._extras import CHANNEL, UNCERTAINTY, tables_of
 from solarrestore.io._headers import from_mapping, mended, with_axes
+from solarrestore.io._solarnet import NewFile
 
 _STRUCTURE = re.compile(r"XTENSION|PCOUNT|GCOUNT|BSCALE|BZERO|BLANK|CHECKSUM|DATASUM|SR_FILE")
 _POINTERS = re.compile("VAR_KEYS|PIXLISTS")  # SOLARNET's, to tables that stayed in the old file
+_OF_THE_IMAGE_ALONE = re.compile(f"BUNIT|HISTORY|COMMENT|EXTNAME|OBS_HDU|SOLARNET|{CHANNEL}")
 _LINEAR_WCS = re.compile(r"(CD|PC)\d_\d|CROTA\d")
 
 
@@ -71,6 +73,7 @@ def visible(container: Container) -> Array:
 
 def write_fits(
     path: Path,
+    file: NewFile,
     container: Container,
     extensions: Mapping[str, Any],
     tables: Iterable[Any],
@@ -80,15 +83,17 @@ def write_fits(
     header, data = header_of(container), container.data
     if channel_axis is not None and data.shape[channel_axis] == 3:
         header = _with_colors(header, data.ndim - channel_axis % data.ndim, data.ndim)
-    with quietly():
+    with quietly(), summed(path) as plain:
         more = [extension(name, array, data.shape, header) for name, array in extensions.items()]
         more += [*_attachments(container, header), *tables]
+        for described in header, *(hdu.header for hdu in more):
+            file.describe(described)
         is_video = isinstance(data, StoredArray) and data.ndim > 2
         if is_video and container.mask is None and container.blank is None:
-            _stream(path, data, header, more)
+            _stream(plain, data, header, more)
         else:
             hdus = fits.HDUList([fits.PrimaryHDU(visible(container), header), *more])
-            hdus.writeto(path, output_verify="silentfix")
+            hdus.writeto(plain, output_verify="silentfix")
 
 
 def channel_parts(name: str, container: Container) -> list[Any]:
@@ -140,7 +145,7 @@ def _stream(path: Path, cube: StoredArray, header: fits.Header, more: list[Any])
     cards[f"NAXIS{cube.ndim}"] = len(cube)
     cards.set("EXTEND", True, after=f"NAXIS{cube.ndim}")
     size = cube.size // len(cube) * dtype.itemsize
-    with (gzip.open if path.suffix == ".gz" else open)(path, "wb") as file:
+    with path.open("wb") as file:
         file.write(cards.tostring().encode())
         for index in range(len(cube)):
             file.write(encoded([fits.PrimaryHDU(cube[index].astype(dtype))])[1][:size])
@@ -157,6 +162,6 @@ def extension(name: str, array: Any, shape: tuple[int, ...], header: fits.Header
         )
     # sunpy refuses a whole file in which one image has no coordinates.
     shared = header.copy()
-    Cards(shared).drop(re.compile(f"BUNIT|HISTORY|COMMENT|EXTNAME|OBS_HDU|SOLARNET|{CHANNEL}"))
+    Cards(shared).drop(_OF_THE_IMAGE_ALONE)
     Cards(shared).describe(values, same_values=False)
     return fits.ImageHDU(values.astype(np.uint8) if values.dtype == bool else values, shared, name)

@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from solarrestore._containers import Container
+from solarrestore._containers.cards import is_top_down
+from solarrestore._containers.listed_times import time_scale
 from solarrestore._kernels.frames import Array
 from solarrestore._warn import warn
 from solarrestore.io._jp2 import write_jp2
@@ -39,7 +41,7 @@ class Picture:
     def _frames(self, as_floats: bool) -> Iterator[Array]:
         """Yield each frame from the top row down, with any colours last."""
         container = self._container
-        down = 1 if str(container.cards.get("ROWORDER")).upper() == "TOP-DOWN" else -1
+        down = 1 if is_top_down(container.cards) else -1
         for where in range(len(container.data)) if self._is_cube else [slice(None)]:
             frame = container.pixels(where) if as_floats else np.asarray(container.data[where])
             yield (frame if self._axis is None else np.moveaxis(frame, self._axis, -1))[::down]
@@ -59,7 +61,7 @@ class Picture:
             else:
                 frames = self._quantized(losses)
             if kind == "SER":
-                write_ser(path, frames, container.cards, container.listed_times)
+                write_ser(path, frames, container.cards, self._timestamps(losses))
             elif kind == "JPEG 2000":
                 write_jp2(path, next(frames), header_of(container))
             else:
@@ -72,6 +74,16 @@ class Picture:
             losses.append("the uncertainty is left out")
         if losses:
             warn(f"In '{name}', {'; '.join(losses)}. Write FITS to keep everything.")
+
+    def _timestamps(self, losses: list[str]) -> Array | None:
+        """Return the times for a SER file, which has no way to mark a gap or name a scale."""
+        times, scale = self._container.listed_times, time_scale(self._container.cards)
+        if times is not None and np.isnat(times).any():
+            losses.append("the frames' times are left out, since some are unknown")
+            return None
+        if times is not None and scale != "UTC":
+            losses.append(f"the frames' times are in {scale}, but will be read as UTC")
+        return times
 
     def _quantized(self, losses: list[str]) -> Iterator[Array]:
         """Keep whole numbers that fit, and stretch anything else over the format's range."""
