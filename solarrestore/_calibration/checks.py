@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from solarrestore._calibration.sources import is_interpolated, is_mosaic
 from solarrestore._containers import Burst
 from solarrestore._containers.cards import Cards
 from solarrestore._containers.times import exposure
@@ -9,28 +10,6 @@ from solarrestore._warn import warn
 from solarrestore.exceptions import CalibrationWarning
 
 _EXPOSURE_TOLERANCE = 0.05  # shutters and headers round by less
-# Our card, ccdproc's, and the letter that capture programs put in CALSTAT.
-_MARKS = {"dark": ("SR_DARK", "SUBDARK", "D"), "flat": ("SR_FLAT", "FLATCOR", "F")}
-
-
-def mark_of(cards: Cards, kind: str) -> str | None:
-    """Return the card which says that a frame is corrected for "dark" or "flat" already."""
-    *names, letter = _MARKS[kind]
-    if letter in str(cards.get("CALSTAT") or "").upper() and set(
-        str(cards.get("CALSTAT")).upper()
-    ) <= set("BDFM"):
-        return "CALSTAT"
-    return next((name for name in names if cards.get(name)), None)
-
-
-def check_raw(burst: Burst, kind: str) -> None:
-    """Raise an error if a frame is corrected already."""
-    for index in range(1 if burst.is_cube else len(burst)):
-        if card := mark_of(burst.container(index).cards, kind):
-            raise ValueError(
-                f"The card {card} says that {burst.name(index)} is corrected with a {kind} "
-                f"already. Pass the raw frames, or leave {kind} out."
-            )
 
 
 def check_match(master: Burst, name: str, burst: Burst, of: str) -> None:
@@ -43,6 +22,11 @@ def check_match(master: Burst, name: str, burst: Burst, of: str) -> None:
         raise ValueError(
             f"The {name} is binned {master_binning[0]:g} x {master_binning[1]:g}, but {of} "
             f"{binning[0]:g} x {binning[1]:g}. Take it with the same binning."
+        )
+    if is_mosaic(burst) and is_interpolated(master):
+        raise ValueError(
+            f"The colours of the {name} are interpolated, unlike the mosaic of {of}. Read it with "
+            "channel='mosaic' too."
         )
     if master.shape != burst.shape:
         factors = np.divide(master.shape, burst.shape)

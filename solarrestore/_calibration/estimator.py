@@ -8,18 +8,21 @@ from typing import Any, Self
 import numpy as np
 
 from solarrestore._base.estimators import ImageEstimator
-from solarrestore._calibration import checks, masters, sources
+from solarrestore._calibration import checks, marks, masters, orientation, sources
 from solarrestore._calibration.correction import Correction
+from solarrestore._calibration.dark import Dark
 from solarrestore._calibration.drift import LEAST_DRIFT, LEAST_FRAMES, flat_from_drift
 from solarrestore._calibration.masters import Clipping
+from solarrestore._calibration.scales import Sampled
 from solarrestore._containers import Burst, Samples, Step, Yield, is_lazy, stand_in, unpack
 from solarrestore._containers.samples import Name, for_each_channel
-from solarrestore._kernels.frames import Array, FrameView, spread_sample
+from solarrestore._kernels.frames import Array, Frames, FrameView, spread_sample
 from solarrestore._kernels.threads import serial_blas
 from solarrestore._warn import warn
 from solarrestore.exceptions import CalibrationWarning
 
 _SAMPLED_FRAMES = 3  # enough to see how many bits a camera uses
+_NORMALISED = 2.0  # a flat with a lower mean was scaled to 1, and so has had its bias taken off
 _MASTERS = "dark", "flat", "flat_dark"
 
 
@@ -29,6 +32,9 @@ class DarkFlatCorrector(ImageEstimator):
     Hot, dead and saturated pixels become missing. Frames that are left in their files are
     corrected only as they are read, so a restorer can follow in a pipeline at any size. For
     `Channels`, ``dark``, ``flat`` and ``flat_dark`` are dicts with an entry for each name.
+
+    A master is turned upside down where the files say that it is stored so. A warning says if it
+    fits only the other way up, is on another scale, or lacks a bias that the frames hold.
 
     Parameters
     ----------
@@ -119,7 +125,7 @@ class DarkFlatCorrector(ImageEstimator):
             return X
         bursts = [] if X is None else self._unpack(stand_in(X)).bursts
         if not self._is_by_channel:
-            known = self._combined()
+            known = self._combined(any(map(sources.is_mosaic, bursts)))
             for burst in bursts:
                 known.check_match(burst)
             self.masters_, self.dark_, self.flat_ = known, known.offset.image, known.flat
@@ -156,7 +162,7 @@ class DarkFlatCorrector(ImageEstimator):
 
     def _corrected_frames(self, X: Any) -> Any:
         samples = self._unpack(stand_in(X))
-        known = self.masters_ if hasattr(self, "masters_") else self._combined()
+        known = self._masters_for(any(map(sources.is_mosaic, samples.bursts)))
         for burst in samples.bursts:
             known.check_match(burst)
         if is_lazy(X):
@@ -205,41 +211,68 @@ class DarkFlatCorrector(ImageEstimator):
             sources.check_size(burst, "frames")
         return samples
 
-    def _combined(self) -> "_Masters":
-        dark = self._dark("dark")
-        flats = None if self._flat_is_self else sources.opened("flat", self.flat)
-        flat_dark = dark if self.flat_dark is None else self._dark("flat_dark")
+    def _masters_for(self, as_mosaic: bool) -> "_Masters":
+        """Return the fitted masters, unless their files must be read anew to suit the frames."""
+        known: _Masters | None = getattr(self, "masters_", None)
+        if known is None or (known.as_mosaic != as_mosaic and known.has_colors):
+            return self._combined(as_mosaic)
+        return known
+
+    def _combined(self, as_mosaic: bool) -> "_Masters":
+        dark = self._dark("dark", as_mosaic)
+        flats = None if self._flat_is_self else sources.opened("flat", self.flat, as_mosaic)
+        flat_dark = dark if self.flat_dark is None else self._dark("flat_dark", as_mosaic)
         flat = None if flats is None else self._master_flat(flats, flat_dark)
         if dark.image is not None:
             dark.image[masters.hot_pixels(dark.image)] = np.nan
-        return _Masters(dark, flats, flat, None if flat_dark is dark else flat_dark.description)
+        description = None if flat_dark is dark else flat_dark.description
+        return _Masters(dark, flats, flat, description, as_mosaic)
 
-    def _dark(self, name: str) -> "_Dark":
+    def _dark(self, name: str, as_mosaic: bool) -> Dark:
         value = getattr(self, name)
-        if (frames := sources.opened(name, value)) is None:
-            return _Dark(name, level=0.0 if value is None else value)
-        if np.isnan(image := masters.combined(frames, self._workers)).all():
+        if (frames := sources.opened(name, value, as_mosaic)) is None:
+            return Dark(name, level=0.0 if value is None else value)
+        image = masters.combined(orientation.stored_alike(frames, frames), self._workers)
+        if np.isnan(image).all():
             raise ValueError(f"All pixels of the {name} are missing. Check its files and masks.")
-        return _Dark(name, frames, image)
+        marks.check_master(marks.marks_of(frames), name)
+        return Dark(name, frames, image, source=Sampled(frames.frame(0), len(frames) == 1))
 
-    def _master_flat(self, flats: Burst, dark: "_Dark") -> Array:
-        if self.flat_dark is None and checks.mark_of(flats.container(0).cards, "dark"):
-            dark = _Dark(dark.name)
+    def _master_flat(self, flats: Burst, dark: Dark) -> Array:
+        done = marks.marks_of(flats)
+        marks.check_master(done, "flat")
+        if self.flat_dark is None and "dark" in done[0]:
+            dark = Dark(dark.name)
         if dark.frames is not None:
             checks.check_match(dark.frames, dark.name, flats, "the flat")
-        offsets = dark.under(flats, "the flat", "Pass a flat_dark that is as long.")
-        light = Correction(flats, offsets, 1.0, self._clipping(flats))
-        levels = masters.levelled(light, flats.shape, len(flats))
+        dark.check_exposure(flats, "the flat", "Pass a flat_dark that is as long.")
+        light = self._light_of_flats(flats, dark)
+        levels = masters.levelled(light.read, flats.shape, len(flats))
         if not (levels > 0).all():
             raise ValueError(
                 f"The flat's {flats.name(int(np.argmin(levels > 0)))} is saturated, or no brighter "
-                f"than its {dark.name}. Check the files; if its dark is off already, pass "
-                "flat_dark=0."
+                f"than its {dark.name}. Check the files, and that both are on one scale; if its "
+                "dark is off already, pass flat_dark=0."
             )
-        scaled = FrameView(flats.shape, len(flats), lambda i, at: light(i, at) / float(levels[i]))
+        remedy = "Pass a flat_dark that was treated like the flat, or flat_dark=0 if none is left."
+        dark.check_against(flats, done, flats.frame(0), "the flat", remedy)
+        scaled = FrameView(
+            flats.shape, len(flats), lambda index, at: light.read(index, at) / float(levels[index])
+        )
         flat = masters.combined(scaled, self._workers)
         flat[masters.dead_pixels(flat)] = np.nan
         return flat / float(np.nanmean(flat, dtype=float))
+
+    def _light_of_flats(self, flats: Burst, dark: Dark) -> Frames:
+        """Return the flats without their dark, all the same way up."""
+        offsets, clipping = dark.under(flats), self._clipping(flats)
+        is_reversed = orientation.unlike_the_first(flats)
+        corrections = {False: Correction(flats, offsets, 1.0, clipping)}
+        if any(is_reversed):
+            reversed_offsets = np.broadcast_to(offsets, flats.shape)[::-1]
+            corrections[True] = Correction(flats, reversed_offsets, 1.0, clipping)
+        light = FrameView(flats.shape, len(flats), lambda i, at: corrections[is_reversed[i]](i, at))
+        return orientation.stored_alike(light, flats)
 
     def _clipping(self, burst: Burst) -> Clipping:
         if self.saturation is not None:
@@ -250,13 +283,9 @@ class DarkFlatCorrector(ImageEstimator):
         return masters.converter_clipping([burst.frame(index) for index in chosen])
 
     def _corrected(self, burst: Burst, known: "_Masters") -> Any:
-        if self.dark is not None:
-            checks.check_raw(burst, "dark")
-        if self.flat is not None:
-            checks.check_raw(burst, "flat")
-        dark = known.offset.under(burst, "the frames", "Take darks as long.")
-        flat, clipping = known.flat, self._clipping(burst)
-        checks.check_clipping(burst, clipping.level)
+        clipping = self._clipping(burst)
+        self._check_frames(burst, known, clipping)
+        dark, flat = known.offset.under(burst), known.flat_for(burst)
         if self._flat_is_self:
             light = FrameView(burst.shape, len(burst), Correction(burst, dark, 1.0, clipping))
             if (flat := flat_from_drift(light, self._workers)) is None:
@@ -270,6 +299,35 @@ class DarkFlatCorrector(ImageEstimator):
         step = self._step(burst, known, flat is not None, clipping.level)
         return burst.rescaled(correction, gain, step)
 
+    def _check_frames(self, burst: Burst, known: "_Masters", clipping: Clipping) -> None:
+        """Raise an error or warn, if the headers or the pixels show that a master does not suit."""
+        done = marks.marks_of(burst)
+        for kind in "dark", "flat":
+            if getattr(self, kind) is not None:
+                marks.check_raw(burst, done, kind)
+        known.offset.check_exposure(burst, "the frames", "Take darks as long.")
+        checks.check_clipping(burst, clipping.level)
+        frame = _brightest_frame(burst)
+        remedy = "Pass both raw, or take the bias from both and keep the cards that say so."
+        known.offset.check_against(burst, done, frame, "the frames", remedy)
+        if known.flats is None or (flat := known.flat_for(burst)) is None:
+            return
+        light = frame - known.offset.under(burst)
+        orientation.check_way_up(flat, known.flats, "flat", light, burst, "the frames")
+        if self.dark is None:
+            self._check_without_dark(known.flats, done)
+
+    def _check_without_dark(self, flats: Burst, done: list[marks.Marks]) -> None:
+        """Warn if another program took the bias from only one of the flat and the frames."""
+        of_flat = marks.marks_in(flats.container(0).cards)
+        from_flat, from_frames = marks.offsets_taken(of_flat), marks.offsets_taken(done[0])
+        is_raw = not of_flat and self.flat_dark is None
+        if from_flat and not all(done):
+            marks.check_bias(from_flat, "flat", done, "the frames", "Pass a dark, or dark=0.")
+        elif from_frames and is_raw and np.nanmean(flats.frame(0)) > _NORMALISED:
+            remedy = "Pass a flat_dark, or flat_dark=0 if the flat has none left."
+            marks.check_bias(from_frames, "frames", [of_flat], "the flat", remedy)
+
     def _step(self, burst: Burst, known: "_Masters", has_flat: bool, saturation: float) -> Step:
         flat = "self" if self._flat_is_self and has_flat else sources.described(known.flats)
         settings = {"dark": known.offset.description, "flat": flat}
@@ -281,46 +339,54 @@ class DarkFlatCorrector(ImageEstimator):
             cards["SR_FLAT"] = True, "divided by the flat field"
         if _stated_saturation(burst):  # a raw value, which no longer describes these pixels
             cards["SATURATE"] = None, ""
-        return Step(type(self).__name__, settings | {"saturation": saturation}, cards=cards)
-
-
-@dataclass(frozen=True, eq=False)
-class _Dark:
-    """The frames that a parameter gave and their master, or else a level."""
-
-    name: str
-    frames: Burst | None = None
-    image: Array | None = None
-    level: Any = 0.0
-
-    @property
-    def description(self) -> Any:
-        """What a header's history says of it."""
-        level = self.level if hasattr(self.level, "unit") else float(self.level)
-        return sources.described(self.frames) or level
-
-    def under(self, burst: Burst, of: str, remedy: str) -> Any:
-        """Return what to take off a burst, in its unit. Warn if they were not exposed alike."""
-        if self.frames is None or self.image is None:
-            return sources.level_for(self.name, self.level, burst)
-        checks.check_exposure(self.frames, self.name, burst, of, remedy)
-        return self.image * self.frames.conversion_to(burst)
+        notes = tuple(
+            f"The {name} is stored the other way up, and was turned."
+            for name, frames in known.bursts.items()
+            if orientation.needs_turning(frames, burst)
+        )
+        done = ["DARK-SUBTRACTION"] * (self.dark is not None) + ["FLATFIELDING"] * has_flat
+        settings["saturation"] = saturation
+        return Step(type(self).__name__, settings, notes, cards, ",".join(done))
 
 
 @dataclass(frozen=True, eq=False)
 class _Masters:
     """The dark, the flats and their master, and a description of any dark of their own."""
 
-    offset: _Dark
+    offset: Dark
     flats: Burst | None
     flat: Array | None
     flat_dark: Any
+    as_mosaic: bool
+
+    @property
+    def bursts(self) -> dict[str, Burst]:
+        """The frames of the dark and of the flat, where those were given."""
+        given = {"dark": self.offset.frames, "flat": self.flats}
+        return {name: frames for name, frames in given.items() if frames is not None}
+
+    @property
+    def has_colors(self) -> bool:
+        """Whether a colour camera took them."""
+        return any(sources.is_mosaic(x) or sources.is_interpolated(x) for x in self.bursts.values())
+
+    def flat_for(self, burst: Burst) -> Array | None:
+        """Return the master flat, the same way up as a burst."""
+        if self.flats is None or self.flat is None:
+            return None
+        return orientation.turned_to_match(self.flat, self.flats, burst)
 
     def check_match(self, burst: Burst) -> None:
         """Raise an error unless they lie on a burst's pixels."""
-        for name, frames in ("dark", self.offset.frames), ("flat", self.flats):
-            if frames is not None:
-                checks.check_match(frames, name, burst, "the frames")
+        for name, frames in self.bursts.items():
+            checks.check_match(frames, name, burst, "the frames")
+            orientation.check_one_order(burst, frames, name)
+
+
+def _brightest_frame(burst: Burst) -> Array:
+    """Return one of a few frames, and not one that is black or under cloud."""
+    frames = (burst.frame(index) for index in spread_sample(len(burst), _SAMPLED_FRAMES))
+    return max(frames, key=lambda frame: float(np.nansum(frame, dtype=float)))
 
 
 def _stated_saturation(burst: Burst) -> float | None:

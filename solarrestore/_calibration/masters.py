@@ -35,7 +35,7 @@ def combined(frames: Frames, workers: Workers) -> Array:
             departure = np.abs(stack - median_image(stack))
             # A few frames tell a pixel's own spread poorly, so it is never below the usual one.
             spread = 1.4826 * median_image(departure)
-            least = max(float(np.nanmean(spread)), _ROUNDING * _is_whole(stack))
+            least = max(float(np.nanmean(spread)), _ROUNDING * is_whole(stack))
             stack[departure > _OUTLIER * np.maximum(spread, least)] = np.nan
         return mean_image(stack)
 
@@ -48,7 +48,8 @@ def levelled(read: Callable[[int, Window], Array], shape: tuple[int, int], count
     return np.array([np.nan if np.isnan(x).all() else np.nanmean(x, dtype=float) for x in frames])
 
 
-def _is_whole(values: Array) -> bool:
+def is_whole(values: Array) -> bool:
+    """Tell whether all values that are not missing are whole numbers."""
     return not (np.nan_to_num(values) % 1).any()
 
 
@@ -69,7 +70,7 @@ def hot_pixels(dark: Array) -> Array:
     excess = np.nan_to_num(dark - (usual := _neighbours(dark)))
     steps = np.concatenate([np.diff(usual, axis=axis).ravel() for axis in (0, 1)])
     roughness = max(
-        robust_spread(excess), 2 * float(np.abs(steps).mean()), _ROUNDING * _is_whole(dark)
+        robust_spread(excess), 2 * float(np.abs(steps).mean()), _ROUNDING * is_whole(dark)
     )
     return excess > _HOT * roughness
 
@@ -96,7 +97,7 @@ def converter_clipping(frames: list[Array]) -> Clipping:
     """
     sample = np.concatenate([frame[:: 1 + len(frame) // _SAMPLED_ROWS] for frame in frames])
     top = max(float(np.fmax.reduce(frame, None, initial=0)) for frame in frames)
-    if not _is_whole(sample) or not 0 < top < 2**30:
+    if not is_whole(sample) or not 0 < top < 2**30:
         return Clipping(np.inf)
     bits = int(np.bitwise_or.reduce(np.fmax(sample, 0).astype(np.int32), None)) | int(top)
     padding = (bits & -bits) - 1

@@ -52,13 +52,29 @@ def for_channel(name: str, value: Any, channel: str) -> Any:
     )
 
 
-def opened(name: str, value: Any) -> Burst | None:
-    """Return the frames that a parameter is or names, unless it is a level."""
+def is_mosaic(burst: Burst) -> bool:
+    """Tell whether frames are a colour camera's own pixels."""
+    return burst.container(0).cards.get("SR_BAYER") is not None
+
+
+def is_interpolated(burst: Burst | None) -> bool:
+    """Tell whether the reader has made frames of a mosaic, by mixing neighbouring pixels."""
+    history = "" if burst is None else str(burst.container(0).cards.get("HISTORY"))
+    return "mosaic, interpolated" in history
+
+
+def opened(name: str, value: Any, as_mosaic: bool) -> Burst | None:
+    """Return the frames that a parameter is or names, unless it is a level.
+
+    With ``as_mosaic``, the files of a colour camera give its own pixels, as the frames do.
+    """
     if value is None or is_level(value):
         return None
     paths = value if isinstance(value, list | tuple) else [value]
     if paths and all(isinstance(path, str | os.PathLike) for path in paths):
         value = read(paths, lazy=True)
+        if as_mosaic and is_interpolated(unpack(value).bursts[0]):
+            value = read(paths, channel="mosaic", lazy=True)
     try:
         samples = unpack(value)
     except (TypeError, ValueError) as error:
