@@ -12,6 +12,7 @@ from solarrestore._cli.batch import Job, Report
 from solarrestore._cli.targets import stem
 from solarrestore._containers import Burst, Step, unpack_colors
 from solarrestore._containers.cache import FrameCache
+from solarrestore._containers.cards import is_result
 from solarrestore._containers.states import State
 from solarrestore._containers.times import start_time
 from solarrestore._warn import warn
@@ -19,8 +20,6 @@ from solarrestore.io._folders import image_files, images_in, listed
 from solarrestore.io._formats import open_source
 from solarrestore.io._read import frame_times, images_of, joined, warn_of_mosaic
 from solarrestore.io._source import Reading, Source
-
-_RESULT_CARDS = ("SR_MODEL", "SR_STACK", "SR_REF")
 
 
 @dataclass(frozen=True)
@@ -135,9 +134,8 @@ class Splitter:
             times = frame_times(source)
         elif self.gap is not None:
             times = start_time(cards)
-        is_result = any(cards.get(card) is not None for card in _RESULT_CARDS)
         length = source.lead[0] if source.lead else None
-        return _Entry(path, length, times, is_result, run=self._run_of(source))
+        return _Entry(path, length, times, is_result(cards), run=self._run_of(source))
 
     def _run_of(self, source: Source) -> State | None:
         """Return what a cube has in common with those that it is joined to, if any."""

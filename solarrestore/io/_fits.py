@@ -11,7 +11,7 @@ import numpy as np
 from astropy.io import fits
 
 from solarrestore._containers.cache import FrameCache
-from solarrestore._containers.cards import Cards
+from solarrestore._containers.cards import Cards, is_result
 from solarrestore._containers.times import summarise_cube
 from solarrestore._kernels.frames import Array
 from solarrestore._warn import quietly, warn
@@ -131,7 +131,7 @@ class FitsSource(Source):
             if p.shape == image.shape
             and (name := p.cards.get("EXTNAME")) in ("MASK", "UNCERT")
             and (
-                p.cards["BITPIX"] == 8 and len(p.header) < 12
+                p.cards["BITPIX"] == 8 and len(p.header) < 15
                 if name == "MASK"
                 else "UTYPE" in p.cards
             )
@@ -210,7 +210,7 @@ class FitsSource(Source):
         ROWORDER = 'BOTTOM-UP' says that the rows were reversed after the pattern was read.
         """
         cards, pattern, rows, columns = self.cards, self.bayer, 0, 0
-        if pattern is None and not cards.get("SR_MODEL") and not cards.get("SR_STACK"):
+        if pattern is None and not is_result(cards):
             stated = [str(cards.get(name)).strip().upper() for name in ("BAYERPAT", "COLORTYP")]
             pattern = next((text for text in stated if text in BAYER_PATTERNS), None)
             if pattern is not None:
