@@ -19,6 +19,8 @@ from ._despiking.result import DespikingResult as DespikingResult
 from ._lucky.estimator import LuckyStacker as LuckyStacker
 from ._lucky.estimator import StackingResult as StackingResult
 from ._selection.estimator import FrameSelector as FrameSelector
+from ._series.estimator import SeriesAligner as SeriesAligner
+from ._series.result import SeriesResult as SeriesResult
 from ._speckle.estimator import SpeckleReconstructor as SpeckleReconstructor
 from ._speckle.result import SpeckleResult as SpeckleResult
 from ._version import __version__ as __version__

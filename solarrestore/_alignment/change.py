@@ -27,7 +27,9 @@ def sun_changes(frames: AlignedFrames, times: Array | None) -> bool:
         return [correlator.features(frames.read(index, whole(frames.shape))) for index in indices]
 
     def likeness(first: list[Array], second: list[Array]) -> float:
-        return float(np.mean([correlator.match(*pair)[1] for pair in zip(first, second, strict=True)]))
+        return float(
+            np.mean([correlator.match(*pair)[1] for pair in zip(first, second, strict=True)])
+        )
 
     starts, ends = features(early), features(late)
     inner = [index + lag for index in early] + [index - lag for index in late]

@@ -3,11 +3,14 @@
 from functools import partial
 from typing import Any
 
+from solarrestore._alignment.change import sun_changes
 from solarrestore._base.estimators import BurstEstimator
 from solarrestore._containers.samples import Sample
 from solarrestore._kernels.frames import Array, Frames, whole
 from solarrestore._parameters import check_flag
-from solarrestore._registration import Registration, linear_parts, register, warp
+from solarrestore._registration import AlignedFrames, Registration, linear_parts, register, warp
+from solarrestore._warn import warn
+from solarrestore.exceptions import QualityWarning
 
 
 class FrameAligner(BurstEstimator):
@@ -28,6 +31,7 @@ class FrameAligner(BurstEstimator):
 
     See Also
     --------
+    SeriesAligner : For a time series, in which the Sun changes.
     FrameSelector : Keeps the best frames.
     LuckyStacker : Aligns the best frames and averages them.
 
@@ -58,6 +62,12 @@ class FrameAligner(BurstEstimator):
         surveyed = self._survey(burst)
         frames = surveyed.mending.applied_to(burst)
         registration = register(frames, surveyed, self._workers, self.destretch)
+        if sun_changes(AlignedFrames(frames, registration), burst.frame_times()):
+            warn(
+                "The Sun changes during these frames, and moving them onto their mean erases its "
+                "flows. For a time series, use SeriesAligner.",
+                QualityWarning,
+            )
         used, resampled = registration.indices, partial(_resampled, frames, registration)
         data = burst.new_data(resampled, used, self._workers, "Resampling")
         step = self._step(burst, used, *surveyed.mending.notes)

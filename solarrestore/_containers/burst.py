@@ -76,7 +76,7 @@ class Burst(ABC):
         """Set the time and exposure cards of an image made from these frames."""
 
     @abstractmethod
-    def _shares_pointing(self, indices: Array) -> bool:
+    def shares_pointing(self, indices: Array) -> bool:
         """Tell whether the frames surely have the same coordinates, or none."""
 
     @property
@@ -157,11 +157,11 @@ class Burst(ABC):
         wcses = self.frame_wcs(index), self.frame_wcs(upright)
         return -1 if pointing.is_upside_down(*wcses, self.shape) else 1
 
-    def _pointings(
+    def pointings(
         self, indices: Array, shifts: Array, warps: Array | None, are_combined: bool = False
     ) -> list[Pointing]:
         """Return the coordinates of some frames once they are on their mean geometry."""
-        if self._shares_pointing(indices):
+        if self.shares_pointing(indices):
             return [self._own_pointing(int(indices[0]))] * len(indices)
         try:
             wcses = [self.frame_wcs(index) for index in indices]
@@ -374,7 +374,7 @@ class Burst(ABC):
             elif anchor is not None:
                 point(parts, container, self.frame_wcs, first, self._own_pointing(first))
             else:
-                mean = self._pointings(indices, shifts, warps, are_combined=True)[0]
+                mean = self.pointings(indices, shifts, warps, are_combined=True)[0]
                 point(parts, container, self.frame_wcs, first, mean)
             if is_fits_wcs(parts.wcs):
                 times.stamp_wcs(parts.wcs, cards)

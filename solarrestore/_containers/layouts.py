@@ -46,6 +46,10 @@ class ListBurst(Burst):
     def _each(self, items: Iterable[Any], rebuild: Callable[[Container, Any], Any]) -> Any:
         return self._collect([rebuild(*pair) for pair in zip(self._frames, items, strict=True)])
 
+    def collected(self, images: list[Any]) -> Any:
+        """Return some images in a list like this one."""
+        return self._collect(images)
+
     def frame_times(self) -> Array | None:
         starts = [start_time(_dated(frame)) for frame in self._frames]
         return None if any(start is None for start in starts) else np.array(starts)
@@ -73,7 +77,7 @@ class ListBurst(Burst):
     def frame_wcs(self, index: int) -> Any:
         return coordinates.frame_wcs(self._frames[index].wcs, 0)
 
-    def _shares_pointing(self, indices: Array) -> bool:
+    def shares_pointing(self, indices: Array) -> bool:
         frames = [self._frames[index] for index in indices]
         same_cards = len({tuple(map(frame.cards.get, POINTING)) for frame in frames}) == 1
         if all(frame.wcs_in_header for frame in frames):  # spares building a WCS for each
@@ -106,7 +110,7 @@ class ListBurst(Burst):
         self, data: list[Array], indices: Array, shifts: Array, warps: Array | None, step: Step
     ) -> Any:
         step = self._without_uncertainty(indices, step)
-        moved = zip(data, indices, self._pointings(indices, shifts, warps), strict=True)
+        moved = zip(data, indices, self.pointings(indices, shifts, warps), strict=True)
         return self._collect([self._with_data(i, pixels, step, to) for pixels, i, to in moved])
 
 
@@ -137,7 +141,7 @@ class CubeBurst(Burst):
     def frame_wcs(self, index: int) -> Any:
         return coordinates.frame_wcs(self._cube.wcs, int(index))
 
-    def _shares_pointing(self, indices: Array) -> bool:
+    def shares_pointing(self, indices: Array) -> bool:
         return self._cube.wcs is None
 
     def _describe_span(self, cards: Cards, indices: Array) -> None:
@@ -171,7 +175,11 @@ class CubeBurst(Burst):
         self, data: list[Array], indices: Array, shifts: Array, warps: Array | None, step: Step
     ) -> Any:
         parts = new_parts(self._cube, data[0], self._without_uncertainty(indices, step), indices)
-        offsets = np.array([to.offset for to in self._pointings(indices, shifts, None)])
+        offsets = np.array([to.offset for to in self.pointings(indices, shifts, None)])
+        return self.steadied(parts, indices, offsets)
+
+    def steadied(self, parts: Parts, indices: Array, offsets: Array) -> Any:
+        """Return a cube of some frames, whose coordinates move by their offsets."""
         if not offsets.any():
             return self._cube_from(parts, indices)
         # The pointing drifted along the cube, and now no longer does.

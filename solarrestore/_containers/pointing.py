@@ -50,7 +50,7 @@ def is_upside_down(wcs: Any, upright: Any, shape: tuple[int, int]) -> bool:
     """Tell whether a WCS is turned by about half a circle against another."""
     if not (can_turn(wcs) and can_turn(upright)):
         return False
-    return bool((np.diag(_linear_map(wcs, upright, shape)) < 0).all())
+    return bool((np.diag(linear_map(wcs, upright, shape)) < 0).all())
 
 
 def to_mean(
@@ -72,7 +72,7 @@ def to_mean(
     offsets = np.array([_carry(mean, first, wcs) for wcs in wcses]) - center
     offsets = np.where(np.abs(offsets) > 1e-4, offsets, 0)
 
-    to_first = np.array([_linear_map(wcs, first, shape) for wcs in wcses])
+    to_first = np.array([linear_map(wcs, first, shape) for wcs in wcses])
     matrices, is_free = signs[:, None, None] * np.eye(2), all(map(can_turn, wcses))
     apart, is_followed = _spread(to_first @ matrices, center), False
     if is_free and apart > _ALIKE:
@@ -103,7 +103,7 @@ def _carry(point: Array, source: Any, target: Any) -> Array:
     return np.array(target.world_to_pixel_values(*values), float)[::-1]
 
 
-def _linear_map(source: Any, target: Any, shape: tuple[int, int]) -> Array:
+def linear_map(source: Any, target: Any, shape: tuple[int, int]) -> Array:
     """Return the matrix that takes a step in one WCS's pixels to that in another's."""
     half = np.array(shape) / 2
     points = _carry(half[:, None] + np.c_[np.zeros(2), np.diag(half)], source, target)

@@ -1,7 +1,7 @@
 """A time series: the images of one channel or of several, and new ones that share a grid."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from solarrestore._containers import pointing
 from solarrestore._containers.burst import Burst
 from solarrestore._containers.cards import Step
 from solarrestore._containers.kinds import Container, Parts, wrap
+from solarrestore._containers.layouts import CubeBurst, ListBurst
 from solarrestore._containers.parts import new_parts, point, regrid
 from solarrestore._containers.replacement import scaled_uncertainty
 from solarrestore._containers.times import middle_time
@@ -99,8 +100,8 @@ def on_one_grid(
         return parts
 
     mean = series.pointings(every, shifts, warps, are_combined=True)
-    if series.is_cube:
-        return series.steadied(parts_of(0), every, np.array([to.offset for to in mean]))  # type: ignore[attr-defined]
+    if isinstance(series, CubeBurst):
+        return series.steadied(parts_of(0), every, np.array([to.offset for to in mean]))
     point(parts := parts_of(0), series.container(0), series.frame_wcs, 0, mean[0])
     images = [series.container(0).rebuild(parts)]
     first = wrap(images[0])
@@ -111,7 +112,7 @@ def on_one_grid(
             regrid(parts, container, own, first, _SAME_GRID)
             keep_dates(parts.wcs, own)
         images.append(container.rebuild(parts))
-    return series.collected(images)
+    return cast(ListBurst, series).collected(images)
 
 
 def keep_dates(wcs: Any, own: Any) -> None:

@@ -61,6 +61,14 @@ def start_time(cards: Cards) -> np.datetime64 | None:
     return next((time for time in chain(times, days) if time is not None), None)
 
 
+def middle_time(cards: Cards) -> np.datetime64 | None:
+    """Return the middle of an image's exposures, if a card says when they began."""
+    if (middle := read_time(cards, "DATE-AVG")) is not None:
+        return middle
+    start = start_time(cards)
+    return None if start is None else start + exposure(cards) // 2
+
+
 def from_mjd(days: float) -> np.datetime64 | None:
     """Return the time of a Modified Julian Date, if it is a plausible one."""
     return MJD_ZERO + np.timedelta64(round(days * 86400e6), "us") if 0 < days < LAST_MJD else None

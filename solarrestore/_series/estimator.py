@@ -191,9 +191,8 @@ class SeriesAligner(BurstEstimator):
         mending = Mending(stop=find_stop(unpadded, Correlator(images.shape)))
         frames = _in_order(mending.applied_to(unpadded), order)
         motions = find_motions(frames, times[order], window, stated_angles(images)[order], workers)
-        if len(motions.empty) == len(images):
-            reasons = dict.fromkeys(range(min(len(images), _MOST_NAMED)), "is all missing")
-            raise ValueError(f"There is nothing to align: {images.listed(reasons)}. Check the masks.")
+        if motions.is_blank and all(np.isnan(images.frame(i)).all() for i in range(len(images))):
+            raise ValueError("There is nothing to align: frame 0 is all missing, like the rest.")
         gains, filters = np.ones(len(images)), None
         notes = [f"Took out the distortion that is faster than {window:.3g} images."]
         notes += ["Held the limb."] * motions.holds_limb

@@ -19,7 +19,8 @@ from scipy import ndimage
 from solarrestore._kernels.frames import Array, Frames, FrameView, Window, binned, whole
 from solarrestore._kernels.gaps import block_means
 from solarrestore._kernels.tiling import blocks, interpolated
-from solarrestore._registration.aligned import CELL, warp as read_warped
+from solarrestore._registration.aligned import CELL
+from solarrestore._registration.aligned import warp as read_warped
 from solarrestore._registration.by_scene import best_match, turns_and_scales
 from solarrestore._registration.correlation import Correlator
 from solarrestore._registration.distortion import distortion_variances, smooth_field
@@ -102,7 +103,9 @@ class Linker:
             np.array([motion.score for motion in found]),
             np.array([motion.information for motion in found]),
         )
-        return type(self)(self._frames, self._angles, _RIGID + (0 if variances is None else variances))
+        return type(self)(
+            self._frames, self._angles, _RIGID + (0 if variances is None else variances)
+        )
 
     def probe(self, pair: tuple[int, int]) -> Motion | None:
         """Return the motion that two images have beyond a shift and a rotation."""
@@ -142,14 +145,14 @@ class Linker:
         if likeness >= correlator.chance:
             return warp
         shape, center = self._frames.shape, center_of(self._frames.shape)
-        proposed = (Placement(shape, m, center) for m in turns_and_scales(later.scaled, earlier.scaled))
+        proposed = (
+            Placement(shape, m, center) for m in turns_and_scales(later.scaled, earlier.scaled)
+        )
         matrices = [rotation(one.angle) for one in proposed if not one.mirrored]
         found = best_match(later.scaled, earlier.scaled, [*matrices, rotation(np.pi)])
         return found and Warp(found.angle, found.origin - center)
 
-    def _refined(
-        self, earlier: "_Image", later: "_Image", warp: Warp
-    ) -> tuple[Warp, Array, Array]:
+    def _refined(self, earlier: "_Image", later: "_Image", warp: Warp) -> tuple[Warp, Array, Array]:
         """Return the exact warp, and both images on the earlier one's binned pixels."""
         binning, field = self._meter.binning, np.zeros(self._nodes.shape, np.float32)
         reference = block_means(earlier.scaled, binning, 1)

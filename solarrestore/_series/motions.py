@@ -15,8 +15,9 @@ unless the images turn by more than their flows could make them seem to.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 from scipy import ndimage
@@ -44,7 +45,8 @@ class Motions:
     """Each image's ``angles``, ``shifts``, ``distortions`` on the nodes, and ``gains``.
 
     ``gains`` are None for signed data. An image is ``tracked`` if it matches a neighbour or shows a
-    whole disc. Before each of the ``breaks`` the Sun was lost, and is taken to have stayed.
+    whole disc. Before each of the ``breaks`` the Sun was lost, and is taken to have stayed. A
+    series ``is_blank`` if no image has any structure.
     """
 
     angles: Array
@@ -54,6 +56,16 @@ class Motions:
     tracked: Array
     breaks: list[int]
     holds_limb: bool
+    is_blank: bool
+
+    def in_order_of(self, indices: Array) -> Self:
+        """Return the motions in the user's order, given the images' indices in that."""
+        if (np.diff(indices) > 0).all():
+            return self
+        places = np.argsort(indices)
+        each = "angles", "shifts", "distortions", "gains", "tracked"
+        moved = {key: rows[places] for key in each if (rows := getattr(self, key)) is not None}
+        return replace(self, **moved, breaks=indices[self.breaks].tolist())
 
     def warp(self, index: int) -> Warp:
         """Return what takes the steady series' pixels into one image."""
@@ -89,7 +101,9 @@ def find_motions(
     linker, pairs = Linker(frames, stated_angles), list(pairwise(range(count)))
     probes = [pairs[index] for index in spread_sample(len(pairs), _PROBES)]
     linker = linker.with_variances(list(workers.map(linker.probe, probes)))
-    for (earlier, later), link in zip(pairs, workers.map(linker.link, pairs, "Tracking"), strict=True):
+    for (earlier, later), link in zip(
+        pairs, workers.map(linker.link, pairs, "Tracking"), strict=True
+    ):
         chain.extend(earlier, later, link, linker.link)
     chain.turn_across_breaks(times)
 
@@ -117,11 +131,12 @@ def find_motions(
     angles = angles - doubted * (unstated - unstated.mean())
     angles, shifts = _on_mean_grid(angles, shifts + slip(angles, shifts))
 
+    is_blank = not any(look.level or look.is_signed for look in looks)
     tracked = chain.tracked | (has_disc & holds_limb)
     is_signed = np.mean([look.is_signed for look in looks]) > 0.5
     gains = None if is_signed else chain.gains / np.mean(chain.gains[chain.tracked].tolist() or 1)
     breaks = [] if holds_limb else [run[0] for run in chain.runs[1:]]
-    return Motions(angles, shifts, distortions, gains, tracked, breaks, holds_limb)
+    return Motions(angles, shifts, distortions, gains, tracked, breaks, holds_limb, is_blank)
 
 
 class _Chain:

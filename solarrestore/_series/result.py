@@ -48,7 +48,9 @@ class Steadying:
         moves = self.motions.warp(index).displacement(self.shape, whole(self.shape))
         places = moves + np.indices(self.shape, np.float32)
         moved = ndimage.map_coordinates(values.astype(float), places, order=1, mode="nearest")
-        is_inside = (np.abs(places.T - (np.array(self.shape) - 1) / 2) <= np.divide(self.shape, 2)).T
+        is_inside = (
+            np.abs(places.T - (np.array(self.shape) - 1) / 2) <= np.divide(self.shape, 2)
+        ).T
         return np.where(is_inside.all(axis=0), moved, np.nan)
 
     def series(self, images: Burst, mending: Mending, workers: Workers) -> Any:
