@@ -12,6 +12,7 @@ from solarrestore import (
     FrameAligner,
     FrameSelector,
     LuckyStacker,
+    SeriesAligner,
     SoftMorphFilter,
     SpeckleReconstructor,
     metrics,
@@ -43,6 +44,7 @@ SUBJECTS = [
     # It changes nothing, so that any scale and shape suit it; test_calibration.py has its numbers.
     Subject(DarkFlatCorrector(dark=0), "corrector", {"saturation": [1e5, 1e6]}, {"dark": True}),
     Subject(FrameAligner(), "aligner", {"destretch": [True, False]}, {"destretch": "yes"}),
+    Subject(SeriesAligner(normalize=False), "aligner", {"window": [3, 9]}, {"window": 1}),
     Subject(CausalARRestorer(neighborhood=NEAREST), "restorer", {"keep": [2, 3]}, {"kappa": 1}),
     Subject(_SPECKLE, "restorer", {"regularization": [1, 9]}, {"r0": 0.1}),
     Subject(LuckyStacker(), "restorer", {"keep": [2, 3]}, {"keep": 0}),

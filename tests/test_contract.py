@@ -25,6 +25,7 @@ import solarrestore
 from solarrestore import (
     CausalARRestorer,
     LuckyStacker,
+    SeriesAligner,
     SpeckleReconstructor,
     io,
     metrics,
@@ -306,7 +307,8 @@ def test_units_are_converted_or_refused(subject, run):
 def test_uncertainty_is_kept_or_dropped_openly(subject, kind):
     burst, _, result, caught = _masked_run(subject, kind)
     is_stacker = isinstance(subject.estimator, LuckyStacker)
-    assert len(caught) == (subject.role not in IN_PLACE and not is_stacker)
+    is_series = isinstance(subject.estimator, SeriesAligner)
+    assert len(caught) == (subject.role not in IN_PLACE and not (is_stacker or is_series))
     if is_stacker:
         assert_array_equal(result.uncertainty.array > 0, ~np.isnan(result.data))
         return
@@ -316,9 +318,9 @@ def test_uncertainty_is_kept_or_dropped_openly(subject, kind):
             kept.reshape(3, -1)[:, 0], np.sort(np.argsort(-metrics.mfgs(burst))[:3]) + 1
         )
         return
-    if subject.role == "corrector":
+    if subject.role == "corrector" or is_series:
         kept = np.reshape([item.uncertainty.array for item in items(result)], DATA.shape)
-        assert_array_equal(kept[:, 0, 0], np.arange(1, 7))
+        assert_array_equal(kept[:, 10, 10], np.arange(1, 7))
         return
     if subject.role == "filter":
         errors = np.array([item.uncertainty.array for item in items(result)]).reshape(DATA.shape)

@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+from solarrestore._cli.align import align
 from solarrestore._cli.apply import apply
 from solarrestore._cli.demo import demo
 from solarrestore._cli.despike import despike
@@ -28,7 +29,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[apply, demo, despike, info, restore, score],
+    commands=[align, apply, demo, despike, info, restore, score],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="solarrestore")

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -13,6 +13,9 @@ from solarrestore._files import WriteError
 from solarrestore._kernels.threads import Workers
 from solarrestore._warn import collected, warn
 
+if TYPE_CHECKING:
+    from solarrestore.io._source import Reading
+
 # Waking a thread takes a tenth as long as scoring a small file, so each turn has several jobs.
 # There must still be many turns, or one thread would end long after the others.
 _MOST_A_TURN, _LEAST_TURNS = 32, 50
@@ -20,12 +23,16 @@ _MOST_A_TURN, _LEAST_TURNS = 32, 50
 
 @dataclass
 class Report:
-    """What a job has to say. A ``fatal`` error would meet all the other jobs too."""
+    """What a job has to say. A ``fatal`` error would meet all the other jobs too.
+
+    A result ``is_incomplete`` if another job's error left it without some of its input.
+    """
 
     lines: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
     fatal: bool = False
+    is_incomplete: bool = False
     value: Any = None
     name: str = ""
 
@@ -49,6 +56,13 @@ class Job:
     stamp: str | None = None
     frames: range | None = None
     name: str = ""
+
+    def burst(self, report: Report, reading: "Reading", lazy: bool | None) -> Any:
+        """Return the burst in its files. In a batch, a bad frame is reported and left out."""
+        from solarrestore.io._bursts import open_burst
+
+        on_error = None if self.stamp is None else report.fail
+        return open_burst(self.inputs, self.frames, reading, lazy, on_error)
 
     def run(self) -> Report:
         """Do the work, and report whatever goes wrong with it."""
@@ -104,5 +118,10 @@ def _in_turn(jobs: Sequence[Job]) -> list[Report]:
 
 def run_all(jobs: Sequence[Job], scheduler: str | None) -> None:
     """Run the jobs, and exit with status 1 if any had an error."""
-    if sum(bool(report.errors) for report in run(jobs, scheduler)):
+    if count_failures(jobs, scheduler):
         raise click.exceptions.Exit(1)
+
+
+def count_failures(jobs: Sequence[Job], scheduler: str | None) -> int:
+    """Run the jobs, and return how many had an error."""
+    return sum(bool(report.errors) for report in run(jobs, scheduler))

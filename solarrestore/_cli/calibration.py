@@ -5,11 +5,19 @@ from pathlib import Path
 from typing import Any, Self
 
 from solarrestore._containers.cache import FrameCache
+from solarrestore.io._fits_frames import CAMERA, holds_frames
 from solarrestore.io._folders import image_files
 from solarrestore.io._formats import open_source
-from solarrestore.io._source import Reading
+from solarrestore.io._source import Reading, Source
 
 NAMES = ("dark", "flat", "flat_dark")
+
+
+def _opened(path: Path, reading: Reading, cache: FrameCache) -> Source:
+    """Open a dark or flat. It has no tunings to choose among, but may have the cameras in turn."""
+    camera = tuple(choice for choice in reading.plane if choice[0] == CAMERA)
+    plane = camera if camera and holds_frames(path) else ()
+    return open_source(path, replace(reading, plane=plane), cache)
 
 
 @dataclass(frozen=True)
@@ -44,7 +52,7 @@ class CorrectorStep:
                 parameters[name] = float(values[0])
             else:
                 files = image_files(values, reading)
-                sources = [open_source(path, replace(reading, plane=()), cache) for path in files]
+                sources = [_opened(path, reading, cache) for path in files]
                 parameters[name], paths = images_of(sources, lazy=True, maps=False), paths + files
         corrector = DarkFlatCorrector(**parameters, n_jobs=n_jobs).fit()
         return cls(corrector, paths, sorted(f"{name}={values}" for name, values in texts.items()))

@@ -8,12 +8,12 @@ from typing import Any, Self
 from solarrestore import plotting
 from solarrestore._cli import options, targets
 from solarrestore._cli.batch import Job, Report
-from solarrestore._cli.bursts import Planned, read_burst
 from solarrestore._cli.calibration import NAMES, CorrectorStep
 from solarrestore._containers.channels import WIDEBAND, Channel, Channels
 from solarrestore._containers.given_optics import warn_of_other_scale
 from solarrestore._containers.samples import for_each_channel
 from solarrestore._warn import naming
+from solarrestore.io._bursts import Planned
 from solarrestore.io._folders import image_files
 from solarrestore.io._source import Reading
 
@@ -94,7 +94,7 @@ class Cameras:
         def read(name: Any, paths: list[Path]) -> Any:
             # A frame that is left out would spoil the pairing, and a scan may not fit in memory.
             whole = replace(job, inputs=paths, stamp=None)
-            return self.corrections[name](read_burst(whole, report, reading, lazy=True))
+            return self.corrections[name](whole.burst(report, reading, lazy=True))
 
         kept = for_each_channel(self.files, read)
         for step in steps[:-1]:

@@ -137,6 +137,7 @@ def _despike(
     from solarrestore._containers.cache import FrameCache
     from solarrestore._warn import warn
     from solarrestore.io._fits import FitsSource
+    from solarrestore.io._fits_frames import ExtensionFrames
     from solarrestore.io._formats import format_for, open_source
     from solarrestore.io._read import images_of
     from solarrestore.io._write_copy import write_copy
@@ -154,7 +155,9 @@ def _despike(
     copied = {
         target: source
         for target, source in opened.items()
-        if isinstance(source, FitsSource) and source.has_more and source.is_read_whole
+        if isinstance(source, FitsSource | ExtensionFrames)
+        and source.has_more
+        and source.is_read_whole
         if format_for(target) == "FITS" and calibrate.corrector is None
     }
     # A copy keeps the file's coordinates, so it needs no warning that reading drops them.

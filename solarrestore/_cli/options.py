@@ -115,6 +115,31 @@ def calibration(command: Any) -> Any:
     return command
 
 
+def series(command: Any) -> Any:
+    """Add the options of a time series, which `SeriesStep.taken_from` then takes."""
+    added = (
+        click.option("--movie", metavar="FILE", type=PATH, help="Also write an .mp4 or a .gif."),
+        click.option(
+            "--match-resolution", is_flag=True, default=None, help="Even out the sharpness."
+        ),
+        click.option(
+            "--normalize/--no-normalize",
+            default=None,
+            help="Divide out the sky's transparency, and with it a flare's light curve.  "
+            "[default: normalize]",
+        ),
+        click.option(
+            "--window",
+            metavar="DURATION",
+            help="Such as 5min, or a count of images. Slower motion is the Sun's, and stays.  "
+            "[default: 15 images, at most 10min]",
+        ),
+    )
+    for option in added:
+        command = option(command)
+    return command
+
+
 def batch(command: Any) -> Any:
     """Add the options of every command that writes a batch of images."""
     for option in resume, overwrite, scheduler, jobs, preview:

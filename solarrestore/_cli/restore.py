@@ -13,6 +13,7 @@ from solarrestore._cli.messages import plain_messages
 if TYPE_CHECKING:
     from solarrestore._cli.batch import Job, Report
     from solarrestore._cli.calibration import CorrectorStep
+    from solarrestore._cli.series import Night
     from solarrestore._cli.targets import Writer
     from solarrestore._containers.optics import Optics
     from solarrestore.io._source import Reading
@@ -80,8 +81,9 @@ if TYPE_CHECKING:
 )
 @click.option(
     "--reference",
-    metavar="FRAME",
-    help="For causal-ar: the frame's index from 0, or the metric that picks it.",
+    metavar="FILE|FRAME",
+    help="With --series, an image from space on which to place it. For causal-ar: the frame's "
+    "index from 0, or the metric that picks it.",
 )
 @click.option(
     "--with",
@@ -105,6 +107,13 @@ if TYPE_CHECKING:
 @click.option("--by-folder", is_flag=True, help="Take each folder, at any depth, as a burst.")
 @click.option("--join", is_flag=True, help="Take all the cubes or videos as one run of frames.")
 @click.option("--save-psfs", is_flag=True, help="Keep the PSFs and shifts, for the command apply.")
+@click.option(
+    "--series",
+    is_flag=True,
+    help="Align the bursts' images, and write them as the one cube OUT. Each also goes into the "
+    "folder OUT_bursts.",
+)
+@options.series
 @options.calibration
 @options.reading("rgb")
 @options.batch
@@ -120,6 +129,7 @@ def restore(
     by_folder: bool,
     join: bool,
     save_psfs: bool,
+    series: bool,
     preview: bool,
     jobs: int | None,
     scheduler: str | None,
@@ -135,15 +145,19 @@ def restore(
     """
     with plain_messages():
         from solarrestore._cli import targets
-        from solarrestore._cli.batch import Job, run_all
-        from solarrestore._cli.bursts import Splitter
+        from solarrestore._cli.batch import Job, count_failures
         from solarrestore._cli.calibration import NAMES, CorrectorStep
         from solarrestore._cli.channels import Cameras
         from solarrestore._cli.targets import Guard
+        from solarrestore.io._bursts import Splitter
         from solarrestore.io._formats import format_for
 
         reading = options.checked_reading(given)
         masters = {kind: given.pop(kind) for kind in NAMES}
+        night = _night(series, given, method, output, name, jobs)
+        if night and (others or reading.channel == "rgb"):
+            raise ValueError("--series takes one colour of one camera. Leave the rest out.")
+        output = f"{night.folder}/" if night else output
         for key in "keep", "reference":
             given[key] = given[key] and options.literal(given[key])
         given["stray_light"] = given["stray_light"] and tuple(
@@ -188,10 +202,39 @@ def restore(
         guard = Guard([*taken.paths, *(p for b in bursts for p in b.paths)], overwrite)
         inputs = targets.stamp(taken.recipe, taken.paths)
         recipe = method, sorted(settings.items()), reading, save_psfs, inputs
-        pending = writer.pending(todo, recipe, guard)
-        if pending and len(todo) > 1 and isinstance(taken, CorrectorStep):
-            _learn_telescope(steps, reading, taken, todo)
-        run_all(pending, scheduler)
+
+        def restore_all() -> int:
+            pending = writer.pending(todo, recipe, guard)
+            if pending and len(todo) > 1 and isinstance(taken, CorrectorStep):
+                _learn_telescope(steps, reading, taken, todo)
+            return count_failures(pending, scheduler)
+
+        if night and len(todo) < 2:
+            raise ValueError(
+                "--series needs several bursts, but the files make one. Split them with --gap, "
+                "--frames or --by-folder."
+            )
+        if night:
+            todo = writer.stamped(todo, recipe)
+            night.run(todo, restore_all, writer, guard, scheduler)
+        elif restore_all():
+            raise click.exceptions.Exit(1)
+
+
+def _night(
+    series: bool, given: dict[str, Any], method: str, output: str, name: str, jobs: int | None
+) -> "Night | None":
+    """Take the options of a series out of those that were given."""
+    from solarrestore._cli.series import OPTIONS, Night, SeriesStep
+
+    if not series:
+        if unused := [key for key in OPTIONS if given.pop(key) is not None]:
+            raise ValueError(f"--{unused[0].replace('_', '-')} has no use without --series.")
+        return None
+    is_frame = method == "causal-ar" and not Path(given["reference"] or "").is_file()
+    reference = None if is_frame else given["reference"]
+    given["reference"] = given["reference"] if is_frame else None
+    return Night.at(SeriesStep.taken_from(given, reference, jobs), output, name)
 
 
 def _learn_telescope(
@@ -201,7 +244,6 @@ def _learn_telescope(
     from solarrestore._base.optical import OpticalRestorer
     from solarrestore._base.telescope import MOST_BURSTS
     from solarrestore._cli.batch import Report
-    from solarrestore._cli.bursts import read_burst
     from solarrestore._kernels.frames import spread_sample
     from solarrestore._warn import collected
 
@@ -213,7 +255,7 @@ def _learn_telescope(
     with collected():  # each job gives its own warnings and errors
         for index in spread_sample(len(jobs), MOST_BURSTS):
             with suppress(OSError, TypeError, ValueError):
-                burst = calibrate(read_burst(jobs[index], Report(), reading, lazy=None))
+                burst = calibrate(jobs[index].burst(Report(), reading, lazy=None))
                 for step in steps[:-1]:
                     burst = step.transform(burst)
                 restorer._unpack(burst)
@@ -233,12 +275,11 @@ def _restore(
     report: "Report",
 ) -> None:
     from solarrestore import plotting
-    from solarrestore._cli.bursts import read_burst
     from solarrestore._containers import unpack_colors
     from solarrestore._containers.given_optics import warn_of_other_scale, with_optics
 
     # Patches that go to other workers must carry the files' names, not their pixels.
-    burst = kept = calibrate(read_burst(job, report, reading, lazy=writer.on_cluster or None))
+    burst = kept = calibrate(job.burst(report, reading, lazy=writer.on_cluster or None))
     axis = steps[-1].channel_axis
     total = len(steps[-1]._unpack(burst).bursts[0])
     for step in steps[:-1]:

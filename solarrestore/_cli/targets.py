@@ -13,13 +13,13 @@ from typing import Any
 from solarrestore import io
 from solarrestore._cli.batch import Job, Report
 from solarrestore._cli.messages import echo
-from solarrestore._containers.cards import Cards
+from solarrestore._containers.cards import WARNED, Cards, is_result
 from solarrestore._containers.samples import first_channel
 from solarrestore._files import check_writable, remove_drafts, replacing
 from solarrestore._version import __version__
 from solarrestore.io._fits_parts import walk
-from solarrestore.io._folders import PREVIEW
-from solarrestore.io._formats import SUFFIXES, check_target
+from solarrestore.io._folders import PREVIEW, stem
+from solarrestore.io._formats import check_target
 
 _STAMP = "SR_JOB"
 _FLAWED = "!"  # follows the stamp of a job that met a bad file, so that a rerun tries again
@@ -62,12 +62,6 @@ def _identity(path: Path) -> tuple[int, int]:
 def names_folder(output: str) -> bool:
     """Tell whether OUT is a folder, or is spelt as one."""
     return Path(output).is_dir() or output.endswith(("/", os.sep))
-
-
-def stem(path: Path) -> str:
-    """Return a file's name without the suffixes of its format."""
-    bare = Path(re.sub(r"(?i)\.(gz|fz)$", "", path.name) or path.name)
-    return bare.stem if bare.suffix.lower() in SUFFIXES else bare.name
 
 
 def fits_name(path: Path) -> str:
@@ -122,6 +116,11 @@ def _fingerprint(path: Path) -> tuple[str, int, int, str]:
     return path.name, size, status.st_mtime_ns // 10**9, content.hexdigest()
 
 
+def is_written(job: Job) -> bool:
+    """Tell whether a job has written all its targets, if only from some of its files."""
+    return all(_mark(job, target) is not None for target in job.targets)
+
+
 def _mark(job: Job, target: Path) -> str | None:
     """Return None unless this very job wrote the target, and else what follows its stamp."""
     try:
@@ -142,6 +141,13 @@ class Writer:
     preview: bool
     on_cluster: bool
 
+    def stamped(self, jobs: list[Job], recipe: Any) -> list[Job]:
+        """Return the jobs with the digest of their settings and inputs, unless they have one."""
+        return [
+            replace(job, stamp=job.stamp or stamp((recipe, self.preview, job.frames), job.inputs))
+            for job in jobs
+        ]
+
     def pending(self, jobs: list[Job], recipe: Any, guard: Guard) -> list[Job]:
         """Check every target, and return the jobs that an earlier run has not finished."""
         if jobs[0].targets[0] != Path(self.output):
@@ -151,9 +157,7 @@ class Writer:
                 raise OSError(
                     f"Cannot create the folder '{self.output}': {error.strerror}. Choose another."
                 ) from error
-            jobs = [
-                replace(j, stamp=stamp((recipe, self.preview, j.frames), j.inputs)) for j in jobs
-            ]
+            jobs = self.stamped(jobs, recipe)
         left, written = [], []
         for job in jobs:
             may_skip = self.resume or not self.overwrite
@@ -177,7 +181,7 @@ class Writer:
         report: Report,
         target: Path,
         result: Any,
-        draw: Callable[..., Any],
+        draw: Callable[..., Any] | None,
         write: Callable[..., None] | None = None,
         **options: Any,
     ) -> None:
@@ -185,7 +189,7 @@ class Writer:
         write = write or io.write  # not the default itself, which would load all the writers
         # A job is repeated after a bad file, or if a worker dies between writing and saying so.
         overwrite = self.overwrite or _mark(job, target) is not None
-        if self.preview:
+        if self.preview and draw is not None:
             from matplotlib.figure import Figure
 
             figure = Figure((12, 6), layout="constrained")
@@ -193,10 +197,12 @@ class Writer:
             with replacing(preview_of(target), overwrite or _is_ours(job, target)) as draft:
                 figure.savefig(draft, format="png", dpi=110, metadata={_STAMP: job.stamp or "-"})
         if job.stamp is not None:
-            meta = first_channel(getattr(result, "image", result)).meta
-            Cards(meta).set(
-                _STAMP, job.stamp + _FLAWED * bool(report.errors), "digest of inputs and settings"
-            )
+            mark = job.stamp + _FLAWED * bool(report.errors or report.is_incomplete)
+            for image in result if isinstance(result, list) else [result]:
+                cards = Cards(first_channel(getattr(image, "image", image)).meta)
+                cards.set(_STAMP, mark, "digest of inputs and settings")
+                if is_result(cards) and not isinstance(result, list):
+                    cards.set(WARNED, len(set(report.warnings)), "warnings that its burst gave")
         try:
             write(result, target, overwrite=overwrite, **options)
         except FileExistsError:

@@ -15,6 +15,8 @@ from solarrestore._cli.options import METHODS
 _CLASSES = {name: f"--method {method}" for method, name in METHODS.items()} | {
     "DarkFlatCorrector": "--dark and --flat",
     "FrameSelector": "--keep",
+    "PointingCorrector": "--reference",
+    "SeriesAligner": "solarrestore align",
     "SoftMorphDesign": "design",
     "SoftMorphFilter": "solarrestore despike",
 }

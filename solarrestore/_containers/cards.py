@@ -29,6 +29,7 @@ _OF_AN_AXIS = re.compile(
 )
 _OF_TWO_AXES = re.compile(r"(PC|CD)([1-9])_([1-9])([A-Z]?)")
 UNCERTAIN = "SR_UNC"  # marks the uncertainty of a deconvolution
+WARNED = "SR_WARN"  # in a batch, the count of a burst's warnings
 MOSAIC = re.compile(r"BAYERPAT|COLORTYP|[XY]BAYROFF|BAYOFF[XY]|SR_BAYER")
 """The cards that say where a Bayer mosaic's filters lie."""
 _RESULT = "SR_IMAGE"  # marks every image that was made from a burst

@@ -11,7 +11,7 @@ from solarrestore._kernels.frames import Array
 from solarrestore._kernels.threads import Workers
 from solarrestore._mfbd.model import Stop
 from solarrestore._mfbd.plan import Plan
-from solarrestore._mfbd.records import PatchRecord
+from solarrestore._mfbd.records import PatchRecord, finest_scale
 from solarrestore._optics.otfs import from_hartley
 from solarrestore._registration import Registration
 from solarrestore._safeguards import Fallback
@@ -73,9 +73,12 @@ class Solved:
             seeing |= dict.fromkeys(["SR_DR0", "SR_R0", "SR_NMODE"], (None, ""))
         worst = float(self.by_patch("convergence").max())
         stops = [stop.value for stop in Stop if stop in self.by_patch("stop")]
+        finest = float(np.median([record.objects[0].finest_scale for record in self.records]))
+        resolution = round(finest, 2) if np.isfinite(finest) and wavelength == 1 else None
         return {
             "SR_MODEL": (model.name, "PSF model"),
             **seeing,
+            "SR_RESOL": (resolution, "[pixel] finest period above the noise, median"),
             "SR_NPAT": (len(self.records), "patches"),
             "SR_NCONV": (int(self.converged.sum()), "patches that converged"),
             "SR_CONV": (
@@ -87,14 +90,6 @@ class Solved:
 
     def finest_scale(self, record: PatchRecord) -> float:
         """Return the period, in pixels, down to which a patch's signal exceeds its noise."""
-        grid, wiener = self.plan.layout.grid, record.filter
+        grid = self.plan.layout.grid
         power = np.tensordot(record.weights, np.abs(from_hartley(record.modes)) ** 2, 1)
-        power = grid.rings.mean(np.maximum(grid.from_nodes(power).real, 0))
-        radii, logs = grid.rings.radii, np.log(wiener.object_power * power / wiener.noise + 1e-30)
-        below = 2 + int(np.argmax(np.append(logs[2:] < 0, True)))  # the window spoils the first two
-        if below >= len(radii):
-            return float(1 / radii[-1])
-        if logs[below - 1] < 0:
-            return np.inf
-        around = np.s_[below : below - 2 : -1]
-        return float(1 / np.interp(0, logs[around], radii[around]))
+        return finest_scale(grid, np.maximum(grid.from_nodes(power).real, 0), record.filter)

@@ -22,7 +22,13 @@ from solarrestore._kernels.frames import Array
 from solarrestore._kernels.threads import Workers
 from solarrestore._mfbd.model import Solution
 from solarrestore._mfbd.plan import Plan
-from solarrestore._mfbd.records import ObjectRecord, PatchRecord, error_ratio, unexplained_share
+from solarrestore._mfbd.records import (
+    ObjectRecord,
+    PatchRecord,
+    error_ratio,
+    finest_scale,
+    unexplained_share,
+)
 from solarrestore._optics.otfs import core_positions, from_hartley, shifted, to_hartley
 from solarrestore._patches.objects import ObjectFrames
 from solarrestore._patches.patch import Patch
@@ -192,7 +198,9 @@ class Engine:
                 error_ratio(grid, fit, gain, source.in_focus),
                 fit.filter.lost_variance(grid, fit.otf_power, gain, unsure),
             )
-            yield _Restored(images[place], ObjectRecord(noise, *shares, errors), filters[place])
+            finest = finest_scale(grid, fit.otf_power, filters[place])
+            record = ObjectRecord(noise, *shares, errors, finest)
+            yield _Restored(images[place], record, filters[place])
 
     def _fits(self, patch: Patch, solution: Solution, index: int) -> tuple[Fit, Fit]:
         """Return an object's fit with the noise that it shows, and with any that the user gave."""

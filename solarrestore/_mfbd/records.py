@@ -19,8 +19,8 @@ class ObjectRecord:
     """What a patch shows of one object.
 
     ``noise_variance`` is that of a normalised frame, and ``errors`` are kept for an uncertainty.
-    The functions `unexplained_share`, `error_ratio` and `WienerFilter.lost_variance` define the
-    rest.
+    The functions `unexplained_share`, `error_ratio`, `WienerFilter.lost_variance` and
+    `finest_scale` define the rest.
     """
 
     noise_variance: float
@@ -28,6 +28,7 @@ class ObjectRecord:
     error_ratio: float
     lost_variance: float = np.nan
     errors: ErrorSpectra | None = None
+    finest_scale: float = np.nan
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,19 @@ def unexplained_share(grid: Grid, fit: Fit, noise_variance: float) -> float:
     strong = grid.rings.counts * (signal > CLEAR_SNR * noise_variance)
     excess = np.maximum(fit.filter.noise - noise_variance, 0)
     return float(strong @ excess / (strong @ (signal + excess) + 1e-30))
+
+
+def finest_scale(grid: Grid, otf_power: Array, wiener: WienerFilter) -> float:
+    """Return the period, in pixels, down to which the frames' summed signal exceeds the noise."""
+    ratios = wiener.object_power * grid.rings.mean(otf_power) / wiener.noise
+    radii, logs = grid.rings.radii, np.log(ratios + 1e-30)
+    below = 2 + int(np.argmax(np.append(logs[2:] < 0, True)))  # the window spoils the first two
+    if below >= len(radii):
+        return float(1 / radii[-1])
+    if logs[below - 1] < 0:
+        return np.inf
+    around = np.s_[below : below - 2 : -1]
+    return float(1 / np.interp(0, logs[around], radii[around]))
 
 
 def error_ratio(grid: Grid, fit: Fit, gain: Array, in_focus: slice) -> float:

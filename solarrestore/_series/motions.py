@@ -4,10 +4,10 @@ The point q of the steady series, counted from its centre, lies in image j at
 
     R(angle_j) (q + distortion_j(q)) + shift_j
 
-Each image is linked to the one before, since the first may have nothing in common with the last. The
-links' angles and shifts add up to the telescope's. Their fields add up to the Sun's flows, which
-are slow, and the seeing's distortion, which is new in each image. So only what the sum has beyond
-its `trend` is taken out.
+Each image is linked to the one before, since the first may have nothing in common with the last.
+The links' angles and shifts add up to the telescope's. Their fields add up to the Sun's flows,
+which are slow, and the seeing's distortion, which is new in each image. So only what the sum has
+beyond its `trend` is taken out.
 
 The Sun's flows have a mean shift and rotation too, which no image tells from the telescope's. So a
 limb sets the trend of the shifts. The headers, or else no rotation, set the trend of the angles,

@@ -86,8 +86,8 @@ class SeriesResult:
     """A steady series, and the motions that `SeriesAligner` took out of it.
 
     The point ``q`` of the steady series, as (row, column) from its centre, lay in image ``j`` at
-    ``R(angles[j]) @ (q + distortion(j)[:, q]) + shifts[j]``, where R turns counterclockwise if row 0
-    is shown at the bottom.
+    ``R(angles[j]) @ (q + distortion(j)[:, q]) + shifts[j]``, where R turns counterclockwise
+    if row 0 is shown at the bottom.
 
     Attributes
     ----------

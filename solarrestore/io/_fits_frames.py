@@ -1,7 +1,7 @@
 """FITS files that hold one frame in each extension, as ROSA and HiFI+ write them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -18,7 +18,7 @@ from solarrestore.io import _extras
 from solarrestore.io._fits import FitsSource
 from solarrestore.io._fits_parts import Part, sound_parts
 from solarrestore.io._joined import JoinedSource
-from solarrestore.io._limits import BadFileError
+from solarrestore.io._limits import BadFileError, decoding
 from solarrestore.io._source import Reading, Source
 
 CAMERA = "CAMERA"
@@ -48,6 +48,12 @@ def open_fits(path: Path, reading: Reading, cache: FrameCache) -> Source:
         lost = f"frame {len(frames) - 1}" if len(frames) > 1 else "the image"
         source.notes += (f"What follows {lost} in '{path}' is damaged, and is left out.",)
     return source
+
+
+def holds_frames(path: Path) -> bool:
+    """Tell whether a file is FITS with several images that may be frames."""
+    with decoding(path):
+        return len(_images(sound_parts(path)[0])) > 1
 
 
 def _images(parts: list[Part]) -> list[Part]:
@@ -110,7 +116,11 @@ def _period(kinds: Sequence[Any]) -> int:
 
 
 class ExtensionFrames(JoinedSource):
-    """A cube of some extensions' images, which lie in the HDUs with the given ``numbers``."""
+    """A cube of some extensions' images. ``hdus`` maps each one's number to its index in that."""
+
+    planes: Mapping[str, int] = {}
+    tables: Mapping[str, Part] = {}
+    header_notes = ()
 
     def __init__(
         self, path: Path, reading: Reading, cache: FrameCache, parts: list[Part], frames: list[Part]
@@ -125,8 +135,9 @@ class ExtensionFrames(JoinedSource):
             source.stream = sources[0].stream  # each would otherwise unzip the file from its start
             source.apply_options()
         super().__init__(sources, _times(frames))
-        self.numbers = [source.number for source, _ in self._frames]  # type: ignore[attr-defined]
-        self.has_more = True
+        self.hdus = {sources[at].number: (index,) for index, at in enumerate(self.order.tolist())}
+        self.has_more, self.n_parts = True, len(parts)
+        self.is_read_whole = all(source.is_read_whole for source in sources)
 
     def mosaic_doubt(self) -> str | None:
         """Return a warning if the frames seem to be of two cameras, or else of a mosaic."""

@@ -14,6 +14,7 @@ from solarrestore._warn import warn
 from solarrestore.io._formats import (
     FORMATS,
     HOW_TO_STATE,
+    SUFFIXES,
     format_of,
     has_image_suffix,
     spool_number,
@@ -91,6 +92,12 @@ def _headerless(paths: list[Path], reading: Reading, needs_frames: bool) -> set[
     # Some cameras put the frame's number where the suffix would be.
     suffixes = {_DIGITS.sub("0", path.suffix) for path in frames}
     return {path for path in sizes if _DIGITS.sub("0", path.suffix) in suffixes}
+
+
+def stem(path: Path) -> str:
+    """Return a file's name without the suffixes of its format."""
+    bare = Path(re.sub(r"(?i)\.(gz|fz)$", "", path.name) or path.name)
+    return bare.stem if bare.suffix.lower() in SUFFIXES else bare.name
 
 
 def listed(folder: Path) -> list[Path]:

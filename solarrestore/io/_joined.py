@@ -46,7 +46,7 @@ class JoinedSource(Source):
         starts = np.concatenate(known) if len(known) == len(sources) else None
         order = np.arange(len(frames)) if starts is None else np.argsort(starts, kind="stable")
         self._frames, self.lead = [frames[index] for index in order], (len(frames),)
-        self.meta = _header(sources, order, starts)
+        self.order, self.meta = order, _header(sources, order, starts)
         self.notes = (*dict.fromkeys(n for s in sources for n in s.notes), *_doubts(sources))
 
     def apply_options(self) -> None:

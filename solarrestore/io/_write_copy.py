@@ -18,6 +18,7 @@ from solarrestore._warn import quietly
 from solarrestore.io._checksums import BLANK_SUMS, summed
 from solarrestore.io._extras import UNCERTAINTY
 from solarrestore.io._fits import TYPES, FitsSource
+from solarrestore.io._fits_frames import ExtensionFrames
 from solarrestore.io._fits_parts import BLOCK, Part, walk
 from solarrestore.io._formats import check_target, opened
 from solarrestore.io._headers import mended
@@ -31,7 +32,7 @@ _SUMS = "CHECKSUM", "DATASUM"
 
 
 def write_copy(
-    source: FitsSource,
+    source: FitsSource | ExtensionFrames,
     changed: Array,
     image: Any,
     path: Path,
@@ -48,7 +49,7 @@ def write_copy(
     check_target(path, overwrite)
     container, extensions = wrap(image), extensions or {}
     errors = None if container.uncertainty is None else container.uncertainty.array
-    file = NewFile.at(path, container.cards)
+    file, places = NewFile.at(path, container.cards), _places(source)
     with (
         replacing(path, overwrite) as draft,
         summed(draft) as plain,
@@ -58,10 +59,13 @@ def write_copy(
     ):
         for number, part in enumerate(islice(walk(source.path), source.n_parts)):
             name, header, values = part.header.get("EXTNAME"), None, None
-            if number == source.number:
+            where = changed[places.get(number, ())]
+            if number in places:
                 header, values = _header(source.path, number, part), container.data
-                _record(header, container.cards, bool(changed.any()))
-                described, shape = header.copy(), part.shape
+                values = values[places[number]] if places[number] else values
+                _record(header, container.cards, bool(where.any()))
+                described = header.copy()
+                shape = changed.shape if places[number] else part.shape
             elif number == source.planes.get("UNCERT") or name == UNCERTAINTY in source.tables:
                 if errors is None:  # the step has dropped it, and said so
                     continue
@@ -80,16 +84,21 @@ def write_copy(
                 header[_STAMP] = container.cards.get(_STAMP), container.cards.comment(_STAMP)
             file.describe(header)
             if part.is_tiled:
-                new.write(_recompressed(source.path, number, header, changed, values))
+                new.write(_recompressed(source.path, number, header, where, values))
             else:
                 new.write(header.tostring().encode())
-                _copy_changed(old, new, part, changed, values)
+                _copy_changed(old, new, part, where, values)
         for key in "BSCALE", "BZERO", "BLANK":
             described.remove(key, ignore_missing=True, remove_all=True)
         for name, array in extensions.items():
             hdu = extension(name, np.reshape(array, shape), shape, described)
             file.describe(hdu.header)
             new.write(_encoded(hdu))
+
+
+def _places(source: FitsSource | ExtensionFrames) -> Mapping[int, tuple[int, ...]]:
+    """Return the number of each HDU that holds pixels, and their index in what was read."""
+    return source.hdus if isinstance(source, ExtensionFrames) else {source.number: ()}
 
 
 def _completed(old: IO[bytes], part: Part) -> bytes:

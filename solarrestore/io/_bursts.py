@@ -1,22 +1,23 @@
 """Splits a night's files into bursts."""
 
-from collections.abc import Iterator
+import os
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 
-from solarrestore._cli.batch import Job, Report
-from solarrestore._cli.targets import stem
 from solarrestore._containers import Burst, Step, unpack_colors
 from solarrestore._containers.cache import FrameCache
 from solarrestore._containers.cards import is_result
 from solarrestore._containers.states import State
 from solarrestore._containers.times import start_time
+from solarrestore._parameters import check_flag, check_integer, check_quantity
 from solarrestore._warn import warn
-from solarrestore.io._folders import image_files, images_in, listed
+from solarrestore.io._folders import PathLike, image_files, images_in, listed, stem
 from solarrestore.io._formats import open_source
 from solarrestore.io._read import frame_times, images_of, joined, warn_of_mosaic
 from solarrestore.io._source import Reading, Source
@@ -48,12 +49,15 @@ class _Entry:
 
 @dataclass(frozen=True)
 class Splitter:
-    """Splits by folder, then at gaps of some seconds, then into so many frames."""
+    """Splits by folder, then at gaps of some seconds, then into so many frames.
+
+    The folder of the ``output`` holds no frames, even if it lies among them.
+    """
 
     by_folder: bool
     gap: float | None
     count: int | None
-    output: Path
+    output: Path | None
     reading: Reading
     join: bool = False
 
@@ -93,9 +97,8 @@ class Splitter:
         groups: dict[Path, tuple[str, list[Path]]] = {}
 
         def visit(folder: Path, name: str, top: bool) -> None:
-            if folder.resolve() in groups or (
-                not top and folder.resolve() == self.output.resolve()
-            ):
+            is_output = self.output is not None and folder.resolve() == self.output.resolve()
+            if folder.resolve() in groups or (is_output and not top):
                 return
             images = images_in(folder, folders_are_strays=False, reading=self.reading)
             groups[folder.resolve()] = name, images
@@ -209,10 +212,16 @@ def _without_results(entries: list[_Entry]) -> list[_Entry]:
     return raw or entries
 
 
-def read_burst(job: Job, report: Report, reading: Reading, lazy: bool | None) -> Any:
-    """Return a job's burst. In a batch, a bad frame is reported and left out."""
+def open_burst(
+    paths: list[Path],
+    frames: range | None,
+    reading: Reading,
+    lazy: bool | None,
+    on_error: Callable[[Path, Exception], None] | None = None,
+) -> Any:
+    """Return a planned burst. With ``on_error``, a bad frame is passed to that and left out."""
     cache, sources = FrameCache(), []
-    for path in job.inputs:
+    for path in paths:
         try:
             source = open_source(path, reading, cache)
             if not source.lead and source.may_hide_damage:
@@ -220,20 +229,89 @@ def read_burst(job: Job, report: Report, reading: Reading, lazy: bool | None) ->
             sources.append(source)
         except Exception as error:
             # Without one of some joined cubes, the planned frames would be others.
-            if job.stamp is None or len(job.inputs) == 1 or job.frames is not None:
+            if on_error is None or len(paths) == 1 or frames is not None:
                 raise
-            report.fail(path, error)
+            on_error(path, error)
     # The SST's cameras put the frame's number where the suffix would be.
     suffixes = [source.path.suffix.rstrip("0123456789") for source in sources]
     if odd := [s.path for s, end in zip(sources, suffixes, strict=True) if end != suffixes[0]]:
         warn(f"'{sources[0].path}' and '{odd[0]}' differ in type. Check that both are raw frames.")
     if any(source.lead for source in sources):
         sources = [joined(sources)]
-    images = images_of(sources, True if job.frames is not None else lazy)
+    images = images_of(sources, True if frames is not None else lazy)
     warn_of_mosaic(sources)
     if len(sources) != 1 or not sources[0].lead:
         return images
-    if job.frames is None:
+    if frames is None:
         return images[0]
-    step = Step("restore", {"frames": f"{job.frames[0]}-{job.frames[-1]}"})
-    return _burst_in(sources[0], images[0]).selection(np.array(job.frames), step)
+    step = Step("restore", {"frames": f"{frames[0]}-{frames[-1]}"})
+    return _burst_in(sources[0], images[0]).selection(np.array(frames), step)
+
+
+def read_bursts(
+    source: PathLike | Iterable[PathLike],
+    *,
+    gap: Any = None,
+    frames: int | None = None,
+    by_folder: bool = False,
+    join: bool = False,
+    lazy: bool = True,
+    **options: Any,
+) -> list[Any]:
+    """Split a night's files into bursts, as ``solarrestore restore`` does.
+
+    They are split by folder, then at gaps in time, then by count. Each video or cube is a burst, or
+    is split on its own. Earlier results among the frames are skipped, with a warning.
+
+    Parameters
+    ----------
+    source : path or list of paths
+        Files, or folders of them.
+    gap : `~astropy.units.Quantity` or str, optional
+        Split wherever frames lie further apart in time, such as ``"5 s"``.
+    frames : int, optional
+        Split into bursts of so many frames. A single frame left over joins the last.
+    by_folder : bool, default False
+        Whether each folder, at any depth, is a burst.
+    join : bool, default False
+        Whether all the cubes or videos are one run of frames.
+    lazy : bool, default True
+        Whether pixels stay in their files until they are needed.
+    **options
+        Those of `read`, such as ``channel`` and ``plane``.
+
+    Returns
+    -------
+    list of bursts
+        As a restorer takes them. Each is a list of images, or a cube.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> from solarrestore import io, simulate
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     for index in range(7):
+    ...         io.write(simulate.scene(32, random_state=0), pathlib.Path(folder, f"{index}.fits"))
+    ...     [len(burst) for burst in io.read_bursts(folder, frames=3)]
+    [3, 4]
+    """
+    known = {"channel": "luminance", "bayer": None, "plane": None}
+    known |= {"raw_shape": None, "raw_dtype": None}
+    if unknown := sorted(options.keys() - known.keys()):
+        raise TypeError(f"read_bursts takes no {unknown[0]}. Its other options are {list(known)}.")
+    reading = Reading.checked(**known | options)
+    files = tuple(map(Path, [source] if isinstance(source, str | os.PathLike) else source))
+    if not files:
+        raise ValueError("The list of files is empty. Check the pattern or filter that made it.")
+    splitter = Splitter(
+        check_flag("by_folder", by_folder),
+        check_quantity("gap", gap, u.s, "5 s"),
+        None if frames is None else check_integer("frames", frames, 2),
+        None,
+        reading,
+        check_flag("join", join),
+    )
+    lazy = check_flag("lazy", lazy)
+    return [
+        open_burst(burst.paths, burst.frames, reading, lazy) for burst in splitter.bursts(files)
+    ]
