@@ -152,6 +152,12 @@ def test_a_bad_image_is_named_and_bridged(bad, place):
     assert_allclose(result.gains[good], 1, atol=0.01)
 
 
+def test_particle_hits_move_nothing():
+    images, rng = jittered(shifts := jitter(6)), np.random.default_rng(0)
+    images[rng.random(images.shape) < 0.002] += 100
+    assert_allclose(SeriesAligner().align(images).shifts, shifts, atol=0.2)
+
+
 def test_a_jump_in_pointing_and_a_meridian_flip_are_followed():
     shifts = jitter(6) + np.outer([-1, -1, -1, 1, 1, 1], (5, 21))
     images = jittered(shifts)

@@ -32,6 +32,9 @@ _PASSES, _SETTLED = 8, 0.03  # at most; one that moves the field by fewer pixels
 _RIGID = np.array([0, 0, 0, 0.1**2])
 _FAINT = 0.1  # of the mean information; a place with less counts half in the rigid part
 _FLIP_MARGIN = 0.02  # of likeness; a bare disc matches both ways to better than this
+# A few particle hits can hold more power than the whole Sun. So pixels are clipped a little beyond
+# this share of the darkest and the brightest, in a sample of so many.
+_RARE, _SAMPLE = 0.005, 100_000
 _TILE = 512  # pixels a side that are resampled at once, so that a large rotation takes no memory
 
 
@@ -191,11 +194,16 @@ def _weights(information: Array) -> Array:
 
 
 class _Image:
-    """An image, ``scaled`` to zero mean and unit contrast."""
+    """An image without its outliers, ``scaled`` to zero mean and unit contrast."""
 
     def __init__(self, frames: Frames, index: int) -> None:
         pixels = frames.read(index, whole(frames.shape))
         values = pixels[~np.isnan(pixels)]
+        if values.size:
+            low, high = np.quantile(values[:: 1 + values.size // _SAMPLE], (_RARE, 1 - _RARE))
+            if high > low:
+                limits = low - (high - low) / 2, high + (high - low) / 2
+                pixels, values = np.clip(pixels, *limits), np.clip(values, *limits)
         self._mean = float(values.mean(dtype=float)) if values.size else 0.0
         self.contrast = float(values.std(dtype=float)) if values.size and np.ptp(values) else 0.0
         self.scaled = ((pixels - self._mean) / (self.contrast or 1)).astype(np.float32)

@@ -2,11 +2,14 @@
 
 Each image is filtered by
 
-    gain(k) = sqrt(trend of P(k) / P(k))
+    log gain(k) = (trend of L(k) - b S(k) - L(k)) / 2
 
-where P is its power on the ring of frequency k, over its squared level, and the trend is taken in
-the logarithm. So it gets its neighbours' spectrum. The whole series' would not do, since the Sun's
-own changes. A sharp image is softened, and a soft one sharpened together with its noise.
+where L is the log of its power on the ring of frequency k. So it gets its neighbours' spectrum. The
+whole series' would not do, since the Sun's own changes. But a few poor images in a row also bend
+the trend. What the seeing does to L has one shape S, which the changes from image to image show,
+and b is how much of that the trend has picked up.
+
+A sharp image is softened, and a soft one sharpened together with its noise.
 """
 
 import numpy as np
@@ -18,7 +21,7 @@ from solarrestore._kernels.gaps import filled
 from solarrestore._series.trend import trend
 
 _RINGS = np.linspace(0, np.sqrt(0.5), 48)  # cycles a pixel
-_PERIOD = 30  # images, of the trend; it leaves a quarter of the flicker
+_PERIOD = 20  # images, of the trend; the Sun's own spectrum changes in about as many
 # Scales beyond so many pixels hold the Sun's waves and little of the seeing, and are left alone.
 _COARSE = 40
 _MOST_GAIN = 3  # an image that lacks more than this has only noise there
@@ -37,10 +40,21 @@ def ring_powers(image: Array) -> Array:
 def matching_gains(powers: Array, used: Array) -> Array:
     """Return each image's gain on each ring. Only the ``used`` images count, or are changed."""
     used, logs = used & ~np.isnan(powers[:, 0]), np.zeros_like(powers)
-    if used.any():
-        logs[used] = (trend(powers[used], np.flatnonzero(used), _PERIOD) - powers[used]) / 2
+    if used.sum() > 2:
+        slow = trend(powers[used], np.flatnonzero(used), _PERIOD)
+        logs[used] = (slow - _seeing_in(slow, powers[used] - slow) - powers[used]) / 2
     logs = ndimage.gaussian_filter1d(logs, 1, axis=1) * -np.expm1(-((_RINGS * _COARSE) ** 2))
     return np.minimum(np.exp(logs), _MOST_GAIN)
+
+
+def _seeing_in(slow: Array, fast: Array) -> Array:
+    """Return b S. The Sun's contrast may change too, which moves all the rings alike."""
+    is_fine = _RINGS * _COARSE > 1
+    shape = np.linalg.svd(fast[:, is_fine], full_matrices=False)[0][:, 0] @ fast
+    terms = np.c_[shape, np.ones_like(shape)][is_fine]
+    strength = np.linalg.lstsq(terms, (slow - slow.mean(axis=0))[:, is_fine].T)[0][0]
+    # The night's own course stays, so that its best hour is not softened to match its worst.
+    return np.outer(strength - ndimage.gaussian_filter1d(strength, _PERIOD), shape)
 
 
 def filtered(image: Array, gains: Array) -> Array:
