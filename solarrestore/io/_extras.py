@@ -19,6 +19,9 @@ from solarrestore.io._source import Contents
 # Versions 2 and 3 changed only the tables of a deconvolution's result, so the others still say 1.
 VERSION = 3
 MASK, UNCERTAINTY, TIMES = "SR_MASK", "SR_UNCERT", "SR_TIMES"
+SERIES, IMAGES = "SR_SERIES", "SR_IMAGES"
+# An image of a series has no mask, one that marks just its NaN, or one that is listed in SR_MASK.
+NO_MASK, MASK_OF_GAPS, LISTED_MASK = "none", "gaps", "listed"
 CHANNEL = "SR_CHAN"  # the card that names an image of `Channels`
 Cut = Callable[[Array], Array]
 _UNCERTAINTIES = {
@@ -34,6 +37,16 @@ def uncertainty_class(name: str) -> Any:
     from astropy import nddata  # slow to load, and most files have no uncertainty
 
     return getattr(nddata, name) if name in _UNCERTAINTIES.values() else nddata.UnknownUncertainty
+
+
+def uncertainty_name(kind: str) -> str:
+    """Return the name of astropy's class for an ``uncertainty_type``."""
+    return _UNCERTAINTIES.get(kind, _UNCERTAINTIES["unknown"])
+
+
+def mask_row(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """Return how a row of the mask's table is stored, for pixels of some floating type."""
+    return np.dtype([("INDEX", ">i8"), ("VALUE", dtype.newbyteorder(">"))])
 
 
 def is_ours(header: Mapping[str, Any]) -> bool:
@@ -61,6 +74,11 @@ def table(
     return hdu
 
 
+def times_table(starts: Array) -> fits.BinTableHDU:
+    """Return the table of when each frame of a cube began."""
+    return table(TIMES, {"time": np.datetime_as_string(starts, "us")})
+
+
 def tables_of(container: Container) -> list[fits.BinTableHDU]:
     """Return the tables that a container needs."""
     tables, shape = [], container.data.shape
@@ -77,7 +95,7 @@ def tables_of(container: Container) -> list[fits.BinTableHDU]:
         values = values.astype(np.result_type(np.float32, values.dtype))
         tables.append(table(UNCERTAINTY, {"value": values}, **cards))
     if (times := container.listed_times) is not None:
-        tables.append(table(TIMES, {"time": np.datetime_as_string(times, "us")}))
+        tables.append(times_table(times))
     return tables
 
 

@@ -20,6 +20,7 @@ from solarrestore.io._color import BAYER_PATTERNS, moved_pattern
 from solarrestore.io._fits_axes import Axes
 from solarrestore.io._fits_header import Delivered
 from solarrestore.io._fits_parts import BLOCK, GzipStream, Part, read_table, sound_parts
+from solarrestore.io._formats import opened
 from solarrestore.io._headers import mended, with_times
 from solarrestore.io._limits import BadFileError, check_size, damaged, decoding
 from solarrestore.io._source import Contents, Reading, Source
@@ -82,7 +83,7 @@ class FitsSource(Source):
 
         # A camera's frame can be read from a few of its cards, so its full header can wait.
         is_lone_image = (self.n_parts == 1 or is_frame) and len(shape) == 2 and not self._tiled
-        header = part.cards if is_lone_image else self._full_header()
+        header = part.cards if is_lone_image else self.file_header()
         self.is_piece_of_run = "TAB_HDUS" in header
         self._scaling = {key: header[key] for key in _SCALING if key in header}
         self._is_swapped = not self.may_hide_damage and self._is_early_chromis()
@@ -95,14 +96,14 @@ class FitsSource(Source):
         if not is_lone_image:
             self.meta = self._delivered(header)
         elif self._applies_scaling or self._is_swapped or any(map(axes.is_tabulated, axes.image)):
-            self.meta = self._delivered(self._full_header())
+            self.meta = self._delivered(self.file_header())
         self.bayer = None if axes.color and not self.bayer else self._filters_on_cards()
 
     @cached_property
     def meta(self) -> Any:
         """The header of the array that is delivered."""
         with decoding(self.path):
-            return self._delivered(self._full_header())
+            return self._delivered(self.file_header())
 
     @property
     def cards(self) -> Cards:
@@ -148,7 +149,7 @@ class FitsSource(Source):
         if tiles != cards["NAXIS2"]:
             raise damaged(self.path, f"it needs {tiles} tiles, but has {cards['NAXIS2']}")
 
-    def _full_header(self) -> fits.Header:
+    def file_header(self) -> fits.Header:
         """Return the image's cards and any that it inherits. If it is tiled, note its type too."""
         part = self._part
         with quietly():
@@ -236,6 +237,22 @@ class FitsSource(Source):
         _extras.check_version(self.path, self.tables[name].header)
         return read_table(self._place, self.tables[name]).data
 
+    def mask_rows(self, rows: range) -> Array:
+        """Return some rows of the mask's table of a series, without reading the others."""
+        part = self.tables[_extras.MASK]
+        row = _extras.mask_row(np.dtype(part.cards["DTYPE"]))
+        with opened(self._place) as file:
+            file.seek(part.offset + rows.start * row.itemsize)
+            return np.frombuffer(file.read(len(rows) * row.itemsize), row, len(rows))
+
+    def plane_source(self, name: str) -> "FitsSource":
+        """Return one of the extensions in ``planes``."""
+        return FitsSource(self._place, Reading(), self._cache, self.planes[name])
+
+    def chosen_plane(self, axis: int) -> int | None:
+        """Return the index that the reader asked for along an axis, or None."""
+        return self._axes.fixed.get(axis) if self.reading.plane else None
+
     def _scaled(self, raw: Array) -> Array:
         if self._is_swapped:
             return _sst.early_chromis_counts(raw)
@@ -304,9 +321,9 @@ class FitsSource(Source):
             if not is_mixed:
                 header, rows = self.tables[name].header, self.table(name)
                 _extras.restore(contents, self.path, header, rows, size, cut)
-        for name, number in self.planes.items():
+        for name in self.planes:
             with decoding(self.path):
-                plane = FitsSource(self._place, Reading(), self._cache, number)
+                plane = self.plane_source(name)
                 values = cut(Source.loaded(plane).data)
                 if name == "MASK":
                     mask: Any = values.any(axis=-1) if self._is_reduced else values.astype(bool)

@@ -40,6 +40,7 @@ SUFFIXES = {
     ".jp2": "JPEG 2000",
     ".ser": "SER",
 }
+MOVIES = {".mp4": "MP4", ".gif": "GIF"}
 READ_SUFFIXES = {*SUFFIXES, *RAW_SUFFIXES, ".avi", ".mp4", ".m4v", ".mov", ".f0", ".dng"}
 _FOREIGN = (".zip", ".gif", ".bmp", ".pdf", ".avi", ".mp4", ".mov", ".webp")
 # Each reader is imported when a file needs it, because its library takes longer to load than a
@@ -176,5 +177,8 @@ def check_target(path: Path, overwrite: bool, option: str = "overwrite=True") ->
             f"'{path}' is a folder. Name a file, such as '{path / 'restored.fits'}'."
         )
     if path.suffix.lower() in _FOREIGN:
-        raise ValueError(f"Only {WRITTEN} is written, but the name is '{path}'. End it in .fits.")
+        raise ValueError(
+            f"Only {WRITTEN} is written, but the name is '{path}'. End it in .fits."
+            + " A movie needs a series of grey images." * (path.suffix.lower() in MOVIES)
+        )
     check_writable(path, overwrite, option)

@@ -18,6 +18,7 @@ from solarrestore._containers.times import start_time
 from solarrestore._kernels.frames import Array
 from solarrestore._parameters import check_flag
 from solarrestore._warn import quietly, warn
+from solarrestore.io._extras import SERIES
 from solarrestore.io._fits import FitsSource
 from solarrestore.io._folders import PathLike, image_files
 from solarrestore.io._formats import open_source
@@ -83,6 +84,7 @@ def read(
         A `~sunpy.map.GenericMap` for an image with solar coordinates, and an
         `~astropy.nddata.NDData` for anything else, cubes included. A folder or a list gives a
         list. The card ``SR_FILE`` holds the file's name, and ``FRAME_TIMES`` a video's times.
+        A file that `write` made of a series gives the list of its images, or with ``join`` a cube.
 
     Examples
     --------
@@ -94,7 +96,13 @@ def read(
     reading = Reading.checked(channel, bayer, plane, raw_shape, raw_dtype)
     given: Any = [source] if isinstance(source, str | os.PathLike) else source
     lazy = lazy if lazy is None else check_flag("lazy", lazy)
-    images = read_files(image_files(given, reading), reading, lazy, check_flag("join", join))
+    sources = _opened(image_files(given, reading), reading, check_flag("join", join))
+    lazy = _is_large(sources) if lazy is None else lazy
+    series = [None if join else series_of(opened, lazy) for opened in sources]
+    others = [opened for opened, found in zip(sources, series, strict=True) if found is None]
+    rest = iter(images_of(others, lazy))
+    images = [found[0] if found and reading.plane else found or next(rest) for found in series]
+    warn_of_mosaic(sources)
     return images if not join and (given is source or Path(given[0]).is_dir()) else images[0]
 
 
@@ -102,22 +110,53 @@ def read_files(
     paths: list[Path], reading: Reading, lazy: bool | None = None, join: bool = False
 ) -> list[Any]:
     """Return a Map or NDData for each file, or with ``join`` one for them all."""
-    cache = FrameCache()
-    sources = [open_source(path, reading, cache) for path in paths]
-    sources = [joined(sources)] if join else sources
+    sources = _opened(paths, reading, join)
     images = images_of(sources, lazy)
     warn_of_mosaic(sources)
     return images
 
 
+def _opened(paths: list[Path], reading: Reading, join: bool) -> list[Source]:
+    cache = FrameCache()
+    sources = [open_source(path, reading, cache) for path in paths]
+    return [joined(sources)] if join else sources
+
+
+def _is_large(sources: list[Source]) -> bool:
+    limit = _MOST_VIDEO_LOADED if any(s.is_video for s in sources) else _MOST_LOADED
+    return sum(source.nbytes for source in sources) > limit
+
+
+def holds_series(source: Source) -> bool:
+    """Tell whether an opened file was written from a series, and is read without mixing pixels."""
+    has_table = isinstance(source, FitsSource) and SERIES in source.tables
+    return has_table and source.reduction() is None
+
+
+def series_of(source: Source, lazy: bool | None = None, maps: bool = True) -> list[Any] | None:
+    """Return the images of an opened file that was written from a series, or else None."""
+    if not (isinstance(source, FitsSource) and holds_series(source)):
+        return None
+    from solarrestore.io._read_series import series_parts  # loads astropy's WCS
+
+    parts = series_parts(source, _is_large([source]) if lazy is None else lazy)
+    if parts is None:
+        return None
+    warn_of_notes([source])
+    unit_of = lru_cache(_known_unit)
+    return [_image(source, header, 2, contents, maps, unit_of) for header, contents in parts]
+
+
 def images_of(sources: list[Source], lazy: bool | None = None, maps: bool = True) -> list[Any]:
     """Return a Map or NDData for each opened file; without ``maps``, always NDData."""
-    if lazy is None:
-        limit = _MOST_VIDEO_LOADED if any(s.is_video for s in sources) else _MOST_LOADED
-        lazy = sum(source.nbytes for source in sources) > limit
+    lazy = _is_large(sources) if lazy is None else lazy
     warn_of_notes(sources)
     unit_of = lru_cache(_known_unit)  # astropy takes milliseconds to refuse a name
-    return [_image(s, s.stored() if lazy else s.loaded(), maps, unit_of) for s in sources]
+    images = []
+    for source in sources:
+        contents, n_axes = source.stored() if lazy else source.loaded(), len(source.lead) + 2
+        images.append(_image(source, deepcopy(source.meta), n_axes, contents, maps, unit_of))
+    return images
 
 
 class FileContainer(Container):
@@ -130,7 +169,8 @@ class FileContainer(Container):
     has_header = wcs_in_header = True
 
     def __init__(self, source: Source) -> None:
-        contents = source.stored()
+        # A series has NaN wherever it is masked, so nothing but its pixels need be read.
+        contents = Source.stored(source) if holds_series(source) else source.stored()
         super().__init__(contents.data)
         self._source, self.mask, self.meta = source, contents.mask, source.cards.meta
 
@@ -175,8 +215,14 @@ def warn_of_mosaic(sources: list[Source]) -> None:
         warn(doubt)
 
 
-def _image(source: Source, contents: Contents, maps: bool, unit_of: Callable[[str], Any]) -> Any:
-    meta = deepcopy(source.meta)
+def _image(
+    source: Source,
+    meta: Any,
+    n_axes: int,
+    contents: Contents,
+    maps: bool,
+    unit_of: Callable[[str], Any],
+) -> Any:
     Cards(meta).set("SR_FILE", to_ascii(source.path.name))
     if line := source.reduction():
         Cards(meta).add_history([line])
@@ -190,7 +236,7 @@ def _image(source: Source, contents: Contents, maps: bool, unit_of: Callable[[st
             mask=contents.mask,
             uncertainty=contents.uncertainty,
             meta=meta,
-            wcs=_wcs_of(meta, len(source.lead) + 2),
+            wcs=_wcs_of(meta, n_axes),
             unit=unit_of(str(name)) if (name := Cards(meta).get("BUNIT")) else None,
         )
 

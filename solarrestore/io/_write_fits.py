@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Mapping
 from io import BytesIO
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from astropy.io import fits
@@ -19,6 +19,7 @@ from solarrestore._kernels.frames import Array
 from solarrestore._warn import quietly, warn
 from solarrestore.io._checksums import summed
 from solarrestore.io._extras import CHANNEL, UNCERTAINTY, tables_of
+from solarrestore.io._fits_parts import BLOCK
 from solarrestore.io._headers import from_mapping, mended, with_axes
 from solarrestore.io._solarnet import NewFile
 
@@ -90,7 +91,10 @@ def write_fits(
             file.describe(described)
         is_video = isinstance(data, StoredArray) and data.ndim > 2
         if is_video and container.mask is None and container.blank is None:
-            _stream(plain, data, header, more)
+            with plain.open("wb") as output:
+                frames = (data[index] for index in range(len(data)))
+                stream_image(output, header, data.shape, data.dtype, frames)
+                append_extensions(output, more)
         else:
             hdus = fits.HDUList([fits.PrimaryHDU(visible(container), header), *more])
             hdus.writeto(plain, output_verify="silentfix")
@@ -131,25 +135,57 @@ def _with_colors(header: fits.Header, axis: int, count: int) -> fits.Header:
     return header
 
 
-def _stream(path: Path, cube: StoredArray, header: fits.Header, more: list[Any]) -> None:
-    """Write a cube a frame at a time. astropy encodes each, as the data of a file of its own."""
-
-    def encoded(hdus: list[Any]) -> tuple[bytes, bytes]:
-        buffer = BytesIO()
+def _encoded(hdus: list[Any]) -> tuple[bytes, bytes]:
+    """Return the first header of a file that astropy writes, and all that follows it."""
+    buffer = BytesIO()
+    with quietly():
         fits.HDUList(hdus).writeto(buffer, output_verify="silentfix")
-        content, start = buffer.getvalue(), len(hdus[0].header.tostring())
-        return content[:start], content[start:]
+    content, start = buffer.getvalue(), len(hdus[0].header.tostring())
+    return content[:start], content[start:]
 
-    dtype = np.dtype("f4") if cube.dtype.char == "e" else cube.dtype
-    cards = fits.Header.fromstring(encoded([fits.PrimaryHDU(cube[:1].astype(dtype), header)])[0])
-    cards[f"NAXIS{cube.ndim}"] = len(cube)
-    cards.set("EXTEND", True, after=f"NAXIS{cube.ndim}")
-    size = cube.size // len(cube) * dtype.itemsize
-    with path.open("wb") as file:
+
+def stream_image(
+    file: IO[bytes],
+    header: fits.Header,
+    shape: tuple[int, ...],
+    dtype: np.dtype[Any],
+    pieces: Iterable[Array],
+) -> None:
+    """Write the next HDU of a file, with any number of axes, from its consecutive pieces.
+
+    astropy encodes each piece, as the data of a file of its own.
+    """
+    dtype = np.dtype("f4") if dtype.char == "e" else dtype
+    is_primary, pixel = file.tell() == 0, np.zeros((1,) * len(shape), dtype)
+    with quietly():
+        if is_primary:
+            text = _encoded([fits.PrimaryHDU(pixel, header)])[0]
+        else:
+            text = _encoded([fits.PrimaryHDU(), fits.ImageHDU(pixel, header)])[1][:-BLOCK]
+        cards = fits.Header.fromstring(text)
+        for axis, length in enumerate(reversed(shape), 1):
+            cards[f"NAXIS{axis}"] = length
+        if is_primary:
+            cards.set("EXTEND", True, after=f"NAXIS{len(shape)}")
         file.write(cards.tostring().encode())
-        for index in range(len(cube)):
-            file.write(encoded([fits.PrimaryHDU(cube[index].astype(dtype))])[1][:size])
-        file.write(bytes(-len(cube) * size % 2880) + encoded([fits.PrimaryHDU(), *more])[1])
+    for piece in pieces:
+        file.write(
+            _encoded([fits.PrimaryHDU(piece.astype(dtype))])[1][: piece.size * dtype.itemsize]
+        )
+    file.write(bytes(-file.tell() % BLOCK))
+
+
+def append_extensions(file: IO[bytes], hdus: list[Any]) -> None:
+    """Write some HDUs after those that `stream_image` wrote."""
+    file.write(_encoded([fits.PrimaryHDU(), *hdus])[1])
+
+
+def extension_header(header: fits.Header) -> fits.Header:
+    """Return the cards that another array on the same coordinates shares with an image."""
+    # sunpy refuses a whole file in which one image has no coordinates.
+    shared = header.copy()
+    Cards(shared).drop(_OF_THE_IMAGE_ALONE)
+    return shared
 
 
 def extension(name: str, array: Any, shape: tuple[int, ...], header: fits.Header) -> fits.ImageHDU:
@@ -160,8 +196,6 @@ def extension(name: str, array: Any, shape: tuple[int, ...], header: fits.Header
             f"The extension {name} must be an array of the image's shape {shape}, "
             f"not {values.dtype} of {values.shape}."
         )
-    # sunpy refuses a whole file in which one image has no coordinates.
-    shared = header.copy()
-    Cards(shared).drop(_OF_THE_IMAGE_ALONE)
+    shared = extension_header(header)
     Cards(shared).describe(values, same_values=False)
     return fits.ImageHDU(values.astype(np.uint8) if values.dtype == bool else values, shared, name)
