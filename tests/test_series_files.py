@@ -314,6 +314,13 @@ def test_any_cube_gives_a_movie_of_even_and_moderate_size(shape, tmp_path):
     assert movie[0, 0, width // 2] == 128
 
 
+def test_a_filled_border_does_not_set_the_grey_scale(tmp_path):
+    frames = np.tile(np.linspace(10, 20, 512), (2, 8, 1))
+    frames[:, :2] = -200
+    io.write(frames, tmp_path / "a.gif")
+    assert_allclose(decoded(tmp_path / "a.gif")[0, 0], np.linspace(0, 255, 512), atol=1.5)
+
+
 def test_mp4_names_the_missing_library(monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "av", None)
     with pytest.raises(ImportError, match=r"solarrestore\[video\]"):

@@ -18,6 +18,7 @@ WHITE = 255
 # So many images, and pixels of each, fix the limits to well within a grey level or two.
 _SAMPLED_IMAGES, _SAMPLED_PIXELS = 16, 100_000
 _CLIPPED_PERCENT = 0.1  # at each end: more than particle hits cover, less than a pore does
+_FEW_VALUES = 16  # in a map of classes or flags, whose lowest value counts as much as any other
 # Data are signed if their weaker sign reaches this share of the stronger. The noise of a dark sky
 # stays below it.
 _LEAST_OPPOSITE = 0.1
@@ -82,6 +83,9 @@ def grey_limits(series: Burst) -> tuple[float, float]:
         values = _sample(series, list(range(len(series))))
     if not values.size:
         raise ValueError("Every pixel is missing, so a movie would be black. Check the masks.")
+    # A border is often filled with one value far below the rest, as IRIS's is with -200.
+    if len(np.unique(values)) > _FEW_VALUES:
+        values = values[values > values.min()]
     low, high = np.percentile(values, [_CLIPPED_PERCENT, 100 - _CLIPPED_PERCENT]).tolist()
     if low == high:
         low, high = float(values.min()), float(values.max())

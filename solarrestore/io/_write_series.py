@@ -135,7 +135,7 @@ def _card_tables(
     # A script can count on the columns of the seeing and the quality, even if all images agree.
     of_quality = [key for key in values[0] if key.startswith("SR_") or key in FRAME_CARDS]
     keys = list(dict.fromkeys([*differing, *of_quality]))[: _MOST_COLUMNS - 3]
-    columns = {"PLANE": np.arange(len(headers))}
+    columns: dict[str, Array] = {"PLANE": np.arange(len(headers))}
     columns |= {key: _column([cards.get(key) for cards in values]) for key in keys}
     if times is not None:
         columns["DATE-AVG"] = np.datetime_as_string(times, "us")
