@@ -18,6 +18,8 @@ from ._despiking.estimator import SoftMorphFilter as SoftMorphFilter
 from ._despiking.result import DespikingResult as DespikingResult
 from ._lucky.estimator import LuckyStacker as LuckyStacker
 from ._lucky.estimator import StackingResult as StackingResult
+from ._pointing.estimator import PointingCorrector as PointingCorrector
+from ._pointing.result import PointingResult as PointingResult
 from ._selection.estimator import FrameSelector as FrameSelector
 from ._series.estimator import SeriesAligner as SeriesAligner
 from ._series.result import SeriesResult as SeriesResult

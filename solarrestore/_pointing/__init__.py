@@ -1,0 +1,1 @@
+"""Places an image on the sky, against a reference from space."""
