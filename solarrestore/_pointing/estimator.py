@@ -262,19 +262,18 @@ class _Correction:
             pose = fit.pose
         else:
             pose = other.pose.corrected(self.header.pose, fit.pose)
-        return other.placed(pose, self._step(fit.pose, fit.spread))
+        return other.placed(pose, self._step(fit.pose, fit.corner_error(other.shape)))
 
-    def _step(self, pose: Pose, spread: float) -> Step:
+    def _step(self, pose: Pose, error: float) -> Step:
         west, north = pose.center - self.header.pose.center
         note = (
             f"The centre moved by {west:.3f}, {north:.3f} arcsec. The angle is "
             f"{np.rad2deg(pose.angle):.3f} deg{', mirrored' * pose.mirrored}, and a pixel is "
             f"{pose.scale:.6g} arcsec."
         )
-        error = float(f"{spread:.2g}") if np.isfinite(spread) else None
         cards = {
             "SR_PSIG": (round(self.match.significance, 1), "significance of the pointing's match"),
-            "SR_PERR": (error, "[arcsec] its error at the edge of the field"),
+            "SR_PERR": (float(f"{error:.2g}"), "[arcsec] its error in a corner of the field"),
             "SR_PDATE": (self.time.utc.isot, "time at which the pointing was measured"),
         }
         parameters = {"reference": self.reference}

@@ -2,7 +2,7 @@
 
 On a grid of the image's pixels, the image's detail a is fitted by the reference's detail b:
 
-    a = gain (b + grad b . u) + blur laplacian(b),      u = shift + (turn J + zoom) q
+    a = m + grad m . u,     m = gain b + blur laplacian(b),     u = shift + (turn J + zoom) q
 
 where q is a point of the grid and J a quarter turn. The Laplacian allows for a difference in
 sharpness. The pose moves by u until that vanishes (Lucas & Kanade 1981). Its errors come from
@@ -27,25 +27,30 @@ from solarrestore._pointing.geometry import Pose, square_grid
 
 _ROUNDS = 12  # a true match settles in about five
 _SETTLED = 0.005  # steps of the grid by which its edge still moves; well below any error
+# The derivative to fourth order. Plain differences are a third too small for the finest detail,
+# so each round would overshoot.
+_DERIVATIVE = np.array([1, -8, 0, 8, -1]) / 12
 _SLACK = 8  # steps by which a pose may move in all
 _PARTS = 5  # along each side, for the errors: 25 parts give them to about 15%
+_LEAST_PARTS = 4  # with anything in them; fewer give no errors
 _LEAST_PIXELS = 100  # in common; fewer hold only about ten independent samples
 _SPENT = 7  # independent samples, as above
-_HIGHEST = 0.999  # correlation, so that an image's own copy has a finite significance
+HIGHEST_CORRELATION = 0.999  # so that an image's own copy has a finite significance
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A pose, and the ``errors`` of its centre's x and y in arcseconds, its angle and its zoom.
-
-    ``spread`` is the error that those give at the edge of the field, in arcseconds.
-    """
+    """A pose, and the ``errors`` of its centre's x and y in arcseconds, its angle and its zoom."""
 
     pose: Pose
     significance: float
     correlation: float
     errors: Array
-    spread: float
+
+    def corner_error(self, shape: tuple[int, ...]) -> float:
+        """Return the arcseconds by which the errors move a corner of an image of some shape."""
+        lever = self.pose.scale * np.hypot(*shape) / 2
+        return float(np.linalg.norm(self.errors * [1, 1, lever, lever]))
 
 
 class Grid:
@@ -57,7 +62,7 @@ class Grid:
 
     def __init__(self, image: Array, header: Pose, step: float, side: int) -> None:
         factor, size = step / header.scale, np.array(image.shape[::-1])
-        self.step = step
+        self.step, self.image_shape = step, image.shape
         self.points = square_grid(*np.clip((size / factor).astype(int), 2, side))
         self.pixels = factor * self.points
         self.factor = factor
@@ -67,9 +72,17 @@ class Grid:
         self.is_whole = bool((size / factor).max() < side + 1)
 
 
-def refined(grid: Grid, reference: Reference, pose: Pose, floor: float) -> Fit | None:
-    """Return the best pose near a rough one, or None if the images have nothing in common there."""
-    sampler = None
+def refined(
+    grid: Grid, reference: Reference, pose: Pose, floor: float, pivot: Array | None = None
+) -> Fit | None:
+    """Return the best pose near a rough one, or None if the images have nothing in common there.
+
+    With a ``pivot``, in pixels from the image's centre, the pose may only turn about that.
+    """
+    sampler, free = None, np.eye(4)
+    if pivot is not None:
+        x, y = pivot / grid.factor / grid.radius
+        free = np.array([[y], [-x], [1], [0]])
     for _ in range(_ROUNDS):
         points = pose.sky(grid.pixels)
         places = reference.locate(points)
@@ -82,25 +95,28 @@ def refined(grid: Grid, reference: Reference, pose: Pose, floor: float) -> Fit |
         own, other = detail(grid.values, mu), detail(seen, mu)
         contrasts = contrast(own, floor), contrast(other, floor)
         normal, right = _equations(grid, own, other, 1 / (contrasts[0] * contrasts[1]))
-        change = _change(normal.sum(axis=0), right.sum(axis=0))
-        if change is None:
+        if len(normal) < _LEAST_PARTS:
             return None
+        change = _change(normal.sum(axis=0), right.sum(axis=0), free)
         # The linear model holds for about a step.
         pose = _moved(pose, grid, change / max(np.abs(change).max(), 1))
         if np.abs(change).max() < _SETTLED:
             break
-    errors = _errors(pose, grid, normal, right)
-    spread = float(np.linalg.norm(errors * [1, 1, *[grid.radius * grid.step] * 2]))
+    without = zip(normal.sum(axis=0) - normal, right.sum(axis=0) - right, strict=True)
+    errors = _errors(pose, grid, change, [_change(*pair, free) for pair in without])
     pair = np.nan_to_num(own) / contrasts[0], np.nan_to_num(other) / contrasts[1]
-    return Fit(pose, *_significance(*pair, int(np.isfinite(mu).sum())), errors, spread)
+    return Fit(pose, *_significance(*pair, int(np.isfinite(mu).sum())), errors)
 
 
 def _equations(grid: Grid, own: Array, other: Array, weights: Array) -> tuple[Array, Array]:
     """Return the normal equations of each part of the field that has any pixels."""
-    up, across = np.gradient(other)
+    planes = np.stack([other, ndimage.laplace(other), own], axis=-1)
+    known = (planes * np.sqrt(weights)[..., None])[np.isfinite(planes).all(axis=-1)]
+    model = planes[..., :2] @ np.linalg.lstsq(known[:, :2], known[:, 2])[0]
+    up, across = (ndimage.correlate1d(model, _DERIVATIVE, axis, mode="nearest") for axis in (0, 1))
     x, y = np.moveaxis(grid.points / grid.radius, -1, 0)
     motions = across, up, x * up - y * across, x * across + y * up
-    terms = np.stack([*motions, other, ndimage.laplace(other), own], axis=-1)
+    terms = np.stack([*motions, own - model], axis=-1)
     terms *= np.sqrt(weights)[..., None]
     is_used = np.isfinite(terms).all(axis=-1)
     terms[~is_used] = 0
@@ -113,14 +129,13 @@ def _equations(grid: Grid, own: Array, other: Array, weights: Array) -> tuple[Ar
             for part in np.array_split(band, _PARTS, axis=1)
         ]
     )
-    sums = sums[sums.any(axis=(1, 2))]
+    sums = sums[sums[:, :-1].any(axis=(1, 2))]
     return sums[:, :-1, :-1], sums[:, :-1, -1]
 
 
-def _change(normal: Array, right: Array) -> Array | None:
-    """Return the shift, turn and zoom in steps at the grid's edge; None without a positive gain."""
-    *motion, gain, _ = np.linalg.lstsq(normal, right)[0]
-    return np.array(motion) / gain if gain > 0 else None
+def _change(normal: Array, right: Array, free: Array) -> Array:
+    """Return the shift, turn and zoom in steps at the grid's edge, as a sum of ``free`` columns."""
+    return free @ np.linalg.lstsq(free.T @ normal @ free, free.T @ right)[0]
 
 
 def _moved(pose: Pose, grid: Grid, change: Array) -> Pose:
@@ -129,15 +144,11 @@ def _moved(pose: Pose, grid: Grid, change: Array) -> Pose:
     return Pose(pose.sky(grid.factor * change[:2]), pose.matrix @ linear)
 
 
-def _errors(pose: Pose, grid: Grid, normal: Array, right: Array) -> Array:
-    """Return the jackknife's standard errors, which are infinite if one part holds all."""
-    without = zip(normal.sum(axis=0) - normal, right.sum(axis=0) - right, strict=True)
-    found = [change for pair in without if (change := _change(*pair)) is not None]
-    if len(found) < max(len(normal), 2):
-        return np.full(4, np.inf)
-    changes = np.array(found)
+def _errors(pose: Pose, grid: Grid, last: Array, without_each: list[Array]) -> Array:
+    """Return the jackknife's standard errors, with the ``last`` change in case it is unsettled."""
+    changes = np.array([last, *without_each])
     changes = np.c_[grid.factor * changes[:, :2] @ pose.matrix.T, changes[:, 2:] / grid.radius]
-    return np.sqrt((len(changes) - 1) * changes.var(axis=0))
+    return np.sqrt(changes[0] ** 2 + (len(without_each) - 1) * changes[1:].var(axis=0))
 
 
 def _significance(own: Array, other: Array, pixels: int) -> tuple[float, float]:
@@ -148,5 +159,5 @@ def _significance(own: Array, other: Array, pixels: int) -> tuple[float, float]:
     shape = [fft.next_fast_len(length) for length in own.shape]
     powers = [np.abs(fft.fft2(plane, shape)) ** 2 for plane in (own, other)]
     independent = pixels / max(np.mean(powers[0] * powers[1]), 1)
-    fisher = np.arctanh(np.clip(correlation, 0, _HIGHEST))
+    fisher = np.arctanh(np.clip(correlation, 0, HIGHEST_CORRELATION))
     return float(fisher * np.sqrt(max(independent - _SPENT, 0))), correlation

@@ -17,7 +17,7 @@ import numpy as np
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.threads import Workers
 from solarrestore._pointing.detail import Reference
-from solarrestore._pointing.fit import Fit, Grid, refined
+from solarrestore._pointing.fit import HIGHEST_CORRELATION, Fit, Grid, refined
 from solarrestore._pointing.geometry import Pose
 from solarrestore._pointing.search import TEMPLATE, are_distinct, disc_poses, field_poses
 from solarrestore._series.limb import disc_center
@@ -29,8 +29,15 @@ _LEAST_LEAD = 1.5
 # The floor of the local contrast, in units of the usual power. In a field, granulation and spots
 # are to count alike. On a whole disc the usual pixel holds only noise, and the spots must count.
 _FIELD_FLOOR, _DISC_FLOOR = 2.0, 100.0
+# A disc's few spots are no normal variable: one chance overlap is very significant. So the greater
+# part of what the two discs show must agree.
+_DISC_CORRELATION = 0.6
+# The errors of a limb: of its centre in steps, and of its radius as a share. The second is the
+# chromosphere's height, by which the radius depends on the wavelength.
+_LIMB_CENTER, _LIMB_RADIUS = 0.1, 0.004
 _DISC_SIDE = 256  # steps across a disc in its search, at which small spots still show
 _LARGEST_SIDE = 1024  # steps, which bounds the time; the error is then a small part of a pixel
+_HOPELESS = 1 / 3  # of the best significance: half of what a rival needs, so it is not followed
 _FINER = 1.2  # a grid must be finer than the last by this factor to be worth its time
 
 
@@ -59,29 +66,54 @@ def find_match(
     finest = max(header.scale, reference.scale)
     grid_of = cache(partial(Grid, image, header))
 
-    def judged(poses: list[Pose], grid: Grid, floor: float) -> Match:
-        grids = partial(_grids, grid_of, grid, finest)
-        found = (_followed(pose, grids(), reference, floor) for pose in poses)
-        fits = sorted(filter(None, found), key=lambda fit: -fit.significance)
-        if not fits:
-            return Match()
-        rivals = [fit for fit in fits if are_distinct(fit.pose, fits[0].pose, grid)]
-        lead = _LEAST_LEAD * rivals[0].significance if rivals else 0
-        return Match(fits[0], max(_LEAST_SIGNIFICANCE, lead))
-
     if (center := _center_of_disc(image, header, reference)) is not None:
         grid = grid_of(max(finest, 2 * reference.limb / _DISC_SIDE), _LARGEST_SIDE)
-        return judged(disc_poses(grid, header, center, reference, _DISC_FLOOR), grid, _DISC_FLOOR)
+        return _disc_match(grid, header, center, reference, _grids(grid_of, grid, finest))
 
     # The whole field is tried first, coarsely. Then comes ever less of its centre, in more detail.
     failures = []
     for step in _halved(header.scale * np.sqrt(image.size) / TEMPLATE, finest):
         grid = grid_of(step, TEMPLATE)
         poses = field_poses(grid, header, reach, reference, _FIELD_FLOOR, workers)
-        if (match := judged(poses, grid, _FIELD_FLOOR)).is_sure:
+        fits = _followed(poses, _grids(grid_of, grid, finest), reference, _FIELD_FLOOR)
+        if (match := _judged(fits, grid)).is_sure:
             return match
         failures.append(match)
     return max(failures, key=lambda match: match.significance / match.needed)
+
+
+def _judged(fits: list[Fit], grid: Grid) -> Match:
+    """Return the best of some fits, with the significance that its rivals make it need."""
+    if not fits:
+        return Match()
+    best = max(fits, key=lambda fit: fit.significance)
+    rivals = [fit.significance for fit in fits if are_distinct(fit.pose, best.pose, grid)]
+    return Match(best, max(_LEAST_SIGNIFICANCE, _LEAST_LEAD * max(rivals, default=0)))
+
+
+def _disc_match(
+    grid: Grid, header: Pose, center: Array, reference: Reference, grids: Iterator[Grid]
+) -> Match:
+    """Return the match of a whole disc with some ``center``.
+
+    It is judged with the limb held, or any spot could be slid onto any other.
+    """
+    poses = disc_poses(grid, header, center, reference, _DISC_FLOOR)
+    fits = [refined(grid, reference, pose, _DISC_FLOOR, center) for pose in poses]
+    match = _judged([fit for fit in fits if fit is not None and fit.correlation > 0], grid)
+    if (held := match.fit) is None:
+        return match
+    per_sigma = np.arctanh(min(held.correlation, HIGHEST_CORRELATION)) / (held.significance or 1)
+    match = replace(match, needed=max(match.needed, np.arctanh(_DISC_CORRELATION) / per_sigma))
+    if not match.is_sure:
+        return match
+    of_limb = [_LIMB_CENTER * grid.step] * 2 + [0, _LIMB_RADIUS]
+    held = replace(held, errors=np.hypot(held.errors, of_limb))
+    # Spots all over the disc place it better than the limb does, and a single group does not.
+    free = _followed([held.pose], grids, reference, _DISC_FLOOR)
+    near = [fit for fit in free if not are_distinct(fit.pose, held.pose, grid)]
+    best = min([held, *near], key=lambda fit: fit.corner_error(grid.image_shape))
+    return replace(match, fit=replace(best, significance=held.significance))
 
 
 def _center_of_disc(image: Array, header: Pose, reference: Reference) -> Array | None:
@@ -111,16 +143,34 @@ def _grids(grid_of: Callable[[float, int], Grid], grid: Grid, finest: float) -> 
             yield grid_of(step, _LARGEST_SIDE)
 
 
-def _followed(pose: Pose, grids: Iterator[Grid], reference: Reference, floor: float) -> Fit | None:
-    """Refine a pose on one grid after another, for as long as that gains anything."""
-    best: Fit | None = None
+def _followed(
+    poses: list[Pose], grids: Iterator[Grid], reference: Reference, floor: float
+) -> list[Fit]:
+    """Refine some poses on one grid after another, each for as long as it gains anything."""
+    fits: dict[int, Fit] = {}
+    running = dict(enumerate(poses))
     for grid in grids:
-        if (fit := refined(grid, reference, best.pose if best else pose, floor)) is None:
+        for index, pose in running.items():
+            fit = refined(grid, reference, pose, floor)
+            if fit is not None and (index not in fits or _gains(fit, fits[index], grid)):
+                # The evidence of a coarser grid still counts.
+                significance = max(fit.significance, fits.get(index, fit).significance)
+                fits[index] = replace(fit, significance=significance)
+        best = max((fit.significance for fit in fits.values()), default=0)
+        running = {
+            index: fit.pose
+            for index, fit in fits.items()
+            if index in running
+            and fit.pose is not running[index]
+            and fit.significance > _HOPELESS * best
+        }
+        if not running:
             break
-        if best is not None and fit.significance < best.significance:
-            # Finer detail may be less alike, and yet place the image better.
-            if fit.significance < _LEAST_SIGNIFICANCE or fit.spread >= best.spread:
-                break
-            fit = replace(fit, significance=best.significance)
-        best = fit
-    return best
+    return list(fits.values())
+
+
+def _gains(fit: Fit, earlier: Fit, grid: Grid) -> bool:
+    """Tell whether a fit is the better. Finer detail may be less alike, and yet place an image."""
+    new, old = (one.corner_error(grid.image_shape) for one in (fit, earlier))
+    is_closer = fit.significance >= _LEAST_SIGNIFICANCE and new < old
+    return is_closer or fit.significance > earlier.significance

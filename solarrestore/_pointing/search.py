@@ -132,7 +132,11 @@ def disc_poses(
     rings = np.ma.masked_invalid(around(grid.values, center / grid.factor + circles @ to_grid))
     fall = -np.gradient(rings.mean(axis=1).filled(np.nan))
     fall[np.isnan(fall) | (radii < (1 - _LIMB_REACH) * expected)] = -np.inf
-    zoom = expected / radii[fall.argmax()]
+    # The mean over the fall's upper half places the limb between two rings.
+    steepest = np.maximum(fall - max(fall.max(), 0) / 2, 0)
+    if not steepest.any():
+        return []
+    zoom = expected / np.average(radii, weights=steepest)
 
     mu = reference.mu(zoom * (grid.pixels - center) @ header.matrix.T, grid.step)
     own = evened(detail(grid.values, mu), floor)
