@@ -16,14 +16,14 @@ from solarrestore._cli.batch import Job, Report, count_failures
 from solarrestore._cli.messages import echo
 from solarrestore._containers import unpack
 from solarrestore._containers.cache import FrameCache
-from solarrestore._containers.series import image_times
+from solarrestore._containers.series import image_times, images_in_cube
 from solarrestore._files import replacing
 from solarrestore.io._folders import stem
-from solarrestore.io._formats import format_for, open_source
+from solarrestore.io._formats import MOVIES, format_for, open_source
+from solarrestore.io._read import images_of, series_of
 from solarrestore.io._source import Reading
 
 OPTIONS = ("window", "normalize", "match_resolution", "movie")
-_MOVIES = (".mp4", ".gif")
 
 
 @dataclass(frozen=True)
@@ -170,7 +170,7 @@ class Night:
 
 def is_movie(path: Path) -> bool:
     """Tell whether a name asks for a movie."""
-    return path.suffix.lower() in _MOVIES
+    return path.suffix.lower() in MOVIES
 
 
 def _plot_of(job: Job, writer: targets.Writer) -> Path | None:
@@ -189,4 +189,10 @@ def _series_in(paths: list[Path], reading: Reading, report: Report) -> list[Any]
             if len(paths) == 1:
                 raise
             report.fail(path, error)
-    return single_images(sources)
+    images = []
+    for source in sources:
+        if (found := series_of(source, lazy=True)) is None:
+            found = images_of([source], lazy=True)
+            found = images_in_cube(found[0]) if source.lead else found
+        images += found
+    return images

@@ -6,13 +6,18 @@ from typing import Any, cast
 import numpy as np
 
 from solarrestore._containers import pointing
+from solarrestore._containers.axes import check_exposures
 from solarrestore._containers.burst import Burst
-from solarrestore._containers.cards import Step
+from solarrestore._containers.cache import FrameCache
+from solarrestore._containers.cards import Cards, Step
+from solarrestore._containers.computed import ComputedWindows
 from solarrestore._containers.kinds import Container, Parts, wrap
 from solarrestore._containers.layouts import CubeBurst, ListBurst
-from solarrestore._containers.parts import new_parts, point, regrid
+from solarrestore._containers.nesting import Nesting, unpack
+from solarrestore._containers.parts import copy_uncertainty, new_parts, point, regrid
 from solarrestore._containers.replacement import scaled_uncertainty
-from solarrestore._containers.times import middle_time
+from solarrestore._containers.stored import StoredArray
+from solarrestore._containers.times import middle_time, summarise_cube
 from solarrestore._kernels.frames import Array
 
 Name = str | None
@@ -45,6 +50,25 @@ def as_series(channels: Mapping[Name, Any]) -> Any:
         return channels[None]
     items = zip(*channels.values(), strict=True)
     return [dict(zip(channels, images, strict=True)) for images in items]
+
+
+def images_in_cube(cube: Any) -> list[Any]:
+    """Return a cube's planes as images with their own times and coordinates, still unread."""
+    from astropy.nddata import NDData  # slow to load
+
+    burst, cache = unpack(cube).only("A series", Nesting.BURST), FrameCache()
+    check_exposures(burst, "A series")
+    container, times, images = burst.container(0), burst.frame_times(), []
+    dtype = np.result_type(np.float32, container.data.dtype)
+    for index in range(len(burst)):
+        data = StoredArray(ComputedWindows(burst.read, burst.shape, dtype, cache, index), None)
+        cards = Cards(container.copy_meta(np.array([index]), 2))
+        cards.describe(data, same_values=False)
+        if times is not None:
+            summarise_cube(cards, times[[index]])
+        errors, wcs = copy_uncertainty(container.uncertainty, index), burst.frame_wcs(index)
+        images.append(NDData(data, errors, None, wcs, cards.meta, container.unit))
+    return images
 
 
 def image_times(series: Burst) -> Array | None:
