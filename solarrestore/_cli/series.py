@@ -60,7 +60,7 @@ class SeriesStep:
         return targets.stamp(sorted(settings.items()), self.paths)
 
     def _corrector(self) -> Any:
-        return solarrestore.PointingCorrector(reference=io.read(self.reference))
+        return solarrestore.PointingCorrector(reference=io.read(*self.paths))
 
     def pending(self, job: Job, writer: targets.Writer, guard: targets.Guard) -> list[Job]:
         """Check where a stamped job and its pictures will go; return it unless it is done."""
@@ -153,7 +153,8 @@ class Night:
         """Check the cube's place, ``restore`` the stamped bursts, and align those that succeed."""
         stamp = targets.stamp((self.step.recipe, [job.stamp for job in bursts]), [])
         writer = replace(writer, output=str(self.cube.parent))
-        job = Job(partial(self.step.write, writer, Reading()), [], [self.cube], stamp)
+        write = partial(self.step.write, writer, Reading())
+        job = Job(write, [], [self.cube], stamp)
         if not (pending := self.step.pending(job, writer, guard)):
             self.step.finish(job, [], writer, scheduler)
             return
@@ -161,7 +162,7 @@ class Night:
         images = [burst.targets[0] for burst in bursts if targets.is_written(burst)]
         if len(images) < 2:
             raise ValueError(f"A series needs at least 2 images, but {len(images)} were restored.")
-        work = partial(job.work, is_incomplete=failures > 0)
+        work = partial(write, is_incomplete=failures > 0)
         pending = [replace(pending[0], work=work, inputs=images)]
         self.step.finish(job, pending, writer, scheduler)
         if failures:

@@ -29,8 +29,10 @@ _WIDE_CAMERA = re.compile(r"(?i)(crisp|chromis)\w*-[WD]")
 _FILTERS = ("FILTER", "FILTER1")
 _CAMERAS = ("CAMERA", "CAM__002", "DETECTOR", "VTFOUTCH", "VTF__002")
 # The SST's modulator, a coronagraph's polariser, and DKIST's instruments at levels 1 and 0.
-_MODULATORS = ("LCSTATE", "STOKES", "POLAR", "MODSTATE", "POLSTATE")
-_MODULATORS += ("VSPSTNUM", "VISP_011", "DLSTNUM", "DLN__015", "CNMODCST", "CRSP_042", "VTF__021")
+_MODULATORS = (
+    *("LCSTATE", "STOKES", "POLAR", "MODSTATE", "POLSTATE"),
+    *("VSPSTNUM", "VISP_011", "DLSTNUM", "DLN__015", "CNMODCST", "CRSP_042", "VTF__021"),
+)
 _VTF_WAVELENGTHS = ("VTFCWAVE", "VTF__017")  # in pm
 _FURTHER_AXES = (3, 4, 5)
 _MOST_LISTED = 4

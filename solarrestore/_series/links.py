@@ -153,7 +153,7 @@ class Linker:
         )
         matrices = [rotation(one.angle) for one in proposed if not one.mirrored]
         found = best_match(later.scaled, earlier.scaled, [*matrices, rotation(np.pi)])
-        return found and Warp(found.angle, found.origin - center)
+        return None if found is None else Warp(found.angle, found.origin - center)
 
     def _refined(self, earlier: "_Image", later: "_Image", warp: Warp) -> tuple[Warp, Array, Array]:
         """Return the exact warp, and both images on the earlier one's binned pixels."""
