@@ -165,6 +165,16 @@ def test_a_cube_that_was_cut_is_no_longer_taken_for_the_series(tmp_path):
         assert io.read(tmp_path / "cut.fits").data.shape == (3, *SHAPE)
 
 
+def test_later_changes_to_the_cube_reach_each_image(tmp_path):
+    metas = [cards_of(n) | {"DATAMAX": 1.0} for n in range(2)]
+    io.write([NDData(np.ones(SHAPE), meta=meta) for meta in metas], tmp_path / "a.fits")
+    with fits.open(tmp_path / "a.fits", "update") as hdus:
+        hdus[0].header.update(CRVAL1=7.0, HISTORY="Edited")
+    meta = io.read(tmp_path / "a.fits")[1].meta
+    assert (meta["CRVAL1"], "DATAMAX" in meta) == (7, False)
+    assert meta["HISTORY"].split() == ["Restored", "from", "burst", "1", "Aligned", "Edited"]
+
+
 def test_bare_integers_are_numbered(tmp_path):
     frames = np.random.default_rng(1).integers(0, 65535, (3, *SHAPE), dtype="u2")
     io.write(tuple(frames), tmp_path / "a.fits")

@@ -9,7 +9,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from solarrestore._containers import Container
-from solarrestore._containers.cards import STATISTICS, renumbered
+from solarrestore._containers.cards import STATISTICS, Cards, renumbered
 from solarrestore._warn import quietly, warn
 
 _COMMENTARY = ("HISTORY", "COMMENT", "")
@@ -110,9 +110,11 @@ def rejoined(shared: fits.Header, own: fits.Header, n_history: int) -> fits.Head
     for key in set(own):
         header.remove(key, ignore_missing=True, remove_all=True)
     header.extend(own.copy(), strip=False, end=True)
-    if "HISTORY" in own:  # what was done to the cube since then was done to each image
-        for line in _lines(shared, "HISTORY")[n_history:]:
-            header.add_history(line)
+    # What was done to the cube since then was done to each image, and may have changed its values.
+    if later_history := _lines(shared, "HISTORY")[n_history:]:
+        Cards(header).drop(STATISTICS)
+        if "HISTORY" in own:
+            Cards(header).add_history(later_history)
     return header
 
 
