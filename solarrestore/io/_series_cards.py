@@ -17,7 +17,7 @@ _LAYOUT = re.compile(r"SIMPLE|BITPIX|NAXIS\d*|EXTEND")
 # These describe one image even if all agree in them, or would contradict the cube's time axis.
 _OF_ONE_IMAGE = re.compile(
     r"(DATE|MJD|TIME)[-_](OBS|BEG|AVG|END)|T_OBS|TELAPSE|TSTART|TSTOP|DATEREF|M?JDREF[IF]?"
-    rf"|TIMEOFFS|WCSAXES[A-Z]?|SR_JOB|{STATISTICS.pattern}"
+    rf"|TIMEOFFS|WCSAXES[A-Z]?|{STATISTICS.pattern}"
 )
 # The last letter names an alternative system of coordinates.
 _OF_A_GRID = re.compile(
