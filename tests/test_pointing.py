@@ -1,4 +1,4 @@
-"""PointingCorrector, against images whose true places are known from sunpy's own transformations."""
+"""PointingCorrector, against images whose true places come from sunpy's transformations."""
 
 import pickle
 from copy import deepcopy

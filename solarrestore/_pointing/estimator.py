@@ -177,7 +177,7 @@ class PointingCorrector(ImageEstimator):
                             "match takes one image, or a series that shares one WCS, but these "
                             "have several. Loop over them, or use transform."
                         )
-                    corrections = {}
+                    corrections: dict[int, _Correction] = {}
                     for group in groups:
                         measured.append(self._measure(series, headers, group, reference))
                         corrections |= dict.fromkeys(group, measured[-1])
@@ -185,8 +185,7 @@ class PointingCorrector(ImageEstimator):
                 for name in others:
                     with named(name):
                         follower = samples[name].bursts[index]
-                        own = headers_of(follower, measured[-1].header.date)
-                        results[name].append(_applied(follower, own, corrections))
+                        results[name].append(_following(follower, headers, corrections))
         made = {name: samples[name].as_given(results[name]) for name in samples}
         return made if isinstance(X, dict) else as_series(made), measured
 
@@ -315,13 +314,20 @@ def _moments(
         yield from ((index, headers[index], headers[index].date) for index in group)
 
 
-def _applied(series: Burst, headers: list[Header], corrections: dict[int, _Correction]) -> Any:
-    """Return a series of the same kind, with each container's correction."""
-    if len(headers) != len(corrections):
+def _following(series: Burst, first: list[Header], corrections: dict[int, _Correction]) -> Any:
+    """Return a further channel with the first one's corrections, and its dates if it has none."""
+    if len(headers := headers_of(series, None)) != len(first):
         raise ValueError(
             "The channel does not hold its images as the first one does. Give all channels as "
             "many images, in the same kind of container."
         )
+    pairs = zip(headers, first, strict=True)
+    dated = [Header(own.container, leader.date) for own, leader in pairs]
+    return _applied(series, dated, corrections)
+
+
+def _applied(series: Burst, headers: list[Header], corrections: dict[int, _Correction]) -> Any:
+    """Return a series of the same kind, with each container's correction."""
     images = [corrections[index].applied_to(header) for index, header in enumerate(headers)]
     return images[0] if series.is_cube else cast(ListBurst, series).collected(images)
 

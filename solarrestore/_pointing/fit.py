@@ -25,8 +25,8 @@ from solarrestore._kernels.frames import Array
 from solarrestore._pointing.detail import Reference, Sampler, contrast, detail
 from solarrestore._pointing.geometry import Pose, square_grid
 
-_ROUNDS = 12  # a true match settles in about five
-_SETTLED = 0.005  # steps of the grid by which its edge still moves; well below any error
+_ROUNDS = 8  # a true match settles in three or four
+_SETTLED = 0.02  # steps by which the grid's edge last moved; the next round would add far less
 # The derivative to fourth order. Plain differences are a third too small for the finest detail,
 # so each round would overshoot.
 _DERIVATIVE = np.array([1, -8, 0, 8, -1]) / 12
@@ -49,7 +49,7 @@ class Fit:
 
     def corner_error(self, shape: tuple[int, ...]) -> float:
         """Return the arcseconds by which the errors move a corner of an image of some shape."""
-        lever = self.pose.scale * np.hypot(*shape) / 2
+        lever = self.pose.scale * np.linalg.norm(shape) / 2
         return float(np.linalg.norm(self.errors * [1, 1, lever, lever]))
 
 
@@ -101,6 +101,7 @@ def refined(
         # The linear model holds for about a step.
         pose = _moved(pose, grid, change / max(np.abs(change).max(), 1))
         if np.abs(change).max() < _SETTLED:
+            change = np.zeros(4)
             break
     without = zip(normal.sum(axis=0) - normal, right.sum(axis=0) - right, strict=True)
     errors = _errors(pose, grid, change, [_change(*pair, free) for pair in without])

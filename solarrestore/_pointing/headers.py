@@ -222,7 +222,7 @@ class Header:
         for name, value in (in_cards | self._date_cards).items():
             cards.set(name, value)
         if not self.is_dated:
-            cards.add_note("The image had no time, so it was given the reference's.")
+            cards.add_note("The image had no time, so its date is an assumption.")
         if not self.has_observer:
             cards.add_note("The image had no observer, so it was given the Earth's centre.")
             if partial := cards.quoted(_OBSERVER):

@@ -6,6 +6,7 @@ A pose is a match if its significance z, as `fit` defines it, satisfies
 
 where the rival is the best other pose. The first bound is for chance between random patterns. The
 second is for the Sun's own likenesses: a round spot resembles itself at any angle, and other spots.
+A whole disc must also reach a least correlation.
 """
 
 from collections.abc import Callable, Iterator
@@ -29,9 +30,9 @@ _LEAST_LEAD = 1.5
 # The floor of the local contrast, in units of the usual power. In a field, granulation and spots
 # are to count alike. On a whole disc the usual pixel holds only noise, and the spots must count.
 _FIELD_FLOOR, _DISC_FLOOR = 2.0, 100.0
-# A disc's few spots are no normal variable: one chance overlap is very significant. So the greater
-# part of what the two discs show must agree.
-_DISC_CORRELATION = 0.6
+# A disc's few spots are no normal variable: one chance overlap is very significant. So the discs
+# must also correlate this well, which takes most of their spots.
+_DISC_CORRELATION = 0.5
 # The errors of a limb: of its centre in steps, and of its radius as a share. The second is the
 # chromosphere's height, by which the radius depends on the wavelength.
 _LIMB_CENTER, _LIMB_RADIUS = 0.1, 0.004

@@ -89,7 +89,7 @@ def _tiles(
     probes = (low + high) / 2 + spacing * square_grid(_PROBES, _PROBES)
     places = reference.locate(probes)
     is_covered = ((places >= 0) & (places < reference.pixels.shape[::-1])).all(axis=-1)
-    covered = probes[is_covered & (np.hypot(*probes.T).T < reference.limb)]
+    covered = probes[is_covered & (reference.limb > np.hypot(*probes.T).T)]
     if not len(covered):
         return
     low, high = covered.min(axis=0) - spacing, covered.max(axis=0) + spacing
