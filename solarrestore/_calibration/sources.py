@@ -41,9 +41,14 @@ def level_for(name: str, value: Any, burst: Burst) -> float:
 
 
 def for_channel(name: str, value: Any, channel: str) -> Any:
-    """Return a channel's own dark or flat. Only a level or "self" can serve every camera."""
-    if isinstance(value, Mapping) and channel in value:
-        return value[channel]
+    """Return a channel's own dark or flat. Only a level or "self" can serve every camera.
+
+    The states of a scan, such as ``nb.b0.t03.s1``, also take that of ``nb.b0`` or of ``nb``.
+    """
+    while isinstance(value, Mapping) and channel:
+        if channel in value:
+            return value[channel]
+        channel = channel.rpartition(".")[0]
     if value is None or is_level(value) or (isinstance(value, str) and value == "self"):
         return value
     raise ValueError(

@@ -42,6 +42,9 @@ class Channel:
     extra_wideband : bool, default False
         Whether to add the image ``NAME_wideband``: the first channel, restored from this channel's
         exposures alone. It shows the distortion that is left in this one.
+    destretch : bool, default False
+        Whether to take that distortion out of this channel's image. States and tunings that are to
+        be subtracted need it.
     aligned : bool, default False
         Whether the frames already lie on the first channel's pixels, as after a calibration with
         pinholes. Otherwise the camera's offset, rotation, scale and mirroring come from the data.
@@ -64,6 +67,7 @@ class Channel:
     noise_filter: str = "own"
     extra_wideband: bool = False
     aligned: bool = False
+    destretch: bool = False
 
     def __repr__(self) -> str:
         return f"Channel({', '.join(['...', *(f'{k}={getattr(self, k)!r}' for k in self._given)])})"
@@ -172,6 +176,7 @@ class Channels(Mapping[str, Channel]):
             )
         check_flag("extra_wideband", channel.extra_wideband)
         check_flag("aligned", channel.aligned)
+        check_flag("destretch", channel.destretch)
         check_quantity("wavelength", channel.wavelength, u.m, "854.2 nm")
         if not isinstance(channel.noise_filter, str) or not channel.noise_filter:
             raise TypeError(f"noise_filter must be a word, not {channel.noise_filter!r}.")
@@ -179,7 +184,7 @@ class Channels(Mapping[str, Channel]):
             unused, why = given - {"noise_filter", "wavelength", "aligned"}, "the first channel"
         elif given & {"shows", "defocus", "f_ratio"}:
             unused, why = (
-                given & {"noise_filter", "wavelength", "extra_wideband"},
+                given & {"noise_filter", "wavelength", "extra_wideband", "destretch"},
                 "phase diversity",
             )
             self._check_diversity(channel)

@@ -1,6 +1,6 @@
 """Brings the channels of a sample onto the first one's pixels and exposures, as objects."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import astropy.units as u
 import numpy as np
@@ -10,6 +10,7 @@ from solarrestore._containers import Burst
 from solarrestore._containers.channels import WIDEBAND, Channel
 from solarrestore._containers.optics import Optics, stated_pixel_scale, stated_wavelength
 from solarrestore._containers.samples import UNPAIRED, ChannelBurst, Name, Sample, named
+from solarrestore._containers.scans import ScanPlace
 from solarrestore._deconvolution.diversity import with_diversity
 from solarrestore._kernels.frames import Array, Frames, FrameView, Window, whole
 from solarrestore._kernels.gaps import mean_image
@@ -56,10 +57,14 @@ class PlacedChannel:
 
 @dataclass(frozen=True)
 class Assembly:
-    """The objects that are to be restored, and the channels behind them, by name."""
+    """The objects that are to be restored, and the channels behind them, by name.
+
+    ``guides`` names for some objects the one that they are destretched by. That has no channel.
+    """
 
     objects: dict[Name, ObjectFrames]
     channels: dict[Name, PlacedChannel]
+    guides: dict[Name, str] = field(default_factory=dict)
 
     @property
     def defocused(self) -> dict[Name, PlacedChannel]:
@@ -215,7 +220,9 @@ def _registered(
     pixel, first_pixel = stated_pixel_scale(burst), stated_pixel_scale(first)
     scale = first_pixel.value / pixel.value if pixel and first_pixel else 1
     exposures = positions[registration.indices]
-    return Simultaneous(clean, registration, exposures, scale, scene, bool(options.shows))
+    place = ScanPlace.of(burst.container(0).cards)
+    beam = None if place is None else (place.band, place.beam)
+    return Simultaneous(clean, registration, exposures, scale, scene, bool(options.shows), beam)
 
 
 def _keep_one_side_of_flip(surveyed: Survey) -> None:
@@ -293,6 +300,11 @@ def _add_object(
     if not group:  # filling in saturated pixels is not linear, as a shared filter must be
         registration = replace(frames.registration, ceilings=camera.registration.ceilings)
         frames = replace(frames, registration=registration)
+    if channel.options.destretch:
+        # Two beams have the same exposures, and so share a guide. No channel's name has a space.
+        guide = assembly.guides[channel.name] = f"exposures {camera.exposures.tolist()}"
+        wide = replace(reference.subset(camera.exposures), informs_wavefronts=False)
+        assembly.objects.setdefault(guide, wide)
     assembly.objects[channel.name] = replace(
         ObjectFrames.of(frames),
         exposures=camera.exposures,

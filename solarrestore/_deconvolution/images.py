@@ -13,6 +13,7 @@ from solarrestore._containers.cards import UNCERTAIN
 from solarrestore._containers.given_optics import with_optics
 from solarrestore._containers.optics import Optics
 from solarrestore._containers.samples import Name, named
+from solarrestore._containers.scans import placement_card
 from solarrestore._containers.variances import stated_variances
 from solarrestore._deconvolution.assembly import Assembly, PlacedChannel
 from solarrestore._deconvolution.cameras import camera_note, camera_table, refined_channels
@@ -21,6 +22,7 @@ from solarrestore._deconvolution.checks import (
     contrast_error,
     verdict_on,
 )
+from solarrestore._deconvolution.destretching import destretched
 from solarrestore._deconvolution.result import DeconvolutionResult, RestoredImage
 from solarrestore._deconvolution.solved import Solved
 from solarrestore._deconvolution.uncertainty import error_budget
@@ -29,6 +31,8 @@ from solarrestore._patches.settings import noise_at
 from solarrestore._registration import linear_parts
 from solarrestore._registration.placement import center_of
 from solarrestore._safeguards import Fallback
+
+_DESTRETCHED = "Destretched by the first channel, as restored from the same exposures."
 
 
 def make_result(
@@ -47,6 +51,7 @@ def make_result(
     gave for each channel.
     """
     model, names = solved.plan.model, list(assembly.objects)
+    all_pixels = destretched(all_pixels, assembly)
     first_pixels, first_fallback = next(all_pixels)
     solved = replace(solved, fallback=first_fallback)
 
@@ -91,12 +96,13 @@ def make_result(
             model.settings.uncertainty or None,
             "the uncertainty counts noise and blur",
         )
-        step = make_step(burst, channel.used, *notes, cards=cards)
         if grid is None:
             shifts, regridding = solved.registration.shifts, None
         else:
             offset = placement.origin - placement.matrix @ center_of(placement.shape)
             shifts, regridding = np.empty(0), (grid, np.c_[placement.matrix, offset])
+        cards |= placement_card(None if regridding is None else regridding[1])
+        step = make_step(burst, channel.used, *notes, cards=cards)
         image = burst.image(
             pixels,
             channel.used,
@@ -117,8 +123,11 @@ def make_result(
     notes += [" ".join(f"{value:.2f}" for value in row) for row in solved.by_patch("convergence")]
     images = [restored(0, first_pixels, first_fallback, notes)]
     for index, (pixels, fallback) in enumerate(all_pixels, 1):
+        if names[index] not in channels:  # a guide
+            continue
         with named(names[index]):
             notes = [camera_note(channels[names[index]]), *for_all]
+            notes += [_DESTRETCHED] * (names[index] in assembly.guides)
             notes += given(channel_warnings(solved.records, index, fallback, first_fallback))
             images.append(restored(index, pixels, fallback, notes, wrap(images[0].image)))
     # This comes last, so that a channel's own coordinates are not lost to made-up ones.

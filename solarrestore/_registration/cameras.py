@@ -12,6 +12,7 @@ placement. A rotation or a magnification that lies within twice its error of the
 set to that.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -55,7 +56,7 @@ class Simultaneous:
     position of each among the first channel's frames in use. ``scale`` is the `Placement.scale`
     that the headers imply. ``reference`` is a mean frame on the first camera. If
     ``shows_reference`` is set, the channel must show that scene, as a camera for phase diversity
-    does. Otherwise it may show any scene.
+    does. Otherwise it may show any scene. Channels that name another ``camera`` never share a place.
     """
 
     frames: Frames
@@ -64,6 +65,7 @@ class Simultaneous:
     scale: float
     reference: Array
     shows_reference: bool
+    camera: Hashable = None
 
     @cached_property
     def mended(self) -> Frames:
@@ -140,6 +142,7 @@ def _may_share(channel: Simultaneous, other: Simultaneous) -> bool:
         other.frames.shape,
         other.shows_reference,
     )
+    is_alike &= channel.camera == other.camera
     return is_alike and not np.isin(channel.exposures, other.exposures).any()
 
 

@@ -16,8 +16,8 @@ from solarrestore._kernels.threads import Workers, serial_blas
 from solarrestore._kernels.tiling import interpolated
 from solarrestore._registration import Mending, PaddingSearch
 from solarrestore._registration.aligned import CELL
+from solarrestore._registration.links import rotation
 from solarrestore._series import sharpness
-from solarrestore._series.links import rotation
 from solarrestore._series.motions import Motions
 
 

@@ -1,11 +1,11 @@
-"""How the scene moves from one image of a series to a later one.
+"""How the scene moves from one image to a later one, where the Sun may have changed.
 
 The point p of the earlier image, counted from its centre, lies in the later one at
 
     R(angle) (p + field(p)) + shift
 
 A correlation gives the shift to about a pixel. Then each pass reads the later image through this
-map, and adds the motion that is left (`_registration.motion` and `_registration.distortion`). The
+map, and adds the motion that is left (`motion` and `distortion`). The
 field's own mean shift and rotation go into the rigid part. In that mean all places with structure
 count alike, so that a sunspot's flows do not pass for the telescope's drift.
 """
@@ -94,7 +94,7 @@ class Linker:
     """Links the images of one series. ``variances`` are those of their fields."""
 
     def __init__(self, frames: Frames, angles: Array, variances: Array = _RIGID) -> None:
-        self._frames, self._angles, self._variances = frames, angles, variances
+        self._frames, self._angles, self.variances = frames, angles, variances
         self._meter, self._nodes = MotionMeter(frames.shape), nodes_of(frames.shape)
         self._correlator = Correlator(frames.shape, is_far=True)
 
@@ -164,7 +164,7 @@ class Linker:
             motion = self._meter.measure(moved, reference, local=True)
             # The score is for the distortion that is left, but the prior is on the whole field.
             score = motion.score + (motion.information * field).sum(axis=1)
-            total = smooth_field(score, motion.information, self._variances)
+            total = smooth_field(score, motion.information, self.variances)
             total += motion.shift[:, None, None]
             weights = _weights(motion.information)
             change = np.sqrt(np.sum(weights * (total - field) ** 2) / 2)
