@@ -56,7 +56,7 @@ class Simultaneous:
     position of each among the first channel's frames in use. ``scale`` is the `Placement.scale`
     that the headers imply. ``reference`` is a mean frame on the first camera. If
     ``shows_reference`` is set, the channel must show that scene, as a camera for phase diversity
-    does. Otherwise it may show any scene. Channels that name another ``camera`` never share a place.
+    does. Otherwise it may show any scene. Channels of another ``camera`` never share a place.
     """
 
     frames: Frames

@@ -295,11 +295,7 @@ def read_bursts(
     ...     [len(burst) for burst in io.read_bursts(folder, frames=3)]
     [3, 4]
     """
-    known: dict[str, Any] = {"channel": "luminance", "bayer": None, "plane": None}
-    known |= {"raw_shape": None, "raw_dtype": None}
-    if unknown := sorted(options.keys() - known.keys()):
-        raise TypeError(f"read_bursts takes no {unknown[0]}. Its other options are {list(known)}.")
-    reading = Reading.checked(**known | options)
+    reading = Reading.from_options("read_bursts", options)
     files = tuple(map(Path, [source] if isinstance(source, str | os.PathLike) else source))
     if not files:
         raise ValueError("The list of files is empty. Check the pattern or filter that made it.")

@@ -26,10 +26,13 @@ class JoinedSource(Source):
     """The frames that some sources deliver, under the first one's header.
 
     ``times`` holds each source's frame times, or None. If all are known, the frames come in their
-    order, since a modulator's states take turns while each has a file of its own.
+    order, since a modulator's states take turns while each has a file of its own. Their cards
+    are not compared if the caller knows that it ``is_one_scene``.
     """
 
-    def __init__(self, sources: Sequence[Source], times: Sequence[Array | None]) -> None:
+    def __init__(
+        self, sources: Sequence[Source], times: Sequence[Array | None], is_one_scene: bool = False
+    ) -> None:
         first = self._first = sources[0]
         super().__init__(first.path, first.reading, first._cache)
         for source in sources:
@@ -47,7 +50,10 @@ class JoinedSource(Source):
         order = np.arange(len(frames)) if starts is None else np.argsort(starts, kind="stable")
         self._frames, self.lead = [frames[index] for index in order], (len(frames),)
         self.order, self.meta = order, _header(sources, order, starts)
-        self.notes = (*dict.fromkeys(n for s in sources for n in s.notes), *_doubts(sources))
+        self.notes = (
+            *dict.fromkeys(n for s in sources for n in s.notes),
+            *_doubts(sources, is_one_scene),
+        )
 
     def apply_options(self) -> None:
         """Do nothing: each of the sources has applied them."""
@@ -120,10 +126,10 @@ def _readings(source: Source, name: str, key: str) -> Array:
     return np.full(_length(source), cards.number(card_for(cards, name)), float)
 
 
-def _doubts(sources: Sequence[Source]) -> list[str]:
+def _doubts(sources: Sequence[Source], is_one_scene: bool) -> list[str]:
     """Return the warnings for what one header cannot say of all the frames."""
     headers, doubts = [source.cards for source in sources], []
-    if mixed := mixture_warning([State.of(cards) for cards in headers]):
+    if not is_one_scene and (mixed := mixture_warning([State.of(cards) for cards in headers])):
         doubts.append(f"From '{sources[0].path}' on: {mixed}")
     if len({tuple(map(cards.number, POINTING)) for cards in headers}) > 1:
         doubts.append(

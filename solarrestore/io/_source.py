@@ -7,7 +7,7 @@ import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -58,6 +58,14 @@ class Reading:
         if raw_shape is None and raw_dtype is not None:
             raise ValueError("raw_dtype has no use without raw_shape. Pass that too.")
         return cls(channel, bayer, planes, _checked_shape(raw_shape), _checked_type(raw_dtype))
+
+    @classmethod
+    def from_options(cls, function: str, options: Mapping[str, Any]) -> Self:
+        """Return those that a function was given as further keywords."""
+        defaults: dict[str, Any] = {field.name: None for field in fields(cls)}
+        if unknown := sorted(options.keys() - defaults.keys()):
+            raise TypeError(f"{function} takes no {unknown[0]}. It passes on {list(defaults)}.")
+        return cls.checked(**{**defaults, "channel": cls.channel, **options})
 
 
 def _checked_shape(shape: Any) -> tuple[int, int] | None:
