@@ -111,7 +111,8 @@ class FitsSource(Source):
         if "meta" in vars(self):
             return Cards(self.meta)
         own: Any = self._part.cards
-        return Cards(_Inherited(own, self._primary.cards) if self._inherits else own)
+        primary: Any = self._primary.cards
+        return Cards(_Inherited(own, primary) if self._inherits else own)
 
     def _is_early_chromis(self) -> bool:
         if not _sst.may_be_early_chromis(self._part.cards):
