@@ -240,6 +240,13 @@ def test_other_containers(kind):
     assert placed.wcs.pixel_to_world(0, 0).obstime.isot == image.date.isot
 
 
+def test_coordinates_that_are_only_on_cards():
+    truth, image = case(True, minutes=8)
+    placed = corrector().transform(NDData(image.data, meta=dict(image.meta)))
+    assert miss(placed.wcs, truth) < 0.02
+    assert u.isclose(placed.wcs.pixel_to_world(0, 0).observer.radius, image.dsun)
+
+
 def test_a_cube_is_measured_on_its_frame_nearest_in_time():
     truth, image = case()
     header = image.wcs.to_header()

@@ -30,7 +30,8 @@ _OF_AN_AXIS = r"C(TYPE|UNIT|RVAL|RPIX|DELT|ROTA|RDER|SYER|NAME)"
 # The cards of the image's two axes, those that repeat them, and every alternate WCS.
 _STALE = re.compile(
     rf"{_OF_AN_AXIS}[12]|(PC|CD)(0*[12]_?0*[12])|PV[12]_\d+|L(ON|AT)POLE|CROTA?|[XY]CEN|FOV[XY]"
-    rf"|({_OF_AN_AXIS}\d|(PC|CD|PV|PS)\d_\d+|L(ON|AT)POLE|WCSNAME|WCSAXES)[A-Z]|SR_POINT|SR_SCALE"
+    rf"|({_OF_AN_AXIS}\d|(PC|CD|PV|PS)\d_\d+|L(ON|AT)POLE|WCSNAME|WCSAXES|CRDATE\d)[A-Z]"
+    r"|SR_POINT|SR_SCALE"
 )
 _AT_EARTH = 1 * u.km  # an observer so near its centre is sunpy's assumption, and no telescope
 _SAME = 1e-3  # pixels in a corner, within which two images have one WCS
@@ -131,7 +132,8 @@ class Header:
         """The cards for the date and the observer, and those that only the WCS has."""
         cards = self.container.cards
         stated = {name: cards.get(name) for name in (*_DATES, *_OBSERVER, "TIMESYS")}
-        if not self.container.wcs_in_header and is_helioprojective(self._wcs):
+        has_own_wcs = not self.container.wcs_in_header and self.container.wcs is not None
+        if has_own_wcs and is_helioprojective(self._wcs):
             with quietly():
                 place = self._wcs.pixel_to_world(0, 0)
             if (date := getattr(place, "obstime", None)) is not None:
