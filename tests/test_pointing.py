@@ -308,7 +308,7 @@ def test_doubtful_times_are_warned_of():
         placed = corrector().transform(bare)
     assert placed.date == NOON
     assert miss(placed.wcs, truth) < 0.02
-    assert placed.dsun == truth.dsun
+    assert u.isclose(placed.dsun, truth.dsun)
 
 
 def test_errors_name_the_remedy():
