@@ -50,5 +50,5 @@ def align(
         writer = targets.Writer(output, overwrite, resume, preview, scheduler is not None)
         job = Job(partial(step.write, writer, reading), paths, places)
         job = replace(job, stamp=targets.stamp((step.recipe, reading), paths))
-        pending = step.pending(job, writer, targets.Guard([*paths, *step.paths], overwrite))
-        step.finish(job, pending, writer, scheduler)
+        guard = targets.Guard([*paths, *step.paths], overwrite)
+        step.finish(job, step.pending(job, places, writer, guard), places, writer, scheduler)

@@ -13,6 +13,12 @@ from solarrestore.io._source import Reading, Source
 NAMES = ("dark", "flat", "flat_dark")
 
 
+def is_word(name: str, values: tuple[str, ...]) -> bool:
+    """Tell whether an option gives a level or "self", and no files."""
+    is_level = len(values) == 1 and values[0].replace(".", "", 1).isdecimal()
+    return (name, values) == ("flat", ("self",)) or (is_level and not Path(values[0]).exists())
+
+
 def _opened(path: Path, reading: Reading, cache: FrameCache) -> Source:
     """Open a dark or flat. It has no tunings to choose among, but may have the cameras in turn."""
     camera = tuple(choice for choice in reading.plane if choice[0] == CAMERA)
@@ -42,14 +48,8 @@ class CorrectorStep:
         parameters: dict[str, Any] = {}
         paths, cache = list[Path](), FrameCache()
         for name, values in texts.items():
-            if (name, values) == ("flat", ("self",)):
-                parameters[name] = "self"
-            elif (
-                len(values) == 1
-                and values[0].replace(".", "", 1).isdecimal()
-                and not Path(values[0]).exists()
-            ):
-                parameters[name] = float(values[0])
+            if is_word(name, values):
+                parameters[name] = values[0] if values[0] == "self" else float(values[0])
             else:
                 files = image_files(values, reading)
                 sources = [_opened(path, reading, cache) for path in files]

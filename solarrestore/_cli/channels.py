@@ -30,37 +30,20 @@ class Cameras:
     @classmethod
     def parsed(
         cls,
-        name: str,
-        bursts: list[Planned],
-        others: tuple[str, ...],
-        assignments: list[str],
+        cameras: Channels,
+        first: Planned,
         masters: dict[str, tuple[str, ...]],
         reading: Reading,
     ) -> Self:
-        """Return the channels after a first of some ``name``, from ``--with`` and ``--set``."""
-        if len(bursts) > 1 or bursts[0].frames is not None:
-            raise ValueError(
-                f"--with takes one burst of each camera, but the first has {len(bursts)}. Run the "
-                "command for each, without --frames, --gap and --by-folder."
-            )
-        paths, given = {name: bursts[0].paths}, _by_name("--with", others, None)
-        if name in given:
-            raise ValueError(f"'{name}' is the channel of FILE... Choose another, or pass --name.")
-        paths |= {key: image_files(files, reading) for key, files in given.items()}
-        settings: dict[str, list[str]] = {key: [] for key in paths}
-        for assignment in assignments:
-            left, _, value = assignment.partition("=")
-            key, _, parameter = left.strip().rpartition(".")
-            if key not in paths:
-                raise ValueError(f"--set {assignment} names no channel. They are {list(paths)}.")
-            settings[key].append(f"{parameter}={value}")
-        each = {key: _by_name(f"--{key.replace('_', '-')}", masters[key], paths) for key in NAMES}
-        channels, corrections = {}, {}
-        for key, files in paths.items():
-            with naming(key):
-                channels[key] = _channel(files, tuple(settings[key]), name)
-                texts = {kind: tuple(each[kind].get(key, ())) for kind in NAMES}
-                corrections[key] = CorrectorStep.taken_from(texts, reading, -1)
+        """Find the files of some `described` cameras, given the ``first`` one's burst."""
+        each = {key: by_name(f"--{key.replace('_', '-')}", masters[key], cameras) for key in NAMES}
+        channels, corrections = dict[str, Channel](), {}
+        for name, channel in cameras.items():
+            with naming(name):
+                files = image_files(channel.burst, reading) if channels else first.paths
+                channels[name] = replace(channel, burst=files)
+                texts = {kind: tuple(each[kind].get(name, ())) for kind in NAMES}
+                corrections[name] = CorrectorStep.taken_from(texts, reading.of_channel(name), -1)
         return cls(Channels(**channels), corrections)
 
     @property
@@ -94,7 +77,7 @@ class Cameras:
         def read(name: Any, paths: list[Path]) -> Any:
             # A frame that is left out would spoil the pairing, and a scan may not fit in memory.
             whole = replace(job, inputs=paths, stamp=None)
-            return self.corrections[name](whole.burst(report, reading, lazy=True))
+            return self.corrections[name](whole.burst(report, reading.of_channel(name), True))
 
         kept = for_each_channel(self.files, read)
         for step in steps[:-1]:
@@ -116,7 +99,28 @@ class Cameras:
             report.lines.append(f"The static wavefront is: --set static_zernikes={listed}")
 
 
-def _by_name(option: str, texts: tuple[str, ...], known: Any) -> dict[str, list[str]]:
+def described(
+    name: str, files: tuple[Path, ...], others: tuple[str, ...], assignments: list[str]
+) -> Channels:
+    """Return channels that hold files and folders, from a first one, ``--with`` and ``--set``."""
+    if name in (given := by_name("--with", others, None)):
+        raise ValueError(f"'{name}' is the channel of FILE... Choose another, or pass --name.")
+    paths = {name: list(files)} | {key: list(map(Path, texts)) for key, texts in given.items()}
+    settings: dict[str, list[str]] = {key: [] for key in paths}
+    for assignment in assignments:
+        left, _, value = assignment.partition("=")
+        key, _, parameter = left.strip().rpartition(".")
+        if key not in paths:
+            raise ValueError(f"--set {assignment} names no channel. They are {list(paths)}.")
+        settings[key].append(f"{parameter}={value}")
+    channels = {}
+    for key, sources in paths.items():
+        with naming(key):
+            channels[key] = _channel(sources, tuple(settings[key]), name)
+    return Channels(**channels)
+
+
+def by_name(option: str, texts: tuple[str, ...], known: Any) -> dict[str, list[str]]:
     """Return what follows each ``NAME=``, which must be a ``known`` one if those are given."""
     grouped: dict[str, list[str]] = {}
     for text in texts:

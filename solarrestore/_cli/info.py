@@ -12,6 +12,7 @@ from solarrestore._cli.messages import plain_messages
 
 @click.command()
 @options.files
+@options.scans
 @options.reading()
 def info(files: tuple[Path, ...], **given: Any) -> None:
     """Show what is made of each file: its frames, times and optics, and their cards.
@@ -21,12 +22,16 @@ def info(files: tuple[Path, ...], **given: Any) -> None:
     with plain_messages():
         from solarrestore._cli.batch import Job, run_all
         from solarrestore._cli.summary import describe_file, describe_folder, folders_under
+        from solarrestore.io._scan_files import Labelling
 
+        labelling = Labelling.checked(
+            options.parsed(given["scan_cards"], {}), given["scan_pattern"]
+        )
         reading = options.checked_reading(given)
         jobs = []
         for path in files:
             if path.is_dir():
-                work = partial(describe_folder, reading)
+                work = partial(describe_folder, reading, labelling)
                 jobs += [Job(work, [folder]) for folder in folders_under(path, reading)]
             else:
                 jobs.append(Job(partial(describe_file, reading), [path]))

@@ -140,6 +140,27 @@ def series(command: Any) -> Any:
     return command
 
 
+def scans(command: Any) -> Any:
+    """Add the options of a filtergraph's scans."""
+    added = (
+        click.option(
+            "--scan-pattern",
+            metavar="NAME",
+            help="Where file names hold the labels, such as 'nb_{scan}_{tuning}_{state}_*.fits'.",
+        ),
+        click.option(
+            "--scan-cards",
+            metavar="ROLE=CARD",
+            multiple=True,
+            help="The card that holds the scan, the tuning or the state. May be repeated.  "
+            "[default: the SST's and DKIST's]",
+        ),
+    )
+    for option in added:
+        command = option(command)
+    return command
+
+
 def batch(command: Any) -> Any:
     """Add the options of every command that writes a batch of images."""
     for option in resume, overwrite, scheduler, jobs, preview:

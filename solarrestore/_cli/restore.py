@@ -1,7 +1,7 @@
 """``solarrestore restore``."""
 
+from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,12 +11,8 @@ from solarrestore._cli import options
 from solarrestore._cli.messages import plain_messages
 
 if TYPE_CHECKING:
-    from solarrestore._cli.batch import Job, Report
-    from solarrestore._cli.calibration import CorrectorStep
     from solarrestore._cli.series import Night
-    from solarrestore._cli.targets import Writer
     from solarrestore._containers.optics import Optics
-    from solarrestore.io._source import Reading
 
 
 @click.command()
@@ -94,6 +90,18 @@ if TYPE_CHECKING:
     "--set NAME.defocus=1 and the like describe it.",
 )
 @click.option("--name", default="wide", show_default=True, help="With --with, that of FILE...")
+@click.option(
+    "--modulation",
+    metavar="NAME=FILE",
+    multiple=True,
+    help="A narrow band's modulation matrix, as text or FITS. Repeat it for a second beam.",
+)
+@click.option(
+    "--continuum",
+    metavar="TUNING",
+    help="Remove the crosstalk from I that this tuning shows: its index from 0, or its wavelength.",
+)
+@options.scans
 @options.parameters
 @click.option(
     "--frames", metavar="COUNT", type=click.IntRange(2), help="Split into bursts of so many frames."
@@ -111,7 +119,7 @@ if TYPE_CHECKING:
     "--series",
     is_flag=True,
     help="Align the bursts' images, and write them as the one cube OUT. Each also goes into the "
-    "folder OUT_bursts.",
+    "folder OUT_bursts. With --with, OUT is a folder for a cube of each camera.",
 )
 @options.series
 @options.calibration
@@ -144,19 +152,18 @@ def restore(
     that was cut short resumes when the command is repeated.
     """
     with plain_messages():
-        from solarrestore._cli import targets
-        from solarrestore._cli.batch import Job, count_failures
-        from solarrestore._cli.calibration import NAMES, CorrectorStep
-        from solarrestore._cli.channels import Cameras
-        from solarrestore._cli.targets import Guard
+        from solarrestore._cli import scans, targets
+        from solarrestore._cli.batch import count_failures
+        from solarrestore._cli.calibration import NAMES
+        from solarrestore._cli.channels import described
+        from solarrestore._cli.planner import Planner
         from solarrestore.io._bursts import Splitter
         from solarrestore.io._formats import format_for
 
         reading = options.checked_reading(given)
         masters = {kind: given.pop(kind) for kind in NAMES}
-        night = _night(series, given, method, output, name, jobs)
-        if night and (others or reading.channel == "rgb"):
-            raise ValueError("--series takes one colour of one camera. Leave the rest out.")
+        of_scans = {key: given.pop(key) for key in scans.OPTIONS}
+        night = _night(series, given, method, output, jobs)
         output = f"{night.folder}/" if night else output
         for key in "keep", "reference":
             given[key] = given[key] and options.literal(given[key])
@@ -171,58 +178,58 @@ def restore(
                 "--save-psfs needs --method deconvolve on all the frames, so that another "
                 "channel's match them. Leave it out, or leave out --method and --keep."
             )
-        if reading.channel == "rgb" and save_psfs:
-            raise ValueError("--save-psfs keeps the PSFs of one colour. Choose a --channel.")
+        if reading.channel == "rgb" and (save_psfs or series):
+            raise ValueError("--save-psfs and --series take one colour. Choose a --channel.")
         if others and (method != "deconvolve" or reading.channel == "rgb"):
             raise ValueError("--with needs --method deconvolve, on one colour. Leave the rest out.")
-        splitter = Splitter(by_folder, gap, frames, Path(output), reading, join)
-        bursts = splitter.bursts(files)
+        if not others and (unused := [key for key, value in of_scans.items() if value]):
+            raise ValueError(f"--{unused[0].replace('_', '-')} has no use without --with.")
+
+        of_first = reading.of_channel(name) if others else reading
+        splitter = Splitter(by_folder, gap, frames, Path(output), of_first, join)
         writer = targets.Writer(output, overwrite, resume, preview, scheduler is not None)
-        taken: Cameras | CorrectorStep
-        if others:
-            taken = Cameras.parsed(name, bursts, others, dotted, masters, reading)
-            names = [f"{image}.fits" for image in taken.images]
-            places = targets.places(names, list(map(Path, names)), output, splitter.splits)
-            work = partial(taken.restore, steps, writer, reading, save_psfs)
-            todo = [Job(work, bursts[0].paths, places)]
+        plan = Planner(files, splitter, steps, writer, reading, masters, save_psfs)
+        cameras = described(name, files, others, dotted) if others else None
+        if cameras is None:
+            work = plan.of_bursts(name, optics, options.threads(jobs, None, 1))
+        elif (
+            series
+            or splitter.splits
+            or any(of_scans.values())
+            or scans.shows_scans(cameras, reading)
+        ):
+            work = plan.of_scans(cameras, of_scans)
         else:
-            taken = CorrectorStep.taken_from(masters, reading, options.threads(jobs, None, 1))
-            names, firsts = [f"{b.name}.fits" for b in bursts], [b.paths[0] for b in bursts]
-            places = targets.places(names, firsts, output, splitter.splits)
-            work = partial(_restore, steps, optics, writer, reading, taken, save_psfs)
-            todo = [
-                Job(work, b.paths, [place], frames=b.frames, name=b.name if len(bursts) > 1 else "")
-                for b, place in zip(bursts, places, strict=True)
-            ]
-        if save_psfs and format_for(places[0]) != "FITS":
+            work = plan.of_cameras(cameras)
+        if save_psfs and format_for(work.jobs[0].targets[0]) != "FITS":
             raise ValueError(f"Only FITS holds PSFs, but the name is '{output}'. End it in .fits.")
-        for step in steps:
-            step.set_params(channel_axis=-1 if reading.channel == "rgb" else None)
-            step.set_params(n_jobs=options.threads(jobs, scheduler, len(bursts)))._check_setup()
-        guard = Guard([*taken.paths, *(p for b in bursts for p in b.paths)], overwrite)
-        inputs = targets.stamp(taken.recipe, taken.paths)
-        recipe = method, sorted(settings.items()), reading, save_psfs, inputs
-
-        def restore_all() -> int:
-            pending = writer.pending(todo, recipe, guard)
-            if pending and len(todo) > 1 and isinstance(taken, CorrectorStep):
-                _learn_telescope(steps, reading, taken, todo)
-            return count_failures(pending, scheduler)
-
-        if night and len(todo) < 2:
+        if night and cameras is None and len(work.jobs) < 2:
             raise ValueError(
                 "--series needs several bursts, but the files make one. Split them with --gap, "
                 "--frames or --by-folder."
             )
+        for step in steps:
+            step.set_params(channel_axis=-1 if reading.channel == "rgb" else None)
+            step.set_params(n_jobs=options.threads(jobs, scheduler, len(work.jobs)))._check_setup()
+        frame_files = [path for job in work.jobs for path in job.inputs]
+        guard = targets.Guard([*work.paths, *frame_files], overwrite)
+        inputs = targets.stamp(work.recipe, work.paths)
+        recipe = method, sorted(settings.items()), reading, save_psfs, inputs
+        todo = writer.stamped(work.jobs, recipe) if night else work.jobs
+
+        def restore_all() -> int:
+            if (pending := writer.pending(todo, recipe, guard)) and len(todo) > 1:
+                _learn_telescope(steps, work.sample, len(todo))
+            return count_failures(pending, scheduler)
+
         if night:
-            todo = writer.stamped(todo, recipe)
-            night.run(todo, restore_all, writer, guard, scheduler)
+            night.run(work.images, todo, restore_all, writer, guard, scheduler)
         elif restore_all():
             raise click.exceptions.Exit(1)
 
 
 def _night(
-    series: bool, given: dict[str, Any], method: str, output: str, name: str, jobs: int | None
+    series: bool, given: dict[str, Any], method: str, output: str, jobs: int | None
 ) -> "Night | None":
     """Take the options of a series out of those that were given."""
     from solarrestore._cli.series import OPTIONS, Night, SeriesStep
@@ -234,81 +241,31 @@ def _night(
     is_frame = method == "causal-ar" and not Path(given["reference"] or "").is_file()
     reference = None if is_frame else given["reference"]
     given["reference"] = given["reference"] if is_frame else None
-    return Night.at(SeriesStep.taken_from(given, reference, jobs), output, name)
+    return Night.at(SeriesStep.taken_from(given, reference, jobs), output)
 
 
-def _learn_telescope(
-    steps: list[Any], reading: "Reading", calibrate: "CorrectorStep", jobs: list["Job"]
-) -> None:
+def _learn_telescope(steps: list[Any], sample: Callable[[int], Any] | None, count: int) -> None:
     """Fit the restorer to a few of a batch's bursts, the same ones whenever the batch is run."""
     from solarrestore._base.optical import OpticalRestorer
     from solarrestore._base.telescope import MOST_BURSTS
-    from solarrestore._cli.batch import Report
     from solarrestore._kernels.frames import spread_sample
     from solarrestore._warn import collected
 
-    # A batch has one camera, so only the mirror is there to be learnt.
+    # A static aberration is found in each burst that shows it, so only a mirror need be learnt.
     restorer = steps[-1]
-    if not isinstance(restorer, OpticalRestorer) or restorer.corrected_modes is not None:
+    if not (sample and isinstance(restorer, OpticalRestorer) and restorer.corrected_modes is None):
         return
     bursts = []
     with collected():  # each job gives its own warnings and errors
-        for index in spread_sample(len(jobs), MOST_BURSTS):
+        for index in spread_sample(count, MOST_BURSTS):
             with suppress(OSError, TypeError, ValueError):
-                burst = calibrate(jobs[index].burst(Report(), reading, lazy=None))
+                burst = sample(index)
                 for step in steps[:-1]:
                     burst = step.transform(burst)
                 restorer._unpack(burst)
                 bursts.append(burst)
         if len(bursts) > 1:
             restorer.fit(bursts)
-
-
-def _restore(
-    steps: list[Any],
-    optics: "Optics",
-    writer: "Writer",
-    reading: "Reading",
-    calibrate: "CorrectorStep",
-    save_psfs: bool,
-    job: "Job",
-    report: "Report",
-) -> None:
-    from solarrestore import plotting
-    from solarrestore._containers import unpack_colors
-    from solarrestore._containers.given_optics import warn_of_other_scale, with_optics
-
-    # Patches that go to other workers must carry the files' names, not their pixels.
-    burst = kept = calibrate(job.burst(report, reading, lazy=writer.on_cluster or None))
-    axis = steps[-1].channel_axis
-    total = len(steps[-1]._unpack(burst).bursts[0])
-    for step in steps[:-1]:
-        kept = step.transform(kept)
-    if save_psfs:
-        result = steps[-1].restore(kept)
-        image = result.image
-    else:
-        result = image = with_optics(steps[-1].transform(kept), optics, axis)
-    warn_of_other_scale(image)
-    if axis is None:
-        writer.write(
-            job, report, job.targets[0], result, partial(plotting.before_after, kept, image)
-        )
-    else:
-        before, after = (unpack_colors(x, axis).bursts[0].frame(0) for x in (kept, image))
-        draw = partial(plotting.before_after, before, after)
-        writer.write(job, report, job.targets[0], _colors_first(image), draw, channel_axis=0)
-    report.lines.append(f"Wrote {job.targets[0]} from {image.meta['NCOMBINE']} of {total} frames.")
-
-
-def _colors_first(image: Any) -> Any:
-    """Return a colour image as planes, which is how FITS holds one."""
-    from astropy.nddata import NDData
-
-    errors = image.uncertainty and type(image.uncertainty)(
-        image.uncertainty.array.transpose(2, 0, 1)
-    )
-    return NDData(image.data.transpose(2, 0, 1), errors, None, image.wcs, image.meta, image.unit)
 
 
 def _steps(method: str, settings: dict[str, Any]) -> tuple[list[Any], "Optics"]:

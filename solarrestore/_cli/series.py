@@ -22,6 +22,7 @@ from solarrestore.io._folders import stem
 from solarrestore.io._formats import MOVIES, format_for, open_source
 from solarrestore.io._read import images_of, series_of
 from solarrestore.io._source import Reading
+from solarrestore.io._write_movie import check_movie_target
 
 OPTIONS = ("window", "normalize", "match_resolution", "movie")
 
@@ -62,61 +63,90 @@ class SeriesStep:
     def _corrector(self) -> Any:
         return solarrestore.PointingCorrector(reference=io.read(*self.paths))
 
-    def pending(self, job: Job, writer: targets.Writer, guard: targets.Guard) -> list[Job]:
+    def pending(
+        self, job: Job, shown: list[Path], writer: targets.Writer, guard: targets.Guard
+    ) -> list[Job]:
         """Check where a stamped job and its pictures will go; return it unless it is done."""
+        for movie in filter(None, [self.movie, *filter(is_movie, job.targets)]):
+            check_movie_target(movie, overwrite=True)
         if is_movie(job.targets[0]):
             guard.check(job.targets[0])
             left = [replace(job, stamp=None)]
         else:
             left = replace(writer, preview=False).pending([job], None, guard)
         # The pictures of a finished series stay, and missing ones are made.
-        for picture in self.movie, _plot_of(job, writer):
+        for picture in self.movie, _plot_of(shown, writer):
             if picture is not None:
                 guard.check(picture, may_exist=not left or targets.is_written(job))
         return left
 
-    def write(
-        self,
-        writer: targets.Writer,
-        reading: Reading,
-        job: Job,
-        report: Report,
-        is_incomplete: bool = False,
-    ) -> None:
+    def write(self, writer: targets.Writer, reading: Reading, job: Job, report: Report) -> None:
         """Align the job's images, and write them as one cube or to a target each."""
-        report.is_incomplete = is_incomplete
         images = _series_in(job.inputs, reading, report)
-        if len(job.targets) > 1 and len(images) != len(job.targets):
+        if len(job.targets) == 1:
+            steady = self._steady([images])[0]
+            writer.write(job, report, job.targets[0], steady, None)
+        elif len(images) == len(job.targets):
+            steady = self._aligned(images)
+            for target, image in zip(job.targets, steady, strict=True):
+                writer.write(job, report, target, image, None)
+        else:
             raise ValueError("Not every file gave one image. Leave those out, or write one cube.")
-        if len(job.targets) == 1 and (times := image_times(unpack(images).bursts[0])) is not None:
-            images = [images[index] for index in np.argsort(times, kind="stable")]
-        steady = self.aligner.transform(images)
-        steady = self._corrector().transform(steady) if self.reference else steady
-        plain = replace(writer, preview=False)
-        for target, content in zip(
-            job.targets, steady if job.targets[1:] else [steady], strict=True
-        ):
-            plain.write(job, report, target, content, None)
         where = job.targets[0].parent if job.targets[1:] else job.targets[0]
         report.lines.append(f"Wrote {where} from {len(steady)} images.")
         if is_movie(job.targets[0]):
-            self._draw(steady, job, writer, is_new=True)
+            self._draw(steady, _plot_of(job.targets[:1], writer), is_new=True)
+
+    def write_channels(
+        self, writer: targets.Writer, is_incomplete: bool, job: Job, report: Report
+    ) -> None:
+        """Write a cube for each target. The job's inputs are each burst's results in turn."""
+        report.is_incomplete, count = is_incomplete, len(job.targets)
+        first = _series_in(job.inputs[::count], Reading(), report)
+        others = [[io.read(p, lazy=True)[0] for p in job.inputs[n::count]] for n in range(1, count)]
+        for target, steady in zip(job.targets, self._steady([first, *others]), strict=True):
+            writer.write(job, report, target, steady, None)
+            report.lines.append(f"Wrote {target} from {len(steady)} images.")
+
+    def _steady(self, channels: list[list[Any]]) -> list[list[Any]]:
+        """Return some channels' series in the order of time, aligned by the first."""
+        times = image_times(unpack(channels[0]).bursts[0])
+        order = range(len(channels[0])) if times is None else np.argsort(times, kind="stable")
+        series = [{str(n): own[index] for n, own in enumerate(channels)} for index in order]
+        if len(channels) == 1:
+            return [self._aligned([item["0"] for item in series])]
+        # One scan is a series too, with nothing to align.
+        steady = self._aligned(series) if len(series) > 1 else self._placed(series)
+        return [[item[name] for item in steady] for name in steady[0]]
+
+    def _aligned(self, series: list[Any]) -> list[Any]:
+        return self._placed(self.aligner.transform(series))
+
+    def _placed(self, series: list[Any]) -> list[Any]:
+        return self._corrector().transform(series) if self.reference else series
 
     def finish(
-        self, job: Job, pending: list[Job], writer: targets.Writer, scheduler: str | None
+        self,
+        job: Job,
+        pending: list[Job],
+        shown: list[Path],
+        writer: targets.Writer,
+        scheduler: str | None,
     ) -> None:
-        """Run the job if it is pending, and draw from what it wrote, which is resampled already."""
+        """Run the job if it is pending, and draw the targets ``shown``, which are resampled."""
         failures = count_failures(pending, scheduler)
         if (self.movie or writer.preview) and targets.is_written(job):
-            self._draw(_series_in(job.targets, Reading(), Report()), job, writer, bool(pending))
+            self._draw(
+                _series_in(shown, Reading(), Report()), _plot_of(shown, writer), bool(pending)
+            )
         if failures:
             raise click.exceptions.Exit(1)
 
-    def _draw(self, steady: list[Any], job: Job, writer: targets.Writer, is_new: bool) -> None:
+    def _draw(self, steady: list[Any], plot: Path | None, is_new: bool) -> None:
         if self.movie is not None and (is_new or not self.movie.exists()):
             io.write(steady, self.movie, overwrite=True)
             echo(f"Wrote {self.movie}.")
-        if (plot := _plot_of(job, writer)) and (is_new or not plot.exists()):
+        if plot is not None and (is_new or not plot.exists()):
             from matplotlib.figure import Figure
 
             figure = solarrestore.plotting.night(steady, figure=Figure((10, 11), layout="tight"))
@@ -126,45 +156,54 @@ class SeriesStep:
 
 @dataclass(frozen=True)
 class Night:
-    """Where ``restore --series`` puts its ``cube``, and the ``folder`` of each burst's image."""
+    """Where ``restore --series`` writes: ``output`` is the cube, or a folder for the cubes."""
 
     step: SeriesStep
-    cube: Path
-    folder: Path
+    output: Path
+    is_folder: bool
 
     @classmethod
-    def at(cls, step: SeriesStep, output: str, name: str) -> Self:
-        """Take OUT for the cube, or for a folder in which the cube has a channel's name."""
-        place = Path(output)
-        if targets.names_folder(output):
-            return cls(step, place / f"{name}.fits", place / "bursts")
-        if not is_movie(place) and format_for(place) != "FITS":
-            raise ValueError(f"--series writes a FITS cube, but the name is '{place}'.")
-        return cls(step, place, place.with_name(f"{stem(place)}_bursts"))
+    def at(cls, step: SeriesStep, output: str) -> Self:
+        """Check OUT."""
+        place, is_folder = Path(output), targets.names_folder(output)
+        if not is_folder and (is_movie(place) or format_for(place) != "FITS"):
+            raise ValueError(
+                f"--series writes a FITS cube, but the name is '{place}'. End it in .fits; "
+                "--movie adds a movie."
+            )
+        return cls(step, place, is_folder or not place.suffix)
+
+    @property
+    def folder(self) -> Path:
+        """The folder for each burst's results."""
+        beside = self.output.parent / f"{stem(self.output)}_bursts"
+        return self.output / "bursts" if self.is_folder else beside
 
     def run(
         self,
+        names: list[str],
         bursts: list[Job],
         restore: Callable[[], int],
         writer: targets.Writer,
         guard: targets.Guard,
         scheduler: str | None,
     ) -> None:
-        """Check the cube's place, ``restore`` the stamped bursts, and align those that succeed."""
+        """Check the cubes' places, ``restore`` the stamped bursts, and align those that succeed."""
+        files = [f"{name}.fits" for name in names]
+        cubes = targets.places(files, list(map(Path, files)), str(self.output), self.is_folder)
         stamp = targets.stamp((self.step.recipe, [job.stamp for job in bursts]), [])
-        writer = replace(writer, output=str(self.cube.parent))
-        write = partial(self.step.write, writer, Reading())
-        job = Job(write, [], [self.cube], stamp)
-        if not (pending := self.step.pending(job, writer, guard)):
-            self.step.finish(job, [], writer, scheduler)
-            return
-        failures = restore()
-        images = [burst.targets[0] for burst in bursts if targets.is_written(burst)]
-        if len(images) < 2:
-            raise ValueError(f"A series needs at least 2 images, but {len(images)} were restored.")
-        work = partial(write, is_incomplete=failures > 0)
-        pending = [replace(pending[0], work=work, inputs=images)]
-        self.step.finish(job, pending, writer, scheduler)
+        writer = replace(writer, output=str(cubes[0].parent))
+        job, failures = Job(partial(self.step.write_channels, writer, False), [], cubes, stamp), 0
+        if pending := self.step.pending(job, cubes[:1], writer, guard):
+            failures = restore()
+            results = [
+                path for burst in bursts if targets.is_written(burst) for path in burst.targets
+            ]
+            if not results:
+                raise ValueError("No burst could be restored, so there is no series.")
+            work = partial(self.step.write_channels, writer, failures > 0)
+            pending = [replace(job, work=work, inputs=results)]
+        self.step.finish(job, pending, cubes[:1], writer, scheduler)
         if failures:
             raise click.exceptions.Exit(1)
 
@@ -174,9 +213,9 @@ def is_movie(path: Path) -> bool:
     return path.suffix.lower() in MOVIES
 
 
-def _plot_of(job: Job, writer: targets.Writer) -> Path | None:
+def _plot_of(shown: list[Path], writer: targets.Writer) -> Path | None:
     """Return the name of the night's plot, if one is wanted."""
-    named = job.targets[0].with_name("night") if job.targets[1:] else job.targets[0]
+    named = shown[0].with_name("night") if shown[1:] else shown[0]
     return targets.preview_of(named) if writer.preview else None
 
 

@@ -22,6 +22,8 @@ from solarrestore._warn import collected
 from solarrestore.io._folders import image_files, images_in, listed
 from solarrestore.io._formats import open_source
 from solarrestore.io._read import frame_times, images_of, warn_of_mosaic, warn_of_notes
+from solarrestore.io._scan_files import Labelling
+from solarrestore.io._scans import Band, beams_in, sorted_into_scans
 from solarrestore.io._source import Reading, Source
 
 Rows = Iterator[tuple[str, object]]
@@ -83,7 +85,7 @@ class _File:
     state: State
 
 
-def describe_folder(reading: Reading, job: Job, report: Report) -> None:
+def describe_folder(reading: Reading, labelling: Labelling, job: Job, report: Report) -> None:
     """Report on all the files of a folder together."""
     files, bursts, results = list[_File](), list[Burst](), 0
     paths = images_in(job.inputs[0], folders_are_strays=False, reading=reading)
@@ -115,6 +117,7 @@ def describe_folder(reading: Reading, job: Job, report: Report) -> None:
         _show(report, [(name, _counted(map(describe, sources)))])
     _show(report, [("Frames", sum(math.prod(source.lead) for source in sources))])
     _show(report, [*_cadence(files), *_states(files), *_axes(sources[0])])
+    _show(report, _scans(files, reading, labelling))
     if bursts:
         _show(report, [*_exposures(bursts), *_optics(bursts[0]), *_seeing(bursts)])
 
@@ -193,6 +196,21 @@ def _exposures(bursts: list[Burst]) -> Rows:
 def _states(files: list[_File]) -> Rows:
     found = differences([file.state for file in files])
     yield "States", "; ".join(found) or "one, as far as the headers say"
+
+
+def _scans(files: list[_File], reading: Reading, labelling: Labelling) -> Rows:
+    """Yield how the files would be sorted if they were a narrow band's, and what scans lack."""
+    own = [labelling.file(file.source) for file in files]
+    band = Band.of("it", beams_in([own]), reading)
+    if len(band.tunings) * len(band.states) == 1 and all(file.scan is None for file in own):
+        return
+    scans = sorted_into_scans({}, [band], None)
+    tunings = f"{len(band.tunings)} tuning(s)"
+    if None not in band.wavelengths:
+        tunings += f" at {_range(filter(None, band.wavelengths), '.10g')} nm"
+    yield "Scans", f"{len(scans)}, of {tunings} and {len(band.states)} state(s)"
+    if lacking := [scan for scan in scans if scan.missing]:
+        yield "Incomplete", ", ".join(f"{s.name} lacks {len(s.missing)}" for s in lacking)
 
 
 def _optics(burst: Burst) -> Rows:

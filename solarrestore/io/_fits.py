@@ -110,14 +110,8 @@ class FitsSource(Source):
         """The cards of ``meta``, straight from the file's text if that has not been built."""
         if "meta" in vars(self):
             return Cards(self.meta)
-<<<<<<< HEAD
         both: list[Any] = [self._part.cards, self._primary.cards]
         return Cards(_Inherited(*both) if self._inherits else self._part.cards)
-=======
-        own: Any = self._part.cards
-        primary: Any = self._primary.cards
-        return Cards(_Inherited(own, primary) if self._inherits else own)
->>>>>>> hd
 
     def _is_early_chromis(self) -> bool:
         if not _sst.may_be_early_chromis(self._part.cards):

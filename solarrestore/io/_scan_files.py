@@ -79,8 +79,8 @@ class Labelling:
         is_sound = fields and set(fields) <= set(ROLES) and len(set(fields)) == len(fields)
         if pattern is not None and not is_sound:
             raise ValueError(
-                "scan_pattern must be a file's name with some of {scan}, {tuning} and {state} in it "
-                f"once, and * for whatever else varies, not {pattern!r}."
+                "scan_pattern must be a file's name with some of {scan}, {tuning} and {state} in "
+                f"it once, and * for whatever else varies, not {pattern!r}."
             )
         return cls(tuple((role, str(card).upper()) for role, card in cards.items()), pattern)
 

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from solarrestore._containers.cache import FrameCache
 from solarrestore._containers.cards import Cards, is_result
 from solarrestore._containers.channels import Channel, Channels
 from solarrestore._containers.scans import ScanPlace
-from solarrestore._containers.states import differences, distinct_wavelengths
+from solarrestore._containers.states import State, differences, distinct_wavelengths
 from solarrestore._warn import naming, warn
 from solarrestore.exceptions import SpoiltFrameWarning
 from solarrestore.io._folders import image_files
@@ -31,7 +31,7 @@ _OF_ONE_STATE = re.compile("STATE|LCSTATE")
 
 @dataclass(frozen=True)
 class Band:
-    """A narrow band's ``beams``, and the ``tunings`` and ``states`` of its whole night, in order."""
+    """A narrow band's ``beams``, and the ``tunings`` and ``states`` of its night, in order."""
 
     name: str
     beams: list[list[ScanFile]]
@@ -40,8 +40,8 @@ class Band:
     wavelengths: list[float | None]
 
     @classmethod
-    def of(cls, name: str, beams: list[list[ScanFile]], reading: Reading) -> "Band":
-        """Number the tunings and states that some beams' files show."""
+    def of(cls, name: str, beams: list[list[ScanFile]], reading: Reading) -> Self:
+        """Return the band that some beams' files show."""
         files = [file for beam in beams for file in beam]
         firsts = {file.tuning: file for file in files[::-1]}
         if all(file.tuning == file.stated.wavelength for file in firsts.values()):
@@ -68,10 +68,13 @@ class Band:
         """Return the number of a file's tuning, or None if the night has no such tuning."""
         if file.tuning in self.tunings:
             return self.tunings.index(file.tuning)
+        if file.tuning is None or file.tuning != file.stated.wavelength:
+            return None
         for number, tuning in enumerate(self.tunings):
-            pair = (replace(file.stated, wavelength=value) for value in (tuning, file.tuning))  # type: ignore[arg-type]
-            is_number = isinstance(tuning, float) and file.tuning == file.stated.wavelength
-            if is_number and file.tuning and len(distinct_wavelengths(pair)) == 1:
+            if (
+                isinstance(tuning, float)
+                and not distinct_wavelengths([State(tuning), file.stated])[1:]
+            ):
                 return number
         return None
 
@@ -113,6 +116,17 @@ class PlannedScan:
         groups = *self.cameras.values(), *self.states.values()
         return [file.path for files in groups for file in files]
 
+    def absolute(self) -> Self:
+        """Return the scan with paths that a cluster's workers find too."""
+
+        def moved(groups: dict[Any, list[ScanFile]]) -> dict[Any, list[ScanFile]]:
+            return {
+                key: [replace(file, path=file.path.absolute()) for file in files]
+                for key, files in groups.items()
+            }
+
+        return replace(self, cameras=moved(self.cameras), states=moved(self.states))
+
 
 @dataclass(frozen=True)
 class ScanPlan:
@@ -120,11 +134,6 @@ class ScanPlan:
 
     scans: list[PlannedScan]
     bands: list[Band]
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether the files show nothing but one burst of each camera."""
-        return len(self.scans) == 1 and all(len(band.places) == 1 for band in self.bands)
 
 
 def labelled(
@@ -183,6 +192,15 @@ def plan_scans(
                 _check_one_line(whole[name])
             else:
                 bands.append(Band.of(name, beams_in(groups), reading))
+    if not (scans := sorted_into_scans(whole, bands, bursts)):
+        raise ValueError("No scan has frames of every camera. Check that they are of one run.")
+    return ScanPlan(scans, bands)
+
+
+def sorted_into_scans(
+    whole: dict[str, list[ScanFile]], bands: list[Band], bursts: list[list[Path]] | None
+) -> list[PlannedScan]:
+    """Return the scans that have frames of each camera that is taken ``whole``."""
     streams = [*whole.values(), *(beam for band in bands for beam in band.beams)]
     scan_of = _scans_of(streams, streams[len(whole)] if bands else streams[0], bursts)
     scans = []
@@ -202,9 +220,7 @@ def plan_scans(
             warn(f"Scan {name} has no frame of '{absent[0]}', and is left out.", SpoiltFrameWarning)
         else:
             scans.append(PlannedScan(name, own, kept, missing))
-    if not scans:
-        raise ValueError("No scan has frames of every camera. Check that they are of one run.")
-    return ScanPlan(scans, bands)
+    return scans
 
 
 def _check_one_line(files: list[ScanFile]) -> None:

@@ -7,7 +7,7 @@ import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -58,6 +58,13 @@ class Reading:
         if raw_shape is None and raw_dtype is not None:
             raise ValueError("raw_dtype has no use without raw_shape. Pass that too.")
         return cls(channel, bayer, planes, _checked_shape(raw_shape), _checked_type(raw_dtype))
+
+    def of_channel(self, name: str) -> Self:
+        """Return the options for one of several cameras, whose own planes are named NAME.AXIS."""
+        prefix, planes = f"{name.upper()}.", dict(self.plane)
+        own = {a.removeprefix(prefix): i for a, i in planes.items() if a.startswith(prefix)}
+        shared = {axis: index for axis, index in planes.items() if "." not in axis}
+        return replace(self, plane=tuple((shared | own).items()))
 
     @classmethod
     def from_options(cls, function: str, options: Mapping[str, Any]) -> Self:
