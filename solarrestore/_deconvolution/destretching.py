@@ -16,32 +16,30 @@ from solarrestore._safeguards import Fallback
 from solarrestore._warn import naming, warn
 from solarrestore.exceptions import QualityWarning
 
+# Square pixels of distortion on each scale. One pair of images cannot tell these, and the
+# frames' own destretching leaves about so much.
+_VARIANCES = np.full(4, 0.1**2)
 Images = Iterator[tuple[Array, Fallback | None]]
 
 
 def destretched(images: Images, assembly: Assembly) -> Images:
     """Yield each object's image, destretched if it has a guide. Guides come before their users."""
     warps: dict[str | None, Warp | None] = {}
-    first, variances = np.empty(0), None
+    first = np.empty(0)
     for name, (image, fallback) in zip(assembly.objects, images, strict=True):
         first = first if first.size else image
         if name in assembly.guides.values():
-            linker = _linker(first, image, variances)
-            # Every state has about as many frames, so the first shows how large the distortion is.
-            if variances is None:
-                linker = linker.with_variances([linker.probe((0, 1))])
-                variances = linker.variances
-            link = linker.link((0, 1))
-            warps[name] = None if link is None else link.warp
+            warps[name] = _warp(first, image)
         if name in assembly.guides:
             image = _moved(image, warps[assembly.guides[name]], str(name))
         yield image, fallback
 
 
-def _linker(first: Array, guide: Array, variances: Array | None) -> Linker:
+def _warp(first: Array, guide: Array) -> Warp | None:
     pair = first, guide
     frames = FrameView(first.shape, 2, lambda index, window: pair[index][window].copy())
-    return Linker(frames, np.zeros(2), *([] if variances is None else [variances]))
+    link = Linker(frames, np.zeros(2), _VARIANCES).link((0, 1))
+    return None if link is None else link.warp
 
 
 def _moved(image: Array, warp: Warp | None, name: str) -> Array:

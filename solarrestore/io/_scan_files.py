@@ -109,14 +109,14 @@ class Labelling:
             _label(cards.get(card)) for card in _SCAN_CARDS if cards.get(card) is not None
         )
         own_tuning = stated.setting if "hrz" in stated.setting else stated.wavelength
+        # A wide band's cards name the tuning too, but its light is not tuned.
+        tuned = stated.wavelength if tuning(cards) == stated.wavelength else None
         return ScanFile(
             source.path,
             (labels["scan"],) if labels.get("scan") is not None else numbers or None,
             labels.get("tuning", own_tuning or _label(stated.setting)),
             labels.get("state", _label(stated.polarization)),
-            self._named_wavelength(source, labels["tuning"])
-            if "tuning" in labels
-            else tuning(cards),
+            self._named_wavelength(source, labels["tuning"]) if "tuning" in labels else tuned,
             stated,
             frame_times(source),
             source.lead[0] if source.lead else 1,

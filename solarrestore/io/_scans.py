@@ -46,8 +46,8 @@ class Band:
         firsts = {file.tuning: file for file in files[::-1]}
         if all(file.tuning == file.stated.wavelength for file in firsts.values()):
             # A measured wavelength differs a little from frame to frame.
-            kept = distinct_wavelengths(file.stated for file in firsts.values()) or [None]
-            firsts = {tuning: firsts[tuning] for tuning in kept}
+            kept = distinct_wavelengths(file.stated for file in firsts.values())
+            firsts = {tuning: firsts[tuning] for tuning in kept} or firsts
         tunings = sorted(firsts, key=rank)
         wavelengths = [
             firsts[tuning].wavelength
@@ -174,7 +174,7 @@ def plan_scans(
     The first camera and any defocused one are taken whole. If the first one's ``bursts`` are given,
     they are the scans.
     """
-    whole, bands = {}, []
+    whole, bands = dict[str, list[ScanFile]](), list[Band]()
     for name, channel in cameras.items():
         is_whole = not whole or bool(channel.shows)
         # Each folder may be a beam, but files that were named one by one belong together.
@@ -296,8 +296,11 @@ def open_scan(scan: PlannedScan, cameras: Channels, reading: Reading) -> Channel
     channels = {n: replace(cameras[n], burst=burst(fs, None)) for n, fs in scan.cameras.items()}
     for place, files in scan.states.items():
         given = cameras[place.band]
-        defaults = {"noise_filter": f"{place.band}.t{place.tuning:02}", "destretch": True}
-        defaults["frames"] = _paired_by_labels(files, wide)
+        defaults: dict[str, Any] = {
+            "frames": _paired_by_labels(files, wide),
+            "noise_filter": f"{place.band}.t{place.tuning:02}",
+            "destretch": True,
+        }
         options = {key: value for key, value in defaults.items() if key not in given._given}
         channels[place.name] = replace(given, burst=burst(files, place), **options)
     return Channels(**channels)
