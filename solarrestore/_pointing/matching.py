@@ -21,7 +21,7 @@ from solarrestore._pointing.detail import Reference
 from solarrestore._pointing.fit import HIGHEST_CORRELATION, Fit, Grid, refined
 from solarrestore._pointing.geometry import Pose
 from solarrestore._pointing.search import TEMPLATE, are_distinct, disc_poses, field_poses
-from solarrestore._series.limb import disc_center
+from solarrestore._registration.limb import disc_center
 
 # A normal variable passes 8 once in 1e15 draws, and a search of all of HMI's disc makes 1e10.
 _LEAST_SIGNIFICANCE = 8.0

@@ -26,9 +26,9 @@ from solarrestore._kernels.frames import Array, Frames, spread_sample, whole
 from solarrestore._kernels.memory import scratch
 from solarrestore._kernels.threads import Workers
 from solarrestore._registration.aligned import CELL
+from solarrestore._registration.limb import disc_center
 from solarrestore._registration.links import Link, Linker, Warp, nodes_of, rotation
 from solarrestore._registration.placement import center_of
-from solarrestore._series.limb import disc_center
 from solarrestore._series.trend import trend
 
 _PROBES = 6  # pairs of images, which show how strong the distortion is
