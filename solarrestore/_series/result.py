@@ -109,6 +109,14 @@ class SeriesResult:
         The images before which the Sun was lost. The pointing is taken to have stayed there.
     holds_limb : bool
         Whether the series shows a whole disc, whose limb was held while the Sun turns within it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from solarrestore import SeriesAligner, simulate
+    >>> sun = simulate.scene(64, random_state=0)
+    >>> SeriesAligner().align([0.9 * sun, 1.1 * np.roll(sun, 2, axis=0)]).gains.round(2)
+    array([0.9, 1.1])
     """
 
     def __init__(
