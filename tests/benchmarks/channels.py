@@ -1,20 +1,22 @@
 """Phase diversity beside torchmfbd if that is installed, and the memory of a scan.
 
-python -m tests.benchmarks.channels [diversity] [scan]
+python -m tests.benchmarks.channels diversity | scan [SIDE]
 """
 
 import sys
 import tempfile
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
 
 import numpy as np
+from astropy.nddata import NDData
 
 from solarrestore import Channel, Channels, io
 
 from ..helpers import best_frame_error, deconvolver, error, moved
 from . import peer
-from .common import observe, timed, warm_up
+from .common import cpu_of_children, observe, periodic_burst, timed, warm_up
 from .memory import OPTICS, command, measure
 
 STATIC = [0, 0, 0, 0.03, -0.06, 0.04, 0.04, -0.03, 0.02, 0.02, 0.03]
@@ -49,22 +51,37 @@ def diversity():
             print(f"  {method:15} error {error(image, truth, 24):.3f}, {cpu / both.cpu:.2f} CPU")
 
 
-def scan(tunings=12, states=4, repeats=3):
-    count = tunings * states
-    frames = (observe(384, count * repeats)[0] * 20000).astype(np.uint16)
+def write_scan(folder, side, tunings=12, states=4, repeats=6):
+    """Write a scan as the SST does. Both beams see the wide band's scene, with more noise."""
+    rng, start = np.random.default_rng(0), np.datetime64("2024-05-10T08:00:00")
+    for tuning in range(tunings):
+        frames = periodic_burst((side, side), states * repeats, d_over_r0=5, seed=tuning)
+        for state, camera in product(range(states), "WTR"):
+            numbers = state + states * np.arange(repeats)
+            counts = rng.poisson((20000 if camera == "W" else 4000) * frames[numbers].clip(0))
+            cards = {"CAMERA": f"Crisp-{camera}", "STATE": f"8542_8542_{50 * tuning:+05}_lc{state}"}
+            times = start + np.timedelta64(27, "ms") * (numbers + tuning * states * repeats)
+            cube = NDData(counts.astype("i2"), meta=cards | {"FRAME_TIMES": times})
+            (folder / camera).mkdir(exist_ok=True)
+            io.write(cube, folder / camera / f"{tuning}_{state}.fits")
+    signs = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) / np.sqrt(3)
+    for camera, sign in ("T", 1), ("R", -1):
+        np.savetxt(folder / f"{camera}.txt", np.c_[np.ones(4), sign * signs])
+
+
+def scan(side=1024):
+    beams = "--with nb=T --with nb=R --modulation nb=T.txt --modulation nb=R.txt"
+    seconds = []
     with tempfile.TemporaryDirectory() as folder:
-        io.write(frames, Path(folder, "wide.ser"))
-        line = f"restore wide.ser -o out {OPTICS}"
-        for index in range(count):
-            tuning, state = divmod(index, states)
-            exposures = [(tuning * repeats + turn) * states + state for turn in range(repeats)]
-            io.write(frames[exposures] // 4, Path(folder, f"s{index}.ser"))
-            line += f" --with s{index}=s{index}.ser --set s{index}.noise_filter=t{tuning}"
-            line += f" --set s{index}.frames={','.join(map(str, exposures))}"
-        measure(f"{count} states of {repeats} frames of 384 x 384", folder, command(line))
+        write_scan(Path(folder), side)
+        for name, line in ("The wide band", "--join -o wide.fits"), ("The scan", f"{beams} -o out"):
+            before = cpu_of_children()
+            measure(f"{name}, {side} x {side}", folder, command(f"restore W {line} {OPTICS}"))
+            seconds.append(cpu_of_children() - before)
+    print(f"{seconds[1]:.0f} CPU s, {seconds[1] / seconds[0]:.1f} times the wide band's")
 
 
 if __name__ == "__main__":
     warm_up()
-    for name in sys.argv[1:] or ["diversity", "scan"]:
-        {"diversity": diversity, "scan": scan}[name]()
+    name, *sizes = sys.argv[1:] or ["diversity"]
+    {"diversity": diversity, "scan": scan}[name](*map(int, sizes))

@@ -1,5 +1,6 @@
 """The bursts that the benchmarks share, and a stopwatch."""
 
+import resource
 import time
 import warnings
 from dataclasses import dataclass
@@ -34,6 +35,11 @@ def timed(function, *arguments):
     return Timed(value, time.process_time() - cpu, time.perf_counter() - wall)
 
 
+def cpu_of_children():
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
+
+
 def observe(shape=256, n_frames=16, sunspot=True, seed=0, **options):
     """Return a burst and its truth, cut from a wider field so that light spills in."""
     rows, columns = (shape, shape) if isinstance(shape, int) else shape
@@ -43,14 +49,14 @@ def observe(shape=256, n_frames=16, sunspot=True, seed=0, **options):
     return frames[:, 48:-48, 48:-48].copy(), scene[48:-48, 48:-48]
 
 
-def periodic_burst(shape, n_frames, overlap=64, **options):
+def periodic_burst(shape, n_frames, overlap=64, seed=0, **options):
     """Return frames that tile a larger field without seams, which no seeing could explain.
 
     The scene is periodic, and the blur at one edge fades into that at the other.
     """
     scene = simulate.scene([n // 2 for n in shape], sunspot=True, random_state=0)
     scene = np.pad(scene, [(48, n // 2 + overlap + 48) for n in shape], "symmetric")
-    frames = simulate.burst(scene, n_frames, sampling=SAMPLING, random_state=0, **options)
+    frames = simulate.burst(scene, n_frames, sampling=SAMPLING, random_state=seed, **options)
     frames, rising = frames[:, 48:-48, 48:-48], np.linspace(0, 1, overlap)
     for _ in shape:
         frames[..., :overlap] += (1 - rising) * (frames[..., -overlap:] - frames[..., :overlap])

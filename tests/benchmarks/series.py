@@ -5,7 +5,6 @@ python -m tests.benchmarks.series [COUNT ...]
 The default counts are 50 and 500, which need 13 GB in the folder for temporary files.
 """
 
-import resource
 import sys
 import tempfile
 from pathlib import Path
@@ -18,7 +17,7 @@ from skimage.transform import warp
 
 from solarrestore import SeriesAligner, simulate
 
-from .common import timed
+from .common import cpu_of_children, timed
 from .memory import command, measure
 
 SIDE, DISTINCT = 2048, 10
@@ -40,11 +39,6 @@ def images():
 def with_scikit_image(earlier, later):
     flow = optical_flow_ilk(earlier, later)
     return warp(later, np.indices(later.shape) + flow, order=3)
-
-
-def cpu_of_children():
-    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return usage.ru_utime + usage.ru_stime
 
 
 def main(counts):
