@@ -20,6 +20,7 @@ from ._lucky.estimator import LuckyStacker as LuckyStacker
 from ._lucky.estimator import StackingResult as StackingResult
 from ._pointing.estimator import PointingCorrector as PointingCorrector
 from ._pointing.result import PointingResult as PointingResult
+from ._polarimetry.estimator import Demodulator as Demodulator
 from ._selection.estimator import FrameSelector as FrameSelector
 from ._series.estimator import SeriesAligner as SeriesAligner
 from ._series.result import SeriesResult as SeriesResult

@@ -69,18 +69,27 @@ def middle_time(cards: Cards) -> np.datetime64 | None:
     return None if start is None else start + exposure(cards) // 2
 
 
+def span(cards: Cards, middle: np.datetime64) -> tuple[Any, Any]:
+    """Return when an image's exposures began and ended."""
+    if (start := start_time(cards)) is None:
+        start = middle - exposure(cards) // 2
+    end = read_time(cards, "DATE-END")
+    return start, middle + (middle - start) if end is None else end
+
+
 def from_mjd(days: float) -> np.datetime64 | None:
     """Return the time of a Modified Julian Date, if it is a plausible one."""
     return MJD_ZERO + np.timedelta64(round(days * 86400e6), "us") if 0 < days < LAST_MJD else None
 
 
-def _mean(times: Array) -> Any:
+def mean_time(times: Array) -> Any:
+    """Return the mean of some times."""
     return times.min() + (times - times.min()).mean()
 
 
 _SUMMARIES: dict[str, Callable[[Array], Any]] = {
     **dict.fromkeys(("DATE-OBS", "DATE_OBS", "DATE-BEG"), np.min),
-    **dict.fromkeys(("DATE-AVG", "T_OBS"), _mean),
+    **dict.fromkeys(("DATE-AVG", "T_OBS"), mean_time),
     **dict.fromkeys(("DATE-END", "DATE_END"), np.max),
 }
 
@@ -169,7 +178,7 @@ def summarise_span(target: Cards, starts: Array, exposures: Array) -> None:
     """Set the standard cards for the beginning, middle and end of some exposures."""
     end = (starts + exposures).max()
     _write_time(target, "DATE-BEG", starts.min())
-    _write_time(target, "DATE-AVG", _mean(starts + exposures // 2))
+    _write_time(target, "DATE-AVG", mean_time(starts + exposures // 2))
     _write_time(target, "DATE-END", end)
     (unit, seconds), second = _time_unit(target), np.timedelta64(1, "s")
     elapsed = float((end - starts.min()) / second) / seconds

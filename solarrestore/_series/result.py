@@ -1,5 +1,6 @@
 """What the alignment of a series found, and how that is applied to images."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,6 +11,7 @@ from scipy import ndimage
 
 from solarrestore._containers import Burst, Nesting, Step, unpack
 from solarrestore._containers.samples import named
+from solarrestore._containers.scan_cubes import Scan, is_scan_series
 from solarrestore._containers.series import as_series, by_channel, on_one_grid
 from solarrestore._kernels.frames import Array, Frames, whole
 from solarrestore._kernels.threads import Workers, serial_blas
@@ -38,7 +40,9 @@ class Steadying:
 
     def image(self, frames: Frames, index: int) -> Array:
         """Return one steady image."""
-        pixels = frames.read(index, whole(self.shape))
+        return self._steady(frames.read(index, whole(self.shape)), index)
+
+    def _steady(self, pixels: Array, index: int) -> Array:
         if self.filters is not None:
             pixels = sharpness.filtered(pixels, self.filters[index])
         return self.motions.warp(index).resampled(pixels) / float(self.gains[index])
@@ -55,15 +59,47 @@ class Steadying:
 
     def series(self, images: Burst, mending: Mending, workers: Workers) -> Any:
         """Return one channel's steady images, of their own kind."""
-        motions, every = self.motions, np.arange(len(images))
         compute = partial(self.image, mending.applied_to(images))
-        data = images.new_data(compute, every, workers, "Resampling")
-        step = replace(self.step, notes=(*self.step.notes, *mending.notes))
-        steps = [replace(step, cards=cards) for cards in self._cards()]
-        warps = np.array([rotation(angle) for angle in motions.angles]) - np.eye(2)
+        data = images.new_data(compute, np.arange(len(images)), workers, "Resampling")
+        return self._on_one_grid(images, data, mending.notes)
+
+    def scans(self, scans: list[Scan], blanks: Burst, workers: Workers) -> list[Any]:
+        """Return steady scans, given their blank images. A lazy scan stays lazy."""
+        data = [blanks.container(index).data for index in range(len(blanks))]
+        images, factors = self._on_one_grid(blanks, data, ()), self._error_factors()
+        return [
+            scan.rebuilt(
+                images[index],
+                partial(self._scan_plane, scan, index),
+                partial(self._scan_deviation, scan, index, float(factors[index])),
+                workers,
+            )
+            for index, scan in enumerate(scans)
+        ]
+
+    def _scan_plane(self, scan: Scan, index: int, stokes: int, tuning: int) -> Array:
+        pixels = scan.plane(stokes, tuning)
+        with serial_blas():  # a lazy plane is computed long after the aligner has returned
+            return pixels if np.isnan(pixels).all() else self._steady(pixels, index)
+
+    def _scan_deviation(
+        self, scan: Scan, index: int, factor: float, stokes: int, tuning: int
+    ) -> Array:
+        return self.plane(index, scan.deviation(stokes, tuning) * factor)
+
+    def _error_factors(self) -> Array:
+        """Return what each image's errors are multiplied by."""
         factors = 1 / self.gains
         if self.filters is not None:
             factors *= [sharpness.noise_gain(gains) for gains in self.filters]
+        return factors
+
+    def _on_one_grid(self, images: Burst, data: list[Array], notes: Iterable[str]) -> Any:
+        """Return the images with new pixels, their shared coordinates and this step's cards."""
+        motions, factors = self.motions, self._error_factors()
+        step = replace(self.step, notes=(*self.step.notes, *notes))
+        steps = [replace(step, cards=cards) for cards in self._cards()]
+        warps = np.array([rotation(angle) for angle in motions.angles]) - np.eye(2)
         steps = [step] if images.is_cube else steps
         return on_one_grid(images, data, steps, motions.shifts, warps, self.plane, factors)
 
@@ -145,7 +181,7 @@ class SeriesResult:
         Parameters
         ----------
         series : series
-            As many images of the same shape and on the same pixels, or dicts of them.
+            As many images or scans, of the same shape and on the same pixels, or dicts of them.
 
         Returns
         -------
@@ -160,11 +196,17 @@ def followers(steadying: Steadying, channels: dict[Any, Any], workers: Workers) 
     steady, wanted = {}, (len(steadying.gains), *steadying.shape)
     for name, series in channels.items():
         with named(name):
-            images = unpack(series).only("A series", Nesting.BURST)
+            scans = [Scan(cube) for cube in series] if is_scan_series(series) else []
+            blanks = [scan.blank_image() for scan in scans]
+            images = unpack(blanks or series).only("A series", Nesting.BURST)
             if (found := (len(images), *images.shape)) != wanted:
                 raise ValueError(
                     f"The motions are for (images, rows, columns) = {wanted}, but this series has "
                     f"{found}. Give it an image for each, on the same pixels."
                 )
-            steady[name] = steadying.series(images, Mending(PaddingSearch(images).cuts), workers)
+            if scans:
+                steady[name] = steadying.scans(scans, images, workers)
+            else:
+                mending = Mending(PaddingSearch(images).cuts)
+                steady[name] = steadying.series(images, mending, workers)
     return steady

@@ -69,13 +69,16 @@ def describe_axes(header: fits.Header, axes: Sequence[CubeAxis]) -> list[fits.Bi
     return [table]
 
 
-def variable_keywords(header: fits.Header, values: Mapping[str, Array]) -> list[fits.BinTableHDU]:
-    """Declare SOLARNET's variable keywords, each with a number for every plane of the cube."""
+def variable_keywords(
+    header: fits.Header, values: Mapping[str, Array], n_axes: int
+) -> list[fits.BinTableHDU]:
+    """Declare SOLARNET's variable keywords, each with a number for every time of the cube."""
     if not values:
         return []
     header["VAR_KEYS"] = f"{VARIABLE_KEYWORDS};{','.join(values)}"
-    # One value serves all rows and columns of its plane.
-    table = _one_row(VARIABLE_KEYWORDS, {key: of[..., None, None] for key, of in values.items()})
+    # One value serves all the other axes.
+    shape = (-1,) + (1,) * (n_axes - 1)
+    table = _one_row(VARIABLE_KEYWORDS, {key: of.reshape(shape) for key, of in values.items()})
     for number in range(1, len(values) + 1):
         table.header[f"WCSN{number}"] = "PIXEL-TO-PIXEL"
     return [table]

@@ -19,7 +19,7 @@ from solarrestore.io._source import Contents
 # Versions 2 and 3 changed only the tables of a deconvolution's result, so the others still say 1.
 VERSION = 3
 MASK, UNCERTAINTY, TIMES = "SR_MASK", "SR_UNCERT", "SR_TIMES"
-SERIES, IMAGES = "SR_SERIES", "SR_IMAGES"
+SERIES, SCANS, IMAGES = "SR_SERIES", "SR_SCANS", "SR_IMAGES"
 # An image of a series has no mask, one that marks just its NaN, or one that is listed in SR_MASK.
 NO_MASK, MASK_OF_GAPS, LISTED_MASK = "none", "gaps", "listed"
 CHANNEL = "SR_CHAN"  # the card that names an image of `Channels`

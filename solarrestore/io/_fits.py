@@ -176,20 +176,13 @@ class FitsSource(Source):
 
     def _delivered(self, header: fits.Header) -> Any:
         """Make a header true of the delivered array, and note what could not be kept."""
-
-        def table(name: str) -> Any:
-            for other in self._others:
-                if str(other.cards.get("EXTNAME")).upper() == str(name).upper():
-                    return read_table(self._place, other)
-            raise ValueError(f"the file lacks their table {name}")
-
         if self._applies_scaling:
             for key in self._scaling:  # a reader of the new header must not apply them again
                 header.remove(key, remove_all=True)
             header["BITPIX"] = -8 * self.stored_type.itemsize
         axes = Axes(self.path, header, self._part.shape, self.reading)
         with quietly():
-            delivered = Delivered(self.path, axes, table)
+            delivered = Delivered(self.path, axes, self.named_table)
         self.header_notes = tuple(delivered.notes)
         self.notes += (*axes.notes, *delivered.notes)
         times = delivered.times
@@ -236,6 +229,13 @@ class FitsSource(Source):
         """Return the rows of one of our own tables."""
         _extras.check_version(self.path, self.tables[name].header)
         return read_table(self._place, self.tables[name]).data
+
+    def named_table(self, name: str) -> Any:
+        """Return the HDU of a table that the header points to."""
+        for other in self._others:
+            if str(other.cards.get("EXTNAME")).upper() == str(name).upper():
+                return read_table(self._place, other)
+        raise ValueError(f"the file lacks their table {name}")
 
     def mask_rows(self, rows: range) -> Array:
         """Return some rows of the mask's table of a series, without reading the others."""
@@ -323,8 +323,12 @@ class FitsSource(Source):
                 _extras.restore(contents, self.path, header, rows, size, cut)
         for name in self.planes:
             with decoding(self.path):
-                plane = self.plane_source(name)
-                values = cut(Source.loaded(plane).data)
+                if _extras.SCANS in self.tables:  # a night's errors would not fit in memory
+                    plane = FitsSource(self._place, self.reading, FrameCache(), self.planes[name])
+                    values = Source.loaded(plane).data
+                else:
+                    plane = self.plane_source(name)
+                    values = cut(Source.loaded(plane).data)
                 if name == "MASK":
                     mask: Any = values.any(axis=-1) if self._is_reduced else values.astype(bool)
                     contents.mask = (

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Mapping
 from copy import deepcopy
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +18,7 @@ from solarrestore._containers.times import start_time
 from solarrestore._kernels.frames import Array
 from solarrestore._parameters import check_flag
 from solarrestore._warn import quietly, warn
-from solarrestore.io._extras import SERIES
+from solarrestore.io._extras import SCANS, SERIES
 from solarrestore.io._fits import FitsSource
 from solarrestore.io._folders import PathLike, image_files
 from solarrestore.io._formats import open_source
@@ -85,6 +85,7 @@ def read(
         `~astropy.nddata.NDData` for anything else, cubes included. A folder or a list gives a
         list. The card ``SR_FILE`` holds the file's name, and ``FRAME_TIMES`` a video's times.
         A file that `write` made of a series gives the list of its images, or with ``join`` a cube.
+        One that it made of scans gives the list of their NDCubes, which hold dask arrays if lazy.
 
     Examples
     --------
@@ -98,7 +99,9 @@ def read(
     lazy = lazy if lazy is None else check_flag("lazy", lazy)
     sources = _opened(image_files(given, reading), reading, check_flag("join", join))
     lazy = _is_large(sources) if lazy is None else lazy
-    series = [None if join else series_of(opened, lazy) for opened in sources]
+    series = [
+        None if join else series_of(opened, lazy) or scans_of(opened, lazy) for opened in sources
+    ]
     others = [opened for opened, found in zip(sources, series, strict=True) if found is None]
     rest = iter(images_of(others, lazy))
     images = [found[0] if found and reading.plane else found or next(rest) for found in series]
@@ -145,6 +148,16 @@ def series_of(source: Source, lazy: bool | None = None, maps: bool = True) -> li
     warn_of_notes([source])
     unit_of = lru_cache(_known_unit)
     return [_image(source, header, 2, contents, maps, unit_of) for header, contents in parts]
+
+
+def scans_of(source: Source, lazy: bool | None = None) -> list[Any] | None:
+    """Return the scans of an opened file that was written from some, unless a plane is chosen."""
+    if not isinstance(source, FitsSource) or SCANS not in source.tables or source.reading.plane:
+        return None
+    from solarrestore.io._read_scan_cube import scans_in  # loads astropy's WCS
+
+    lazy = _is_large([source]) if lazy is None else lazy
+    return scans_in(source, lazy, partial(_wcs_of, n_axes=2), lru_cache(_known_unit))
 
 
 def images_of(sources: list[Source], lazy: bool | None = None, maps: bool = True) -> list[Any]:

@@ -82,31 +82,49 @@ def series_parts(source: FitsSource, lazy: bool) -> list[tuple[fits.Header, Cont
     """
     with decoding(source.path):
         rows, header = source.table(_extras.SERIES), source.file_header()
-        shape = tuple(header[f"NAXIS{axis}"] for axis in range(header["NAXIS"], 0, -1))
-        is_as_written = source.tables[_extras.SERIES].cards["SHAPE"] == str(shape)
-        if not is_as_written or shape[1:] != source.frame_shape:
-            warn(
-                f"The cube in '{source.path}' was cut or reshaped, so its tables no longer fit. It "
-                "is read as one array, without each image's cards. Choose among the images that "
-                "solarrestore.io.read gives of the whole file, and write those."
-            )
+        if not is_as_written(source, _extras.SERIES, header):
             return None
         return list(_parts(source, header, rows, lazy))
 
 
-def _parts(
-    source: FitsSource, shared: fits.Header, rows: Any, lazy: bool
-) -> Iterator[tuple[fits.Header, Contents]]:
-    described = source.tables[_extras.SERIES].cards
+def is_as_written(source: FitsSource, table: str, header: fits.Header) -> bool:
+    """Tell whether a cube still has the shape that its table describes, and warn if not."""
+    shape = tuple(header[f"NAXIS{axis}"] for axis in range(header["NAXIS"], 0, -1))
+    if source.tables[table].cards["SHAPE"] == str(shape) and shape[-2:] == source.frame_shape:
+        return True
+    warn(
+        f"The cube in '{source.path}' was cut or reshaped, so its tables no longer fit. It "
+        "is read as one array, without each image's cards. Choose among the images that "
+        "solarrestore.io.read gives of the whole file, and write those."
+    )
+    return False
+
+
+def own_headers(
+    source: FitsSource, table: str, cube: fits.Header, rows: Any
+) -> Iterator[fits.Header]:
+    """Yield the header of the image or scan in each of some rows of a cube's table."""
+    described, shared = source.tables[table].cards, cube.copy()
     for key in str(described["CUBEKEYS"]).split(","):
         shared.remove(key, ignore_missing=True)
     Cards(shared).drop(_OF_THE_FILE)
     Cards(shared).keep_axes(2)
     shared["NAXIS"] = 2
+    for row in rows:
+        with quietly():
+            header = rejoined(shared, fits.Header.fromstring(row["CARDS"]), described["NHISTORY"])
+        yield header
+
+
+def _parts(
+    source: FitsSource, cube: fits.Header, rows: Any, lazy: bool
+) -> Iterator[tuple[fits.Header, Contents]]:
     errors = source.plane_source("UNCERT") if "UNCERT" in source.planes else None
     ends, size = np.cumsum(rows["MASKED"]).tolist(), int(np.prod(source.frame_shape))
     chosen = source.chosen_plane(_TIME_AXIS)
-    for index in range(len(rows)) if chosen is None else [chosen]:
+    indices = range(len(rows)) if chosen is None else [chosen]
+    headers = own_headers(source, _extras.SERIES, cube, (rows[index] for index in indices))
+    for index, header in zip(indices, headers, strict=True):
         row = rows[index]
         masked = range(ends[index] - int(row["MASKED"]), ends[index])
         place = source, index if chosen is None else 0, masked, index * size
@@ -124,7 +142,4 @@ def _parts(
             kind = _extras.uncertainty_class(errors.cards.get("UTYPE"))
             unit = errors.cards.get("BUNIT")
             contents.uncertainty = kind(values if lazy else np.array(values), unit=unit, copy=False)
-        with quietly():
-            own = fits.Header.fromstring(row["CARDS"])
-            header = rejoined(shared, own, described["NHISTORY"])
         yield header, contents

@@ -48,7 +48,7 @@ class Series:
                     f"{self.frame_shape}. Crop them to one shape, and put them on one grid with "
                     "SeriesAligner."
                 )
-        self.shape = (len(self.images), *self.frame_shape)
+        self.shape: tuple[int, ...] = (len(self.images), *self.frame_shape)
         self.factors = [self.burst.unit_factor(index) for index in range(len(self.images))]
         self.dtype = self._common_type()
 

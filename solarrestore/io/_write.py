@@ -10,9 +10,11 @@ from solarrestore._containers.cards import FRAME_TIMES
 from solarrestore._containers.classes import is_a
 from solarrestore._containers.kinds import is_container
 from solarrestore._containers.listed_times import warn_of_unread_times
+from solarrestore._containers.scan_cubes import is_scan, is_scan_series
 from solarrestore._files import replacing
 from solarrestore._parameters import check_integer
 from solarrestore.io._formats import MOVIES, check_target, format_for
+from solarrestore.io._scan_series import ScanSeries
 from solarrestore.io._series import Series, is_series
 from solarrestore.io._solarnet import NewFile
 from solarrestore.io._write_fits import write_fits
@@ -35,11 +37,12 @@ def write(
     Each HDU gets checksums, and a processed image the file's own ``DATE`` and ``FILENAME``.
     The other formats hold less, and a warning says what is lost.
 
-    A series becomes one cube with a time axis, or a movie: see :doc:`/cubes`.
+    A series becomes one cube with a time axis, or a movie. A scan from
+    `~solarrestore.Demodulator`, or a list of them, becomes a cube of five axes. See :doc:`/cubes`.
 
     Parameters
     ----------
-    image : image, 3-D container, series or result
+    image : image, 3-D container, series, scan, list of scans or result
         What to write. A series is a list of images of one shape, a `~sunpy.map.MapSequence` or a
         `~solarrestore.SeriesResult`. A `~solarrestore.DeconvolutionResult` is written as its
         image, with the PSFs and shifts for `read_result`. The images of any further channels
@@ -75,6 +78,19 @@ def write(
         image, tables = result_parts(image)
     if is_a(image, "solarrestore._series.result", "SeriesResult"):
         image = image.images
+    if is_scan(image) or is_scan_series(image):
+        if format_for(Path(path)) != "FITS" or Path(path).suffix.lower() in MOVIES:
+            raise ValueError(
+                f"Only FITS holds scans, but '{path}' names another format. For a picture or a "
+                "movie take one plane of each, as in [scan.data[0, 0] for scan in scans]."
+            )
+        if channel_axis is not None or frame_rate is not None:
+            raise ValueError("Scans have no channel_axis and no frame_rate. Leave those out.")
+        check_target(Path(path), overwrite)
+        scans = ScanSeries([image] if is_scan(image) else image)
+        with replacing(Path(path), overwrite) as draft:
+            write_series(draft, Path(path), scans, extensions or {})
+        return
     if not (is_series(image) or is_container(image)):
         raise TypeError(
             f"Cannot write {type(image).__name__}. Pass one image, cube or series, and then the "

@@ -1,4 +1,4 @@
-"""Writes a series of images as one FITS cube, a plane at a time. docs/cubes.rst has the format."""
+"""Writes a series of images or scans as one FITS cube, a plane at a time. docs/cubes.rst has the format."""
 
 import re
 import shutil
@@ -16,19 +16,15 @@ from solarrestore._containers import Container
 from solarrestore._containers.cards import FRAME_CARDS, STATISTICS, Cards
 from solarrestore._containers.listed_times import time_scale
 from solarrestore._containers.replacement import deviations, stored_uncertainty
-from solarrestore._containers.times import (
-    MJD_ZERO,
-    exposure,
-    read_time,
-    start_time,
-    summarise_span,
-)
+from solarrestore._containers.scan_cubes import Scan
+from solarrestore._containers.times import MJD_ZERO, span, summarise_span
 from solarrestore._kernels.frames import Array
 from solarrestore._warn import quietly
 from solarrestore.io import _extras, _series_cards
 from solarrestore.io._checksums import summed
 from solarrestore.io._cube_axes import CubeAxis, describe_axes, time_axis, variable_keywords
 from solarrestore.io._fits_parts import BLOCK
+from solarrestore.io._scan_series import ScanSeries, in_arcseconds, name_image_axes
 from solarrestore.io._series import Series
 from solarrestore.io._solarnet import NewFile
 from solarrestore.io._write_fits import (
@@ -51,12 +47,14 @@ def write_series(path: Path, name: Path, series: Series, extensions: Mapping[str
     header, own = _series_cards.divided(headers, differing)
     replaced = _series_cards.set_sky(header, own, sky)
     shared_keys = set(header) - replaced
-    tables = _describe_time(header, series, headers)
-    errors = _Uncertainties(series)
+    tables = _describe_axes(header, series, headers)
+    errors = (
+        _ScanUncertainties(series) if isinstance(series, ScanSeries) else _Uncertainties(series)
+    )
     with quietly():
         more = [extension(key, array, series.shape, header) for key, array in extensions.items()]
         error_header = errors.header(header)
-        tables += _card_tables(header, headers, differing, series.times)
+        tables += _card_tables(header, headers, differing, series)
     # Reading must tell the cards that the images had from those that describe only the cube.
     added = [key for key in (*header, "OBS_HDU") if key not in shared_keys]
 
@@ -69,22 +67,25 @@ def write_series(path: Path, name: Path, series: Series, extensions: Mapping[str
         tempfile.TemporaryFile(dir=path.parent) as spool,
     ):
         masks = _Masks(series, spool)
-        stream_image(output, header, series.shape, series.dtype, masks.planes())
+        # A scan's mask is kept as NaN alone, without the values under it.
+        planes = series.planes(Scan.plane) if isinstance(series, ScanSeries) else masks.planes()
+        stream_image(output, header, series.shape, series.dtype, planes)
         if error_header is not None:
             file.describe(error_header)
             stream_image(output, error_header, series.shape, errors.dtype, errors.planes())
-        columns = {
-            "cards": [cards.tostring(endcard=False, padding=False) or " " for cards in own],
-            "mask": masks.kinds,
-            "masked": masks.counts,
-            "uncertain": [image.uncertainty is not None for image in series.images],
+        columns: dict[str, Any] = {
+            "cards": [cards.tostring(endcard=False, padding=False) or " " for cards in own]
         }
+        if not isinstance(series, ScanSeries):
+            columns |= {"mask": masks.kinds, "masked": masks.counts}
+        columns["uncertain"] = errors.is_given
         described = {
             "SHAPE": str(series.shape),
             "CUBEKEYS": ",".join(added),
             "NHISTORY": len(header.get("HISTORY", ())),
         }
-        tables.append(_extras.table(_extras.SERIES, columns, **described))
+        kind = _extras.SCANS if isinstance(series, ScanSeries) else _extras.SERIES
+        tables.append(_extras.table(kind, columns, **described))
         for hdu in *more, *tables:
             file.describe(hdu.header)
         append_extensions(output, [*more, *tables])
@@ -99,14 +100,27 @@ def _headers(series: Series) -> list[fits.Header]:
             Cards(header).drop(STATISTICS)
         if series.burst.unit is not None and "BUNIT" in headers[0]:
             header["BUNIT"] = headers[0]["BUNIT"]
+        if isinstance(series, ScanSeries):
+            in_arcseconds(header)
     return headers
 
 
-def _describe_time(header: fits.Header, series: Series, headers: list[fits.Header]) -> list[Any]:
-    """Give a cube its last axis and the dates of the whole series. Return the tables for that."""
-    if (middles := series.times) is None:
+def _describe_axes(header: fits.Header, series: Series, headers: list[fits.Header]) -> list[Any]:
+    """Give a cube its further axes and the dates of the whole series. Return the tables for that."""
+    starts = None if series.times is None else _describe_span(header, series.times, headers)
+    if isinstance(series, ScanSeries):
+        name_image_axes(header)
+        return describe_axes(header, series.axes(header))
+    if series.times is None or starts is None:
         return describe_axes(header, [CubeAxis("FRAME", "Image number")])
-    spans = [_span(Cards(own), middle) for own, middle in zip(headers, middles, strict=True)]
+    axis = time_axis(header, series.times, time_scale(series.images[0].cards))
+    # As for any cube, the frames' listed times are their beginnings.
+    return [*describe_axes(header, [axis]), _extras.times_table(starts)]
+
+
+def _describe_span(header: fits.Header, middles: Array, headers: list[fits.Header]) -> Array:
+    """Give a cube the dates of the whole series, and return when each of its images began."""
+    spans = [span(Cards(own), middle) for own, middle in zip(headers, middles, strict=True)]
     starts, ends = np.array(spans).T
     summarise_span(Cards(header), starts, ends - starts)
     header["DATE-OBS"] = header["DATE-BEG"]
@@ -114,21 +128,11 @@ def _describe_time(header: fits.Header, series: Series, headers: list[fits.Heade
     for kind in "OBS", "BEG", "AVG", "END":  # astropy's WCS warns if it has to add these
         time = np.datetime64(header[f"DATE-{kind}"])
         header[f"MJD-{kind}"] = float((time - MJD_ZERO) / np.timedelta64(1, "D"))
-    axis = time_axis(header, middles, time_scale(series.images[0].cards))
-    # As for any cube, the frames' listed times are their beginnings.
-    return [*describe_axes(header, [axis]), _extras.times_table(starts)]
-
-
-def _span(cards: Cards, middle: np.datetime64) -> tuple[Any, Any]:
-    """Return when an image's exposures began and ended."""
-    if (start := start_time(cards)) is None:
-        start = middle - exposure(cards) // 2
-    end = read_time(cards, "DATE-END")
-    return start, middle + (middle - start) if end is None else end
+    return starts
 
 
 def _card_tables(
-    header: fits.Header, headers: list[fits.Header], differing: Sequence[str], times: Array | None
+    header: fits.Header, headers: list[fits.Header], differing: Sequence[str], series: Series
 ) -> list[Any]:
     """Return the table with a row for each image, and SOLARNET's form of the numbers in it."""
     values = [_series_cards.values_of(own) for own in headers]
@@ -137,8 +141,8 @@ def _card_tables(
     keys = list(dict.fromkeys([*differing, *of_quality]))[: _MOST_COLUMNS - 3]
     columns: dict[str, Array] = {"PLANE": np.arange(len(headers))}
     columns |= {key: _column([cards.get(key) for cards in values]) for key in keys}
-    if times is not None:
-        columns["DATE-AVG"] = np.datetime_as_string(times, "us")
+    if series.times is not None:
+        columns["DATE-AVG"] = np.datetime_as_string(series.times, "us")
     histories = [" | ".join(line.strip() for line in own.get("HISTORY", ())) for own in headers]
     if len(set(histories)) > 1:
         columns["HISTORY"] = np.array(histories)
@@ -148,7 +152,8 @@ def _card_tables(
         if key in differing and columns[key].dtype.kind in "if" and _KEYWORD.fullmatch(key)
         if key not in header
     }
-    tables = [_extras.table(_extras.IMAGES, columns), *variable_keywords(header, numbers)]
+    tables = [_extras.table(_extras.IMAGES, columns)]
+    tables += variable_keywords(header, numbers, len(series.shape))
     for table in tables:
         for number, column in enumerate(table.columns, 1):
             comments = [own.comments[column.name] for own in headers if column.name in own]
@@ -232,6 +237,7 @@ class _Uncertainties:
 
     def __init__(self, series: Series) -> None:
         self._series = series
+        self.is_given = [image.uncertainty is not None for image in series.images]
         self._given = [i.uncertainty for i in series.images if i.uncertainty is not None]
         forms = {(each.uncertainty_type, each.unit) for each in self._given}
         self._is_converted = len(forms) > 1 or set(series.factors) != {1}
@@ -245,11 +251,11 @@ class _Uncertainties:
 
     def header(self, cube: fits.Header) -> fits.Header | None:
         """Return the cards of the extension, as CCDData has them, or None if none is needed."""
-        if not self._given:
+        if not any(self.is_given):
             return None
-        first, header = self._given[0], extension_header(cube)
-        kind = "std" if self._is_converted else first.uncertainty_type
-        unit = self._series.burst.unit if self._is_converted else first.unit
+        header = extension_header(cube)
+        kind = "std" if self._is_converted else self._given[0].uncertainty_type
+        unit = self._series.burst.unit if self._is_converted else self._given[0].unit
         header["EXTNAME"], header["UTYPE"] = "UNCERT", _extras.uncertainty_name(kind)
         if unit is not None:
             header["BUNIT"] = unit.to_string()
@@ -262,3 +268,16 @@ class _Uncertainties:
                 yield np.full(image.data.shape, np.nan)
             else:
                 yield deviations(image, stored) * factor if self._is_converted else stored
+
+
+class _ScanUncertainties(_Uncertainties):
+    """The scans' uncertainties, always as standard deviations."""
+
+    def __init__(self, series: ScanSeries) -> None:
+        super().__init__(series)
+        self.is_given = [scan.is_uncertain for scan in series.scans]
+        self._scans, self._is_converted, self.dtype = series, True, series.dtype
+
+    def planes(self) -> Iterator[Array]:
+        """Yield each plane's uncertainty, or NaN if it has none."""
+        return self._scans.planes(Scan.deviation)
