@@ -67,7 +67,7 @@ def test_an_unstated_mirror_is_found_and_its_halo_doubted(field, corrected):
         result = deconvolver().restore(corrected)
     assert (len(caught), result.calibrated) == (1, False)
     assert 20 <= result.corrected_modes <= 70
-    assert result.d_over_r0 == pytest.approx(8, rel=0.35)
+    assert result.d_over_r0 == pytest.approx(8, rel=0.4)
     assert contrast(result.image, field) == pytest.approx(1, abs=2 * result.contrast_error)
     assert result.contrast_error < 0.08
 

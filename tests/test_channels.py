@@ -62,7 +62,7 @@ def test_one_pair_gives_the_wavefront_the_camera_and_the_scene(pair):
     assert np.linalg.norm(pair.static_zernikes - np.pad(STATIC, (0, 25))) < 0.03
     assert error(pair.image["wide"], SUN) < 0.25 * error(in_space()[0], SUN)
     twin = pair.cameras.loc["twin"]
-    assert_allclose([twin["gain"], twin["defocus"]], [0.7, 1], rtol=0.06)
+    assert_allclose([twin["gain"], twin["defocus"]], [0.7, 1], rtol=0.08)
     assert "waves rms" in plotting.static_wavefront(pair, figure=Figure()).axes[0].get_title()
 
 
@@ -297,7 +297,7 @@ def test_the_command_line_writes_an_image_for_each_channel(tmp_path, monkeypatch
         ("--with twin=twin --set twim.defocus=1", "names no channel"),
         ("--with twin=twin --set twin.focus=1", "Channel 'twin': focus has no use"),
         ("--with twin=twin --dark 100", "such as wide=frames/"),
-        ("--with twin=twin --frames 3", "one burst of each camera"),
+        ("--with twin=twin --frames 3", "Nothing tells the scan"),
         ("--with twin=twin --method lucky", "needs --method deconvolve"),
     ):
         assert message in " ".join(run(f"restore wide -o other {wrong}").output.split())

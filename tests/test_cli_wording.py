@@ -32,6 +32,10 @@ PYTHON_ONLY_MESSAGES = (
     "Channels are grey",
     "Channels needs at least one",
     "cannot hold data of shape",
+    "A series holds grey images",
+    "Only a movie has a",
+    "Scans have no channel_axis",
+    "A bare array has no coordinates",
 )
 # The commands that give a folder's messages, where that is not restore.
 COMMANDS = {"_despiking/": "despike", "_image_metrics/": "score", "_deconvolution/result": "apply"}

@@ -67,7 +67,7 @@ def test_every_estimator_is_held_to_the_contract():
 
     estimators = {value for _, value in public_objects() if hasattr(value, "transform")}
     # These need coordinates or states, which that suite's bursts lack. Their own files hold them.
-    apart = {solarrestore.PointingCorrector, getattr(solarrestore, "Demodulator", None)}
+    apart = {solarrestore.PointingCorrector, solarrestore.Demodulator}
     assert estimators - apart == {type(subject.estimator) for subject in SUBJECTS}
 
 

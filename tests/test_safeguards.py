@@ -160,6 +160,8 @@ class TestDarkSky:
         for image in spot, spot - spot.mean():
             assert with_dark_sky(image, image, 6, 0.02) is image
 
+    # This limb runs exactly along a row, so whatever it leaves in the image is a stripe.
+    @pytest.mark.filterwarnings("ignore:.*stripes along its rows")
     def test_a_prominence_keeps_its_flux(self, limb):
         frames = simulate.burst(limb, 10, noise=0.003, **SKY)
         image = deconvolver(**OPEN).transform(frames)

@@ -88,7 +88,9 @@ def test_version_3_of_a_result_keeps_its_contrast_error():
     with fits.open(SAMPLES / "result_version_3_channel.fits.gz") as written:
         image = result.apply(NDData(written[0].data), noise_filter="shared")
         assert_allclose(image.data, written["shared"].data, rtol=1e-5)
-    assert image.meta["SR_CERR"] == pytest.approx(result.contrast_error, rel=0.05)
+    # The sample was written with 0.02 for the method's own error, which is now 0.03.
+    expected = np.sqrt(result.contrast_error**2 - 0.02**2 + 0.03**2)
+    assert image.meta["SR_CERR"] == pytest.approx(expected, rel=0.05)
 
 
 def test_an_older_result_keeps_its_verdict_when_it_is_saved_again(tmp_path):

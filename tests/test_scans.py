@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.io import fits
-from numpy.testing import assert_array_equal
+from astropy.nddata import NDData
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 from solarrestore import Channel, Channels, DarkFlatCorrector, io, simulate
@@ -143,3 +144,40 @@ def test_destretching_takes_out_what_the_wide_band_shows_of_a_states_distortion(
         return np.nanstd(ndimage.gaussian_filter(images[name] - images["wide"], 2)[20:-20, 20:-20])
 
     assert misfit("moved") < 0.8 * misfit("plain")
+
+
+@pytest.mark.filterwarnings("ignore::solarrestore.exceptions.ConvergenceWarning")
+def test_one_command_gives_a_stokes_cube(sun):
+    signs = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) / np.sqrt(3)
+    np.savetxt("matrix.txt", matrix := np.c_[np.ones(4), signs])
+    stokes, gains = np.array([1, 0.02, -0.03, 0.05]), (1.0, 0.8)
+    flats = [np.ones((64, 64)) * (1 + step * (np.arange(64) < 32)) for step in (0, 0.2)]
+    sky = {"d_over_r0": 2, "sampling": SAMPLING, "noise": 0.002}
+    for scan in range(2):
+        frames = simulate.burst(sun[:64, :64], 16, random_state=scan, **sky)
+        for tuning, state in np.ndindex(2, 4):
+            own_frames = 8 * tuning + state + np.array([0, 4])
+            narrow = 0.5 * gains[tuning] * (matrix @ stokes)[state] * flats[tuning]
+            for camera, level in ("Crisp-W", 1), ("Crisp-T", narrow):
+                meta = sst(camera, scan, tuning, state)
+                meta["FRAME_TIMES"] = START + STEP * (own_frames + 1000 * scan)
+                Path(camera).mkdir(exist_ok=True)
+                cube = NDData(level * frames[own_frames], meta=meta)
+                io.write(cube, f"{camera}/{scan}{tuning}{state}.fits")
+    for tuning, flat in enumerate(flats):
+        header = fits.Header(sst("Crisp-T", 0, tuning, 0))
+        save(f"flats/{tuning}.fits", fits.PrimaryHDU(flat, header))
+
+    line = "restore Crisp-W -o cubes/ --with nb=Crisp-T --series --set nb.aligned=true"
+    line += " --diameter 1m --pixel-scale 0.059arcsec --effort 0.25"
+    assert "--modulation nb=FILE" in run(line).stderr
+    line += " --modulation nb=matrix.txt --corrected-modes 0 --flat nb=flats --flat-dark nb=0"
+    assert run(line).exit_code == 0
+    cube = fits.getdata("cubes/nb.fits")
+    assert (cube.shape, fits.getdata("cubes/wide.fits").shape) == ((2, 4, 2, 64, 64), (2, 64, 64))
+    means = np.nanmean(cube, axis=(3, 4))
+    assert_allclose(means / means[:, :1], np.broadcast_to(stokes[:, None], (2, 4, 2)), atol=0.003)
+    # Each tuning got its own flat.
+    blue_over_red = np.nanmean(cube[0, 0, 0] / cube[0, 0, 1], axis=0)
+    assert blue_over_red[40:56].mean() / blue_over_red[8:24].mean() == pytest.approx(1, abs=0.03)
+    assert "Wrote" not in run(line).stdout

@@ -19,7 +19,9 @@ from solarrestore.exceptions import OpticsWarning
 
 MOST_ERROR = 0.05
 """The contrast is calibrated if 10% is at least twice its expected error."""
-_METHOD = 0.03  # what simulated telescopes of all kinds leave beyond those two
+# What simulated telescopes of all kinds leave beyond those two. Speckle's error of the seeing also
+# counts the scatter of its few wavefronts, so it leaves less.
+OF_DECONVOLUTION, OF_SPECKLE = 0.03, 0.02
 _BINS = 1024  # of frequency, in a cycle a pixel
 _LONG = 0.15  # rad**2 that an exposure averages, from which that is the main cause of doubt
 _SURE = 0.9  # the probability from which a mirror is spoken of as present or absent
@@ -27,13 +29,16 @@ _SURE = 0.9  # the probability from which a mirror is spoken of as present or ab
 
 @dataclass(frozen=True)
 class ContrastError:
-    """The relative errors that come from the ``seeing``, and from the noise ``filter``."""
+    """The relative errors from the ``seeing``, the noise ``filter`` and the ``method``."""
 
     seeing: float
     filter: float
+    method: float
 
     @classmethod
-    def of(cls, image: Array, gain_error: Callable[[Array], Array], lost_variance: float) -> Self:
+    def of(
+        cls, image: Array, gain_error: Callable[[Array], Array], lost_variance: float, method: float
+    ) -> Self:
         """Work them out from each frequency's error, and the variance that was filtered out."""
         scene = filled(image)
         modes = fft.dctn((scene - scene.mean()) / (scene.std() or 1), norm="ortho")
@@ -41,12 +46,12 @@ class ContrastError:
         power = np.bincount(np.rint(radius * _BINS).astype(int).ravel(), (modes**2).ravel())
         seeing = power @ gain_error(np.arange(len(power)) / _BINS) / scene.size
         kept = scene.var() / (scene.var() + abs(lost_variance) or 1)
-        return cls(float(seeing), float(1 - np.sqrt(kept)))
+        return cls(float(seeing), float(1 - np.sqrt(kept)), method)
 
     @property
     def total(self) -> float:
         """The error from every cause."""
-        return float(np.linalg.norm([self.seeing, self.filter, _METHOD]))
+        return float(np.linalg.norm([self.seeing, self.filter, self.method]))
 
     def doubt(self, estimate: SeeingEstimate | None) -> str:
         """Return the main cause and its remedy if the error is too large, and else nothing."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from solarrestore._base.checks import Verdict, fallback_warnings, judge, wrong_settings
-from solarrestore._base.contrast import ContrastError, overruled
+from solarrestore._base.contrast import OF_DECONVOLUTION, ContrastError, overruled
 from solarrestore._deconvolution.solved import Solved
 from solarrestore._kernels.frames import Array
 from solarrestore._mfbd.model import Stop
@@ -29,7 +29,7 @@ def contrast_error(
         return None
     lost = np.mean([record.objects[index].lost_variance for record in records])
     unit = frames.registration.gains.mean()
-    return ContrastError.of(image / unit, seeing.gain_error, float(lost))
+    return ContrastError.of(image / unit, seeing.gain_error, float(lost), OF_DECONVOLUTION)
 
 
 def verdict_on(solved: Solved, image: Array, error: ContrastError | None) -> Verdict:

@@ -159,7 +159,7 @@ class Engine:
             stack = Stack.of(source.subset(np.r_[source.in_focus]), self._workers)
             if not is_linear:
                 seeing = self.model.seeing.at(source.wavelength)
-                return safeguarded(image, stack, seeing, stray, reference)
+                return safeguarded(image, stack, seeing, stray, reference, seeing.speckle_strength)
             image = reference.blend(image, stack.mean) if reference else image
         return stray.removed_from(image) if stray else image, reference
 

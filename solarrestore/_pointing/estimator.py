@@ -15,6 +15,7 @@ from solarrestore._containers.axes import check_exposures
 from solarrestore._containers.classes import is_a
 from solarrestore._containers.layouts import ListBurst
 from solarrestore._containers.samples import named
+from solarrestore._containers.scan_cubes import is_scan, is_scan_series, with_sky_of
 from solarrestore._containers.series import as_series, by_channel
 from solarrestore._kernels.frames import Array, whole
 from solarrestore._kernels.threads import serial_blas
@@ -159,10 +160,11 @@ class PointingCorrector(ImageEstimator):
 
     def _corrected(self, X: Any, is_single: bool) -> tuple[Any, list["_Correction"]]:
         """Return the input with new coordinates, and the corrections that were measured."""
-        samples = {}
-        for name, images in _channels(X).items():
-            with named(name):
-                samples[name] = self._unpack(images)
+        samples, channels = {}, _channels(X)
+        for name, images in channels.items():
+            if not (samples and (is_scan(images) or is_scan_series(images))):
+                with named(name):
+                    samples[name] = self._unpack(images)
         reference = _ReferenceMap(self.reference)
         first, *others = samples
         results: dict[Any, list[Any]] = {name: [] for name in samples}
@@ -187,6 +189,11 @@ class PointingCorrector(ImageEstimator):
                         follower = samples[name].bursts[index]
                         results[name].append(_following(follower, headers, corrections))
         made = {name: samples[name].as_given(results[name]) for name in samples}
+        is_moved = any(correction.match.is_sure for correction in measured)
+        made = {
+            name: made[name] if name in made else _scans_following(scans, made[first], is_moved)
+            for name, scans in channels.items()
+        }
         return made if isinstance(X, dict) else as_series(made), measured
 
     def _measure(
@@ -324,6 +331,15 @@ def _following(series: Burst, first: list[Header], corrections: dict[int, _Corre
     pairs = zip(headers, first, strict=True)
     dated = [Header(own.container, leader.date) for own, leader in pairs]
     return _applied(series, dated, corrections)
+
+
+def _scans_following(scans: Any, images: Any, is_moved: bool) -> Any:
+    """Return a scan, or a list of them, with the coordinates of the first channel's images."""
+    if not is_scan(scans):
+        return [_scans_following(*pair, is_moved) for pair in zip(scans, images, strict=True)]
+    note = "Took the first channel's corrected coordinates."
+    step = Step("PointingCorrector", {}, (note,), processing="POINTING-CORRECTION")
+    return with_sky_of(scans, images, step if is_moved else None)
 
 
 def _applied(series: Burst, headers: list[Header], corrections: dict[int, _Correction]) -> Any:

@@ -57,7 +57,7 @@ class Match:
     @property
     def is_sure(self) -> bool:
         """Whether the fit can be trusted."""
-        return self.significance >= self.needed
+        return bool(self.significance >= self.needed)
 
 
 def find_match(

@@ -38,7 +38,12 @@ class PointingResult:
 
     Examples
     --------
-    See `PointingCorrector`.
+    >>> import sunpy.data.test
+    >>> from solarrestore import PointingCorrector, io
+    >>> aia = io.read(sunpy.data.test.get_test_filepath("aia_171_level1.fits"))
+    >>> result = PointingCorrector(reference=aia).match(aia)
+    >>> result.matched, result.mirrored
+    (True, False)
     """
 
     image: Any = field(repr=False)

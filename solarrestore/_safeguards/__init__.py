@@ -23,13 +23,18 @@ def safeguarded(
     seeing: Seeing,
     stray_light: StrayLight | None,
     least: Fallback | None = None,
+    d_over_r0: float = 0.0,
 ) -> tuple[Array, Fallback | None]:
-    """Return the final image, and where that is the plain stack. Both come with stray light."""
+    """Return the final image, and where that is the plain stack. Both come with stray light.
+
+    Pass ``d_over_r0`` only if it comes from wavefronts. A spectral ratio takes a Sun that changes
+    for poor seeing, which would then excuse it.
+    """
     if stray_light:
         image = stray_light.removed_from(image)
         stack = replace(stack, mean=stray_light.removed_from(stack.mean))
     # The error is taken at the seeing's limit, beyond which it hardly grows.
     error = seeing.gain_error(np.array([min(0.5 / seeing.blur_radius, seeing.cutoff / 2)]))
     image = with_dark_sky(image, stack.mean, seeing.blur_radius, float(np.nan_to_num(error[0])))
-    fallback = fallback_for(image, stack, seeing.cutoff, seeing.speckle_strength, least)
+    fallback = fallback_for(image, stack, seeing.cutoff, d_over_r0, least)
     return fallback.blend(image, stack.mean) if fallback else image, fallback

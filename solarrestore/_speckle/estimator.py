@@ -14,7 +14,7 @@ from solarrestore._base.checks import (
     warn_of_unknown_optics,
     wrong_settings,
 )
-from solarrestore._base.contrast import ContrastError, overruled
+from solarrestore._base.contrast import OF_SPECKLE, ContrastError, overruled
 from solarrestore._base.observation import with_headers, with_r0
 from solarrestore._base.optical import (
     OpticalRestorer,
@@ -239,7 +239,8 @@ class SpeckleReconstructor(OpticalRestorer[SpeckleResult]):
         image, lost = filtered(reconstruction, plan, calibration.transfer, self._workers)
         # Few wavefronts stray from the theory's statistics.
         independent = len(frames) / plan.correlation_time
-        error = ContrastError.of(image, partial(calibration.gain_error, independent), lost)
+        gain_error = partial(calibration.gain_error, independent)
+        error = ContrastError.of(image, gain_error, lost, OF_SPECKLE)
         seen = coverage(frames, calibration.theory.seeing.blur_radius)
         image = np.where(seen, frames.registration.restored_units(image), np.nan)
         seeing, stray = calibration.theory.seeing, plan.settings.stray_light
