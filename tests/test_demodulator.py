@@ -85,6 +85,12 @@ def test_two_beams_are_balanced_and_cancel_a_flicker():
         Demodulator(BALANCED).fit(images)
 
 
+def test_a_scan_that_was_broken_off_is_missing():
+    images = without(states_of(sun(), (BALANCED, OPPOSITE)), "t01", "t02", "s2", "s3")
+    with pytest.warns(SolarRestoreWarning, match="Beam 1 was left out|I, Q, U, V is missing"):
+        assert Demodulator([BALANCED, OPPOSITE]).transform(images)["nb"].mask.all()
+
+
 def test_uncertainties_match_the_scatter():
     truth, rng = sun((100, 100)), np.random.default_rng(1)
     truth[1:] = 0.5 * truth[0]  # so much crosstalk that the noise of I matters
@@ -204,7 +210,17 @@ def test_text_is_read_as_people_save_it(text, encoding, tmp_path):
     np.testing.assert_allclose(stokes, sun()[:, 0], atol=1e-9)
 
 
-@pytest.mark.parametrize("row", ["1 0.5 O.5 0.5", "1 0.5 0.5", "1;;0,5;0,5", "1,0,5,0,5,0,5"])
+@pytest.mark.parametrize(
+    "row",
+    [
+        "1 0.5 O.5 0.5",
+        "1 0.5 0.5",
+        "1;;0,5;0,5",
+        "1,0,5,0,5,0,5",
+        "1 (.5) (.5) (.5)",
+        "1,#DIV/0!,0,0",
+    ],
+)
 def test_a_bad_row_is_named(row, tmp_path):
     (path := tmp_path / "matrix.txt").write_text(f"1 .5 .5 .5\n{row}\n")
     with pytest.raises(ValueError, match="Line 2 of"):

@@ -110,8 +110,9 @@ def test_what_cannot_be_one_cube_is_refused(tmp_path):
     with fits.open(SAMPLE) as hdus:
         hdus[0].data = hdus[0].data[:, :, :, 1:]
         hdus.writeto(tmp_path / "cut.fits")
-    with pytest.warns(SolarRestoreWarning, match="cut or reshaped"):
+    with pytest.warns(SolarRestoreWarning, match="cut or reshaped|values of WAVE") as caught:
         assert isinstance(io.read(tmp_path / "cut.fits"), NDData)
+    assert "cut or reshaped" in str(caught[0].message)
 
 
 @pytest.mark.parametrize("lazy", [False, True])
@@ -144,7 +145,7 @@ def test_scans_follow_the_wide_band_as_images_do(lazy, tmp_path):
         np.testing.assert_array_equal(scan.data[3, 1], images["v"].data)
         np.testing.assert_allclose(scan.uncertainty.array[3, 1], images["v"].uncertainty.array)
         assert scan.meta["SR_DX"] == pytest.approx(images["wide"].meta["SR_DX"])
-        place = images["wide"].wcs.pixel_to_world_values(3, 4)
+        place = np.array(images["wide"].wcs.pixel_to_world_values(3, 4))
         assert world_at(tmp_path / "nb.fits", 3, 4, 0, 0, 0)[:2] == pytest.approx(place, abs=1e-9)
 
 
@@ -158,7 +159,7 @@ def test_a_scan_takes_an_image_s_sky(kind, tmp_path):
         "wcs": lambda: NDData(sun()[0, 0], wcs=WCS(cards)),
         "cards": lambda: NDData(sun()[0, 0], meta=cards),
     }[kind]()
-    moved, place = with_sky_of(scan, image), WCS(cards).pixel_to_world_values(0, 15)
+    moved, place = with_sky_of(scan, image), np.array(WCS(cards).pixel_to_world_values(0, 15))
     assert moved.wcs.low_level_wcs.pixel_to_world_values(0, 15, 0, 0)[:2] == pytest.approx(place)
     io.write(moved, tmp_path / "nb.fits")
     assert world_at(tmp_path / "nb.fits", 0, 15, 0, 0, 0)[:2] == pytest.approx(place)

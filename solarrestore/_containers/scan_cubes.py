@@ -114,7 +114,7 @@ class Scan:
     def rebuilt(
         self, image: Any, plane: PlaneReader, deviation: PlaneReader, workers: Workers
     ) -> Any:
-        """Return a scan of new planes, with an image's header and sky. It is lazy if this one is."""
+        """Return a scan of new planes, with an image's header and sky; lazy if this one is."""
         data = stacked(plane, self.shape, self.dtype, self.is_lazy, workers)
         errors = None
         if self.is_uncertain:

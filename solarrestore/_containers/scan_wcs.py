@@ -85,10 +85,12 @@ class ScanWCS(BaseLowLevelWCS):
             axes.append(_plain_axis("wavelength", "em.wl", u.nm, 2))
         else:
             axes.append(_plain_axis("tuning", "custom:tuning", u.one, 2))
-        component, builder = ("stokes", 0, "value"), (StokesCoord, (), {})
+        component = "stokes", 0, "value"
+        builder: tuple[Any, ...] = StokesCoord, (), {}
         axes.append(_WorldAxis("stokes", "phys.polarization.stokes", "", (3,), component, builder))
         if self.times is not None:
-            to_seconds, to_time = ("time", 0, self._seconds_at), (Time, (), {}, self._time_at)
+            to_seconds = "time", 0, self._seconds_at
+            to_time: tuple[Any, ...] = Time, (), {}, self._time_at
             axes.append(_WorldAxis("time", "time", "s", (2,), to_seconds, to_time))
         return axes
 

@@ -92,7 +92,7 @@ class Band:
     def _optics_of(self, group: list[int]) -> list[tuple[object, ...]]:
         """Return all that decides the matrices of some images."""
         return [
-            (self.places[i].beam, self.places[i].state, np.ravel(self._placements[i]).tolist())
+            (self.places[i].beam, self.places[i].state, np.asarray(self._placements[i]).tolist())
             for i in group
         ]
 
@@ -133,7 +133,7 @@ class Band:
         return stokes, errors
 
     def _gains(self) -> dict[int, float]:
-        """Return each beam's gain against the first."""
+        """Return each beam's gain against the first. NaN makes all of a beam's pixels missing."""
         first, *others = self._beams
         gains = {first: 1.0}
         for beam in others:
@@ -144,9 +144,10 @@ class Band:
             )
             gains[beam] = _ratio(own, reference)
             if not gains[beam] > 0:
-                raise ValueError(
-                    f"Beams {first} and {beam} give no Stokes I with light in the same tuning and "
-                    "pixels, so their gains cannot be balanced. Leave one of the beams out."
+                gains[beam] = np.nan
+                warn(
+                    f"Beam {beam} was left out: it shares no Stokes I with beam {first}, so their "
+                    "gains cannot be balanced. Check that both have light and all their states."
                 )
         return gains
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from solarrestore._base.estimators import ImageEstimator
 from solarrestore._containers import Burst, Nesting, Samples, Step, is_lazy, stand_in, unpack
-from solarrestore._containers.cards import Cards
+from solarrestore._containers.cards import UNCERTAIN, Cards
 from solarrestore._containers.samples import named
 from solarrestore._containers.scans import ScanPlace
 from solarrestore._containers.series import is_dict_series
@@ -207,10 +207,13 @@ class Demodulator(ImageEstimator):
             if matrix.ndim == 2:
                 rows = (" ".join(f"{value:.6g}" for value in row) for row in matrix)
                 notes.append(f"Beam {beam} has the modulation {'; '.join(rows)}.")
-        cards = {
+        cards: dict[str, tuple[Any, str]] = {
             f"SR_BAL{beam}": (gain, "gain of this beam that was divided out")
             for beam, gain in list(found.gains.items())[1:]
+            if np.isfinite(gain)
         }
+        if found.errors is None:
+            cards[UNCERTAIN] = None, ""
         if found.crosstalk is not None:
             for name, share in zip(STOKES[1:], found.crosstalk[1:].tolist(), strict=True):
                 cards[f"SR_I2{name}"] = share, f"share of I that was taken out of {name}"

@@ -60,7 +60,7 @@ class Inversion:
     """
 
     def __init__(self, matrices: Array, crosstalk: Array | None = None) -> None:
-        self._is_calibrated = np.isfinite(matrices).all(axis=2)
+        self._is_calibrated: Array = np.asarray(np.isfinite(matrices).all(axis=2))
         self._matrices = np.where(self._is_calibrated[..., None], matrices, 0)
         self._crosstalk = np.zeros(matrices.shape[2]) if crosstalk is None else crosstalk
         self._complete = self._demodulation(self._matrices)

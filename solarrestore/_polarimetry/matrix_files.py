@@ -14,9 +14,12 @@ from solarrestore._polarimetry.inversion import STOKES
 from solarrestore._warn import quietly
 
 _FITS_STARTS = b"SIMPLE  =", b"\x1f\x8b"  # plain and gzipped
-_COMMENT = re.compile(r"(#|!|//).*|^\s*%.*")
+# A spreadsheet's errors, such as #DIV/0!, stand in the place of a number and begin no comment.
+_COMMENT = re.compile(r"(#(?![A-Z/0]+[!?]|N/A)|(?<!\S)!|//).*|^\s*%.*")
 _DASHES = re.compile("[\u2010-\u2015\u2212]")
-_BRACKETS = re.compile(r"[\[\](){}]")
+_BRACKETS = re.compile(r"[\[\]{}]")  # not the round ones, which spreadsheets use for negatives
+_LIKE_A_NUMBER = re.compile(r"\W*\d[\W\ddDeE]*")
+_SUMMARY = re.compile(r"(?i)(total|sum|mean|average)\W*")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?")
 _FORM = "Give a row for each state, with four numbers for I, Q, U and V"
 
@@ -68,29 +71,40 @@ def _cells(line: str) -> list[str]:
         return sum(_number(cell) is not None for cell in cells)
 
     by_spaces, by_commas = words([line]), words(next(csv.reader([line], skipinitialspace=True)))
-    has_decimal_commas = count(by_spaces) >= len(STOKES) or re.search(r"\d[;\t]", line)
-    return by_spaces if has_decimal_commas else by_commas
+    least = 2 if re.search(r"\d[;\t]", line) else len(STOKES)
+    return by_spaces if count(by_spaces) >= least else by_commas
+
+
+def _is_remark(cells: list[str], is_above: bool) -> bool:
+    """Tell words from a row, even a spoilt one. A title ``is_above`` all rows, and may be dated."""
+    n_numbers = sum(bool(_LIKE_A_NUMBER.fullmatch(cell)) for cell in cells)
+    n_words = len(cells) - n_numbers
+    if not cells or _SUMMARY.fullmatch(cells[0]):
+        return True
+    if is_above and [cell for cell in cells if cell.isdigit()] == cells[-len(STOKES) :]:
+        return "".join(cells[-len(STOKES) :]) in ("0123", "1234")  # the numbers of the columns
+    if n_numbers >= len(STOKES):
+        return False
+    return n_words > n_numbers or (is_above and n_numbers < len(STOKES) - 1)
 
 
 def _from_text(path: Path) -> Array:
     rows: list[list[float]] = []
     columns = list(range(len(STOKES)))
-    for place, line in enumerate(_lines(path), 1):
+    for line_number, line in enumerate(_lines(path), 1):
         cells = _cells(line)
         numbers = [number for cell in cells if (number := _number(cell)) is not None]
         names = [cell.upper()[-1] for cell in cells if re.fullmatch("(?i)(stokes_?)?[iquv]", cell)]
         if not rows and sorted(names) == sorted(STOKES):
             columns = [names.index(name) for name in STOKES]
-        # A title may hold a date or a wavelength, and a spreadsheet may number its columns.
-        is_words = len(numbers) < len(STOKES) - 1 if not rows else 2 * len(numbers) < len(cells)
-        is_numbering = not rows and numbers in ([0, 1, 2, 3], [1, 2, 3, 4])
-        if not cells or is_numbering or (is_words and len(numbers) < len(STOKES) - 1):
+        if _is_remark(cells, is_above=not rows):
             continue
-        values = [_number(cell) for cell in cells[-len(STOKES) :]]
-        is_like_others = not rows or len(numbers) == len(rows[0])
-        if None in values or len(numbers) - len(STOKES) not in (0, 1) or not is_like_others:
+        # Labels may stand before and after the numbers, but not among them.
+        places = [index for index, cell in enumerate(cells) if _number(cell) is not None]
+        is_row = len(numbers) - len(STOKES) in (0, 1) and (np.diff(places) == 1).all()
+        if not is_row or (rows and len(numbers) != len(rows[0])):
             raise ValueError(
-                f"Line {place} of '{path}' is no row of a modulation matrix: "
+                f"Line {line_number} of '{path}' is no row of a modulation matrix: "
                 f"{line.strip()[:80]!r}. {_FORM}, and begin any remark with #."
             )
         rows.append(numbers)

@@ -50,7 +50,7 @@ def _matrix(given: Any) -> Array:
     subject = f"The modulation in '{given}'" if _is_path(given) else "The modulation"
     values = read_matrix(Path(given)) if _is_path(given) else given
     try:
-        matrix = np.ma.filled(np.ma.asarray(values, float), np.nan)
+        matrix: Array = np.ma.filled(np.ma.asarray(values, float), np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"{subject} is no array of numbers. Give a matrix with a row for each state and a "

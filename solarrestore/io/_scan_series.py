@@ -85,7 +85,7 @@ def _filled(times: Array) -> Array:
 
 
 def in_arcseconds(header: fits.Header) -> None:
-    """State helioprojective axes in arcseconds, which the readers of such cubes take for granted."""
+    """State helioprojective axes in arcseconds, which readers of such cubes take for granted."""
     for axis in 1, 2:
         is_solar = str(header.get(f"CTYPE{axis}")).startswith("HPL")
         if is_solar and header.get(f"CUNIT{axis}") == "deg":

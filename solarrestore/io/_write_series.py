@@ -1,4 +1,7 @@
-"""Writes a series of images or scans as one FITS cube, a plane at a time. docs/cubes.rst has the format."""
+"""Writes a series of images or scans as one FITS cube, a plane at a time.
+
+docs/cubes.rst has the format.
+"""
 
 import re
 import shutil
@@ -106,7 +109,7 @@ def _headers(series: Series) -> list[fits.Header]:
 
 
 def _describe_axes(header: fits.Header, series: Series, headers: list[fits.Header]) -> list[Any]:
-    """Give a cube its further axes and the dates of the whole series. Return the tables for that."""
+    """Give a cube its further axes and the dates of the whole series. Return their tables."""
     starts = None if series.times is None else _describe_span(header, series.times, headers)
     if isinstance(series, ScanSeries):
         name_image_axes(header)
