@@ -95,6 +95,14 @@ def test_a_cut_scan_keeps_its_coordinates(tmp_path):
     assert io.read(path)[0].axis_world_coords("stokes")[0] == "V"
 
 
+def test_the_first_extension_has_the_corners_as_sstred_lays_them_out(tmp_path):
+    io.write(sample_scans(), tmp_path / "nb.fits")
+    corners = fits.getdata(tmp_path / "nb.fits", 1)[0][0]
+    assert corners.shape == (2, 3, 2, 2, 4)
+    assert corners[1, 2, 0, 0] == pytest.approx([100 - 4 * 0.06, -50.36, 630.15, EIGHT + 81.5])
+    assert corners[0, 0, 1, 1] == pytest.approx([100, -50.18, 630.1, EIGHT + 1.5])
+
+
 def test_a_plane_is_read_as_from_any_cube():
     image = io.read(SAMPLE, plane={"WAVE": 2, "STOKES": 3, "UTC": 0})
     np.testing.assert_allclose(image.data, sun((4, 5))[3, 2])

@@ -40,8 +40,13 @@ def time_axis(header: fits.Header, times: Array, scale: str) -> CubeAxis:
     return CubeAxis(scale if scale in _TIME_SCALES else "TIME", "Time", "s", seconds)
 
 
-def describe_axes(header: fits.Header, axes: Sequence[CubeAxis]) -> list[fits.BinTableHDU]:
-    """Add the cards of some axes, given in FITS's order, and return any table that they need."""
+def describe_axes(
+    header: fits.Header, axes: Sequence[CubeAxis], leading: Mapping[str, Array] | None = None
+) -> list[fits.BinTableHDU]:
+    """Add the cards of some axes, given in FITS's order, and return any table that they need.
+
+    That table begins with any ``leading`` columns.
+    """
     tabulated = [axis for axis in axes if axis.values is not None]
     column, place = "+".join(axis.kind for axis in tabulated), 0
     has_cd_matrix = "CD1_1" in header or "CD1_2" in header
@@ -63,9 +68,9 @@ def describe_axes(header: fits.Header, axes: Sequence[CubeAxis]) -> list[fits.Bi
     if not tabulated:
         return []
     values = np.stack(np.broadcast_arrays(*(np.asarray(axis.values) for axis in tabulated)), -1)
-    table = _one_row(COORDINATES, {column: values})
+    table = _one_row(COORDINATES, {**(leading or {}), column: values})
     if len(tabulated) == 1:
-        table.header["TUNIT1"] = tabulated[0].unit
+        table.header[f"TUNIT{len(table.columns)}"] = tabulated[0].unit
     return [table]
 
 

@@ -12,6 +12,7 @@ from solarrestore._kernels.frames import Array
 from solarrestore._warn import warn
 from solarrestore.io._cube_axes import CubeAxis, time_axis
 from solarrestore.io._series import Series
+from solarrestore.io._series_cards import solar_corners
 
 WAVELENGTH, TUNING = "WAVE", "TUNE"
 _DECIMALS = 6  # of a nanometre: tunings that differ by less differ only by rounding
@@ -58,6 +59,20 @@ class ScanSeries(Series):
         if (times := self._tuning_times()) is None:
             return [tunings, stokes, CubeAxis("FRAME", "Scan number")]
         return [tunings, stokes, time_axis(header, times, self._first.time_scale)]
+
+    def corners(self, header: fits.Header, axes: list[CubeAxis]) -> dict[str, Array]:
+        """Return the column in which sstred gives all coordinates of each plane's four corners.
+
+        ISPy reads only this, as the first column of the first extension.
+        """
+        wavelengths, _, times = axes
+        values = np.full((len(self.scans), len(self.tunings), 2, 2, 4), np.nan)
+        values[..., :2] = solar_corners(header, self.frame_shape)
+        if wavelengths.kind == WAVELENGTH:
+            values[..., 2] = self.tunings[:, None, None]
+        if times.values is not None:
+            values[..., 3] = times.values[..., None, None]
+        return {"HPLN+HPLT+WAVE+TIME": values}
 
     def _tuning_times(self) -> Array | None:
         """Return the time of each (scan, tuning), with a plausible one where it is absent."""

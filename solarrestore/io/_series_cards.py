@@ -10,6 +10,7 @@ from astropy.wcs import WCS
 
 from solarrestore._containers import Container
 from solarrestore._containers.cards import STATISTICS, Cards, renumbered
+from solarrestore._kernels.frames import Array
 from solarrestore._warn import quietly, warn
 
 _COMMENTARY = ("HISTORY", "COMMENT", "")
@@ -158,6 +159,16 @@ def set_sky(shared: fits.Header, own: list[fits.Header], sky: fits.Header) -> se
         del shared[key]
     shared.update(sky)
     return set(sky)
+
+
+def solar_corners(header: fits.Header, shape: tuple[int, int]) -> Array:
+    """Return the corner pixels' (row, column, 2) helioprojective arcseconds, or NaN if unknown."""
+    wcs = _wcs_of(_grid_of(header))
+    if wcs is None or (wcs.wcs.lngtyp, wcs.wcs.lng) != ("HPLN", 0):
+        return np.full((2, 2, 2), np.nan)
+    pixels = np.meshgrid([0, shape[1] - 1], [0, shape[0] - 1])
+    degrees = np.stack(wcs.pixel_to_world_values(*pixels), axis=-1)
+    return 3600 * ((degrees + 180) % 360 - 180)
 
 
 def _wcs_of(grid: fits.Header) -> Any:

@@ -73,6 +73,9 @@ def write_series(path: Path, name: Path, series: Series, extensions: Mapping[str
         # A scan's mask is kept as NaN alone, without the values under it.
         planes = series.planes(Scan.plane) if isinstance(series, ScanSeries) else masks.planes()
         stream_image(output, header, series.shape, series.dtype, planes)
+        if isinstance(series, ScanSeries):  # ISPy takes the first extension for the coordinates
+            file.describe(tables[0].header)
+            append_extensions(output, [tables.pop(0)])
         if error_header is not None:
             file.describe(error_header)
             stream_image(output, error_header, series.shape, errors.dtype, errors.planes())
@@ -113,7 +116,8 @@ def _describe_axes(header: fits.Header, series: Series, headers: list[fits.Heade
     starts = None if series.times is None else _describe_span(header, series.times, headers)
     if isinstance(series, ScanSeries):
         name_image_axes(header)
-        return describe_axes(header, series.axes(header))
+        axes = series.axes(header)
+        return describe_axes(header, axes, series.corners(header, axes))
     if series.times is None or starts is None:
         return describe_axes(header, [CubeAxis("FRAME", "Image number")])
     axis = time_axis(header, series.times, time_scale(series.images[0].cards))
