@@ -95,6 +95,14 @@ def test_a_cut_scan_keeps_its_coordinates(tmp_path):
     assert io.read(path)[0].axis_world_coords("stokes")[0] == "V"
 
 
+def test_the_first_extension_has_the_corners_as_sstred_lays_them_out(tmp_path):
+    io.write(sample_scans(), tmp_path / "nb.fits")
+    corners = fits.getdata(tmp_path / "nb.fits", 1)[0][0]
+    assert corners.shape == (2, 3, 2, 2, 4)
+    assert corners[1, 2, 0, 0] == pytest.approx([100 - 4 * 0.06, -50.36, 630.15, EIGHT + 81.5])
+    assert corners[0, 0, 1, 1] == pytest.approx([100, -50.18, 630.1, EIGHT + 1.5])
+
+
 def test_a_plane_is_read_as_from_any_cube():
     image = io.read(SAMPLE, plane={"WAVE": 2, "STOKES": 3, "UTC": 0})
     np.testing.assert_allclose(image.data, sun((4, 5))[3, 2])
@@ -110,8 +118,9 @@ def test_what_cannot_be_one_cube_is_refused(tmp_path):
     with fits.open(SAMPLE) as hdus:
         hdus[0].data = hdus[0].data[:, :, :, 1:]
         hdus.writeto(tmp_path / "cut.fits")
-    with pytest.warns(SolarRestoreWarning, match="cut or reshaped"):
+    with pytest.warns(SolarRestoreWarning, match="cut or reshaped|values of WAVE") as caught:
         assert isinstance(io.read(tmp_path / "cut.fits"), NDData)
+    assert "cut or reshaped" in str(caught[0].message)
 
 
 @pytest.mark.parametrize("lazy", [False, True])
@@ -144,7 +153,7 @@ def test_scans_follow_the_wide_band_as_images_do(lazy, tmp_path):
         np.testing.assert_array_equal(scan.data[3, 1], images["v"].data)
         np.testing.assert_allclose(scan.uncertainty.array[3, 1], images["v"].uncertainty.array)
         assert scan.meta["SR_DX"] == pytest.approx(images["wide"].meta["SR_DX"])
-        place = images["wide"].wcs.pixel_to_world_values(3, 4)
+        place = np.array(images["wide"].wcs.pixel_to_world_values(3, 4))
         assert world_at(tmp_path / "nb.fits", 3, 4, 0, 0, 0)[:2] == pytest.approx(place, abs=1e-9)
 
 
@@ -158,7 +167,7 @@ def test_a_scan_takes_an_image_s_sky(kind, tmp_path):
         "wcs": lambda: NDData(sun()[0, 0], wcs=WCS(cards)),
         "cards": lambda: NDData(sun()[0, 0], meta=cards),
     }[kind]()
-    moved, place = with_sky_of(scan, image), WCS(cards).pixel_to_world_values(0, 15)
+    moved, place = with_sky_of(scan, image), np.array(WCS(cards).pixel_to_world_values(0, 15))
     assert moved.wcs.low_level_wcs.pixel_to_world_values(0, 15, 0, 0)[:2] == pytest.approx(place)
     io.write(moved, tmp_path / "nb.fits")
     assert world_at(tmp_path / "nb.fits", 0, 15, 0, 0, 0)[:2] == pytest.approx(place)
