@@ -18,6 +18,7 @@ html_theme_options["header_links_before_dropdown"] = 6
 
 # Links into other manuals need the network, so only the published one has them.
 intersphinx_mapping |= {
+    "ndcube": ("https://docs.sunpy.org/projects/ndcube/en/stable/", None),
     "sklearn": ("https://scikit-learn.org/stable/", None),
     "sunpy": ("https://docs.sunpy.org/en/stable/", None),
 }

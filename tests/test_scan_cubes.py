@@ -172,3 +172,11 @@ def test_a_scan_takes_an_image_s_sky(kind, tmp_path):
     io.write(moved, tmp_path / "nb.fits")
     assert world_at(tmp_path / "nb.fits", 0, 15, 0, 0, 0)[:2] == pytest.approx(place)
     assert scan.meta["CRVAL1"] == 100
+
+
+def test_a_cropped_plane_is_not_written_with_the_whole_cubes_coordinates(tmp_path):
+    scan = io.read(Path(__file__).parent / "data/scans_v1.fits")[0]
+    assert "CRPIX1" in scan.meta
+    with pytest.warns(UserWarning, match="are not written"):
+        io.write(scan[0, 0, 2:, 2:], tmp_path / "a.fits")
+    assert "CRPIX1" not in fits.getheader(tmp_path / "a.fits")

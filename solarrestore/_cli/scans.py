@@ -15,6 +15,7 @@ from solarrestore._containers.channels import Channels
 from solarrestore._containers.given_optics import warn_of_other_scale
 from solarrestore._containers.samples import for_each_channel
 from solarrestore._containers.scans import ScanPlace
+from solarrestore._polarimetry.modulation import checked
 from solarrestore._warn import collected, naming
 from solarrestore.io._folders import image_files
 from solarrestore.io._scan_files import Labelling, ScanFile
@@ -64,6 +65,8 @@ class Scans:
         continuum = given["continuum"] and options.literal(given["continuum"])
         demodulator = solarrestore.Demodulator(modulation=modulation or None, continuum=continuum)
         demodulator._check_setup()
+        for files in modulation.values():
+            checked(files)
         corrections = _corrections(cameras, plan, masters, reading, labelling)
         steps = {id(step): step for step in corrections.values()}.values()
         paths = [path for files in modulation.values() for path in files]

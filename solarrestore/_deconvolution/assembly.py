@@ -310,6 +310,9 @@ def _add_object(
         exposures=camera.exposures,
         wavelength=placed.wavelength,
         filter_group=group,
+        # A scan's state has a few faint frames and a scene of its own, and so tells little of the
+        # wavefronts beside its wide band. Dozens of them would take most of the time.
+        informs_wavefronts=camera.camera is None,
     )
     level = reference.registration.levels[camera.exposures].mean()
     gain = frames.registration.levels.mean() / level if level else np.nan

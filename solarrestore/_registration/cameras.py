@@ -129,7 +129,9 @@ def place_cameras(
             placements[camera[0]] = placed
             continue
         for channel in camera:
-            is_apart = placed is None or _is_apart(channel, placed.placement, first, workers)
+            is_apart = placed is None or (
+                channel.camera is None and _is_apart(channel, placed.placement, first, workers)
+            )
             placements[channel] = (
                 place_cameras([channel], first, workers)[0] if is_apart else placed
             )

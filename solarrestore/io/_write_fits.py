@@ -13,6 +13,8 @@ from astropy.wcs import WCS
 
 from solarrestore._containers import Container
 from solarrestore._containers.cards import UNCERTAIN, Cards, to_ascii
+from solarrestore._containers.classes import is_a
+from solarrestore._containers.coordinates import low_level
 from solarrestore._containers.stored import StoredArray
 from solarrestore._containers.times import DURATIONS
 from solarrestore._kernels.frames import Array
@@ -55,7 +57,9 @@ def header_of(container: Container) -> fits.Header:
         dates = {key for key in header if key.startswith(("DATE-", "MJD-")) or key in DURATIONS}
         header.update([card for card in coordinates.cards if card.keyword not in dates])
     elif container.wcs is not None:
-        if isinstance(container.wcs, WCS):  # its cards would point to a table that is not there
+        # Its cards would point to a table that is not there, or describe the cube it was cut from.
+        is_cut = is_a(low_level(container.wcs), "astropy.wcs.wcsapi", "SlicedLowLevelWCS")
+        if isinstance(container.wcs, WCS) or is_cut:
             cards.keep_axes(0)
         warn("The coordinates are no linear FITS WCS, so they are not written.")
     if container.unit is not None:
