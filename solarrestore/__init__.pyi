@@ -16,6 +16,8 @@ from ._deconvolution.result import DeconvolutionResult as DeconvolutionResult
 from ._despiking.design import SoftMorphDesign as SoftMorphDesign
 from ._despiking.estimator import SoftMorphFilter as SoftMorphFilter
 from ._despiking.result import DespikingResult as DespikingResult
+from ._known_psf.estimator import KnownPSFDeconvolver as KnownPSFDeconvolver
+from ._known_psf.result import KnownPSFResult as KnownPSFResult
 from ._lucky.estimator import LuckyStacker as LuckyStacker
 from ._lucky.estimator import StackingResult as StackingResult
 from ._pointing.estimator import PointingCorrector as PointingCorrector

@@ -11,6 +11,7 @@ from solarrestore import (
     DarkFlatCorrector,
     FrameAligner,
     FrameSelector,
+    KnownPSFDeconvolver,
     LuckyStacker,
     SeriesAligner,
     SoftMorphFilter,
@@ -31,11 +32,12 @@ class Subject:
     bad: dict
 
 
-IN_PLACE = ("selector", "filter", "corrector")  # these keep each frame's geometry and mask
+IN_PLACE = ("selector", "filter", "corrector", "sharpener")  # each frame keeps its place and mask
 # The cheap solver settings keep the suite quick; accuracy is tested elsewhere.
 _OPEN = {"r0": "50 cm", "corrected_modes": 0}
 _QUICK = {**_OPEN, "effort": 0.25, "max_iter": 2, "tol": 1e300}
 _SPECKLE = SpeckleReconstructor(**OPTICS, **_OPEN)
+_KNOWN_PSF = KnownPSFDeconvolver(psf=1.5, tol=1e-9, max_iter=1)
 NEAREST = [(0, -1), (-1, 0), (-1, 1), (-1, -1)]  # given, as a selection pools all the bursts
 SUBJECTS = [
     Subject(FrameSelector(keep=3), "selector", {"keep": [2, 3]}, {"keep": 1.5}),
@@ -43,6 +45,7 @@ SUBJECTS = [
     Subject(SoftMorphFilter(threshold=0.25), "filter", {"threshold": [0.25, 2]}, {"temporal": 1}),
     # It changes nothing, so that any scale and shape suit it; test_calibration.py has its numbers.
     Subject(DarkFlatCorrector(dark=0), "corrector", {"saturation": [1e5, 1e6]}, {"dark": True}),
+    Subject(_KNOWN_PSF, "sharpener", {"regularization": [1, 9]}, {"psf": -1}),
     Subject(FrameAligner(), "aligner", {"destretch": [True, False]}, {"destretch": "yes"}),
     Subject(SeriesAligner(normalize=False), "aligner", {"window": [3, 9]}, {"window": 1}),
     Subject(CausalARRestorer(neighborhood=NEAREST), "restorer", {"keep": [2, 3]}, {"kappa": 1}),

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import sunpy.map
 from astropy.io import fits
-from astropy.nddata import NDData
+from astropy.nddata import NDData, StdDevUncertainty
 from astropy.time import Time
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
@@ -158,9 +158,9 @@ def test_nesting(subject, run):
     stacked = fitted.transform(np.array([DATA, DATA]))
     assert isinstance(stacked, list if subject.role == "restorer" else np.ndarray)
     assert_array_equal(stacked[1], results[0])
-    if subject.role in ("filter", "corrector"):
+    if subject.role in ("filter", "corrector", "sharpener"):
         assert_array_equal(run(DATA[0]), results[0][0])
-        assert (results[0] != DATA).any() == (subject.role == "filter")
+        assert (results[0] != DATA).any() == (subject.role != "corrector")
         return
     with pytest.raises(ValueError, match=r"needs a burst.*Pass a list"):
         run(DATA[0])
@@ -228,8 +228,9 @@ def test_times_describe_the_frames_used(subject, kind):
 @every_container
 def test_what_lies_under_a_mask_changes_nothing(subject, kind):
     result = _masked_run(subject, kind)[2]
-    assert_array_equal(visible(result), _with_gaps(subject))
-    if masks(result) is not None and subject.role in ("filter", "corrector"):
+    is_weighted = subject.role == "sharpener" and kind in WITH_HEADER
+    assert_array_equal(visible(result), (_weighted if is_weighted else _with_gaps)(subject))
+    if masks(result) is not None and subject.role in ("filter", "corrector", "sharpener"):
         assert_array_equal(masks(result), MASK)
     if masks(result) is not None and subject.role not in IN_PLACE:
         assert_array_equal(masks(result), np.isnan(pixels(result)))
@@ -238,6 +239,15 @@ def test_what_lies_under_a_mask_changes_nothing(subject, kind):
 @cache
 def _with_gaps(subject):
     return clone(subject.estimator).fit_transform(np.where(MASK, np.nan, DATA))
+
+
+@cache
+def _weighted(subject):
+    """The same for an estimator that weighs pixels by the uncertainty that the containers state."""
+    stated = StdDevUncertainty(np.arange(1.0, 7)[:, None, None] * np.ones(DATA.shape))
+    with pytest.warns(SolarRestoreWarning):
+        cube = subject.estimator.transform(NDData(np.where(MASK, np.nan, DATA), stated))
+    return cube.data
 
 
 def test_infinity_and_blank_are_missing(subject, run):
@@ -308,7 +318,8 @@ def test_uncertainty_is_kept_or_dropped_openly(subject, kind):
     burst, _, result, caught = _masked_run(subject, kind)
     is_stacker = isinstance(subject.estimator, LuckyStacker)
     is_series = isinstance(subject.estimator, SeriesAligner)
-    assert len(caught) == (subject.role not in IN_PLACE and not (is_stacker or is_series))
+    mixes_pixels = subject.role not in IN_PLACE or subject.role == "sharpener"
+    assert len(caught) == (mixes_pixels and not (is_stacker or is_series))
     if is_stacker:
         assert_array_equal(result.uncertainty.array > 0, ~np.isnan(result.data))
         return
@@ -447,7 +458,7 @@ def test_a_bad_parameter_is_named(subject, run):
     ],
 )
 def test_bad_input_is_explained(subject, run, burst, message):
-    on_its_own = {"filter": "frame", "corrector": "frame 0"}.get(subject.role)
+    on_its_own = {"filter": "frame", "corrector": "frame 0", "sharpener": "frame"}.get(subject.role)
     if on_its_own and message.startswith(on_its_own):
         assert [np.isnan(frame).tolist() for frame in run(burst)] == [
             np.isnan(f).tolist() for f in burst

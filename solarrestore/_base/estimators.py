@@ -111,6 +111,7 @@ class BurstEstimator(ImageEstimator):
 
     _least_frames, _least_side, _yields = 2, 16, Yield.SOME_FRAMES
     _turns_back = True  # the frames after a meridian flip
+    _for_one_image = ""  # what the error adds for a user who has no burst
     _takes_channels = False  # if it does not, unpacking `Channels` raises an error that explains
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -179,6 +180,7 @@ class BurstEstimator(ImageEstimator):
             raise ValueError(
                 f"{type(self).__name__} needs a burst, but got one image. Pass a list of frames, a "
                 "MapSequence or a 3-D array with the frames along its first axis."
+                + self._for_one_image
             )
         for sample in samples.each:
             estimator = self._for_sample(sample)
@@ -192,6 +194,8 @@ class BurstEstimator(ImageEstimator):
             raise ValueError(
                 f"{name} needs at least {self._least_frames} frames, but got {len(burst)}. "
                 "Pass a longer burst, or keep more frames."
+                + self._for_one_image
+                * (len(burst) == 1)
             )
         if min(burst.shape) < self._least_side:
             raise ValueError(
@@ -237,6 +241,7 @@ class Restorer(BurstEstimator, Generic[Result]):
     """Turns each burst into one image."""
 
     _yields = Yield.IMAGE
+    _for_one_image = " To sharpen one image whose PSF is known, use KnownPSFDeconvolver."
 
     def restore(self, burst: Any) -> Result:
         """Restore one burst, and keep what was found on the way.

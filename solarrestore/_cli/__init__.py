@@ -6,6 +6,7 @@ import click
 
 from solarrestore._cli.align import align
 from solarrestore._cli.apply import apply
+from solarrestore._cli.deconvolve import deconvolve
 from solarrestore._cli.demo import demo
 from solarrestore._cli.despike import despike
 from solarrestore._cli.info import info
@@ -29,7 +30,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[align, apply, demo, despike, info, restore, score],
+    commands=[align, apply, deconvolve, demo, despike, info, restore, score],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="solarrestore")

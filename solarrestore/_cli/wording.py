@@ -15,11 +15,13 @@ from solarrestore._cli.options import METHODS
 _CLASSES = {name: f"--method {method}" for method, name in METHODS.items()} | {
     "DarkFlatCorrector": "--dark and --flat",
     "FrameSelector": "--keep",
+    "KnownPSFDeconvolver": "solarrestore deconvolve",
     "PointingCorrector": "--reference",
     "SeriesAligner": "solarrestore align",
     "SoftMorphDesign": "design",
     "SoftMorphFilter": "solarrestore despike",
 }
+_ONE_ESTIMATOR = {"deconvolve": "KnownPSFDeconvolver", "despike": "SoftMorphFilter"}
 _OPTICS = "diameter, wavelength and pixel_scale"
 # These options share their name with no parameter, or with one that means something else.
 _NO_PARAMETERS = {"frames", "mask", "method", "name", "output", "plot", "preview"}
@@ -65,8 +67,8 @@ class Wording:
         settings = {
             field.name: f"--set NAME.{field.name}" for field in fields(solarrestore.Channel)
         }
-        if command.name == "despike":
-            names, settings = ["SoftMorphFilter"], {}
+        if command.name in _ONE_ESTIMATOR:
+            names, settings = [_ONE_ESTIMATOR[command.name]], {}
         for name in names:
             settings |= {key: f"--set {key}" for key in getattr(solarrestore, name)().get_params()}
         for key in "burst", "channel_axis":  # the commands fill these in

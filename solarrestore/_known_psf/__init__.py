@@ -1,0 +1,1 @@
+"""Deconvolution of single images whose PSF is known."""

@@ -1,0 +1,151 @@
+"""Deconvolves one image, by turns solving for the scene and measuring how rough it is.
+
+    x = argmin  sum (d - h * x)**2 / n  +  strength * sum e(x) / s
+
+`noise` has n, `prior` has e and s, and `equations` finds the minimum. The prior does not see the
+mean level, so the weighted residuals sum to zero, and the flux is kept.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from solarrestore._kernels.frames import Array
+from solarrestore._kernels.gaps import filled
+from solarrestore._kernels.smoothing import box_mean
+from solarrestore._known_psf.blur import Blur
+from solarrestore._known_psf.equations import Equations
+from solarrestore._known_psf.noise import LEVEL_BOX, Noise, measure_noise
+from solarrestore._known_psf.prior import Prior, fit_prior, roughness
+
+# The roughness is measured at least and at most so often. The rounds in between are for a scene
+# that still dips below its zero, as beside a flare.
+_LEAST_ROUNDS, _MOST_ROUNDS = 2, 10
+_DEEPEST_DIP = 3.0  # standard deviations of the noise
+_ROUGH_TOL = 10  # times the tolerance; the roughness is an average, and needs no exact scene
+_BOXES = 15, 5  # pixels a side; the wider one steadies the narrower where that holds little signal
+# The Sun's spectrum steepens toward fine scales, so a power law that fits the measured frequencies
+# promises too much beyond them. On simulated EUV and photospheric images the best factor lay
+# between 1 and 3, and this one was never 3% worse than it.
+_STEEPENING = 2.0
+_STEEPEST = 1.0  # a positive scene changes from pixel to pixel by no more than its own brightness
+_MAP_DRAWS, _MAP_BOX = 8, 5  # together 200 values, which give a deviation to about 10%
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The user's choices."""
+
+    regularization: float
+    tol: float
+    max_iter: int
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """The errors of a solution, whose equations were solved in units of ``scale``."""
+
+    equations: Equations
+    variance: Array
+    scale: float
+    settings: Settings
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Return one random error for each pixel."""
+        error = self.equations.draw_error(rng, self.settings.tol, self.settings.max_iter)
+        return self.scale * error[self.equations.blur.inside].astype(float)
+
+    def deviation(self) -> Array:
+        """Return each pixel's standard deviation.
+
+        It is known in closed form where the weights are even. Draws correct that near edges, gaps
+        and bright sources.
+        """
+        inside, rng = self.equations.blur.inside, np.random.default_rng(0)
+        ratio = self.variance * self.equations.stiffness
+        even = (self.variance * self.equations.prior.error_variance(ratio))[inside]
+        drawn = sum((self.draw(rng) / self.scale) ** 2 for _ in range(_MAP_DRAWS)) / _MAP_DRAWS
+        return self.scale * np.sqrt(even * box_mean(drawn / even, _MAP_BOX), dtype=float)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A deconvolved image, and the rms of the ``noise`` that it had."""
+
+    scene: Array
+    noise: float = np.nan
+    n_iter: int = 0
+    converged: bool = True
+    posterior: Posterior | None = None
+
+
+def deconvolve(
+    image: Array, unused: Array, psf: Array, settings: Settings, stated: Array | None = None
+) -> tuple[Solution, Array]:
+    """Return the solution for an image with NaN in its gaps, and the image that it predicts.
+
+    The ``unused`` pixels get no weight. ``stated`` variances count where they exceed the measured.
+    """
+    scale = float(np.nanmax(np.abs(image)))
+    image = (image / scale).astype(np.float32)
+    blur, whole = Blur(psf, image.shape), filled(image)
+    level = box_mean(whole, LEVEL_BOX)
+    noise = measure_noise(image, level)
+    prior, excess = fit_prior(whole, noise.variance(level), blur.near_psf)
+    noise = Noise(excess * noise.floor, excess * noise.gain, noise.darkest)
+    least: Array | float = 0.0
+    if stated is not None:
+        least = blur.widened(np.nan_to_num(stated / scale**2).astype(np.float32), "symmetric")
+    # Signed data have no zero to stay above, and this puts it out of their reach.
+    zero = 2 * min(float(level.min()), 0)
+    is_used = blur.widened(np.isfinite(image) & ~unused)
+    scene = blur.widened(level, "symmetric")
+    variance = np.maximum(noise.variance(scene), least)
+    spread = variance / np.float32(prior.ratio)
+    far = blur.far_light(whole)
+    del image, level
+
+    n_iter, tol = 0, _ROUGH_TOL * settings.tol
+    for turn in range(1, _MOST_ROUNDS + 1):
+        equations = Equations(blur, prior, is_used / variance, 1 / spread)
+        n_iter += equations.improve(scene, blur.widened(whole - far), tol, settings.max_iter)[0]
+        del equations
+        spread = _local_spread(scene, prior, variance, spread, is_used, zero)
+        # Weights from the data themselves would favour the pixels that noise has lowered.
+        expected = blur.forward(scene)
+        expected[blur.inside] += far
+        variance = np.maximum(noise.variance(box_mean(expected, 3)), least)
+        del expected
+        has_dip = (scene < zero - _DEEPEST_DIP * np.sqrt(variance))[is_used].any()
+        if turn >= _LEAST_ROUNDS and not has_dip:
+            break
+
+    far = blur.far_light(scene[blur.inside])
+    stiffness = np.float32(_STEEPENING * settings.regularization) / spread
+    del spread
+    equations = Equations(blur, prior, is_used / variance, stiffness)
+    data = blur.widened(whole - far)
+    del whole
+    last, converged = equations.improve(scene, data, settings.tol, settings.max_iter)
+    del data
+    rms = scale * float(np.sqrt(variance[blur.inside].mean(dtype=float)))
+    posterior = Posterior(equations, variance, scale, settings)
+    predicted = scale * (blur.forward(scene)[blur.inside] + far)
+    solution = Solution(scale * scene[blur.inside], rms, n_iter + last, converged, posterior)
+    return solution, predicted
+
+
+def _local_spread(
+    scene: Array, prior: Prior, variance: Array, spread: Array, is_used: Array, zero: float
+) -> Array:
+    """Return the prior's next variance s."""
+    rough = box_mean(roughness(scene, prior.curvature) * is_used, 3)
+    determined = box_mean(prior.determined(variance / spread) * is_used, 3)
+    for box in _BOXES:
+        # The earlier estimate counts as one measurement, so it stays where there is no other.
+        one = np.float32(1 / box**2)
+        spread = (box_mean(rough, box) + one * spread) / (box_mean(determined, box) + one)
+    del rough, determined
+    # The boxes lend a flare's roughness to the faint corona beside it, which would then ring.
+    limit = (_STEEPEST * np.maximum(scene - zero, 0)) ** 2 + variance
+    return 1 / (1 / spread + 1 / limit)
