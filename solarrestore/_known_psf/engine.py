@@ -12,23 +12,22 @@ import numpy as np
 
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.gaps import filled
+from solarrestore._kernels.jit import kernel
 from solarrestore._kernels.smoothing import box_mean
 from solarrestore._known_psf.blur import Blur
 from solarrestore._known_psf.equations import Equations
 from solarrestore._known_psf.noise import LEVEL_BOX, Noise, measure_noise
 from solarrestore._known_psf.prior import Prior, fit_prior, roughness
 
-# The roughness is measured at least and at most so often. The rounds in between are for a scene
-# that still dips below its zero, as beside a flare.
-_LEAST_ROUNDS, _MOST_ROUNDS = 2, 10
-_DEEPEST_DIP = 3.0  # standard deviations of the noise
+# The rounds end when no pixel moves by more than this share of its brightness, beyond so many
+# standard deviations of the noise. Beside a flare or the limb, that takes the most.
+_SETTLED, _CHANCE, _MOST_ROUNDS = 0.15, 3.0, 10
 _ROUGH_TOL = 10  # times the tolerance; the roughness is an average, and needs no exact scene
 _BOXES = 15, 5  # pixels a side; the wider one steadies the narrower where that holds little signal
 # The Sun's spectrum steepens toward fine scales, so a power law that fits the measured frequencies
 # promises too much beyond them. On simulated EUV and photospheric images the best factor lay
 # between 1 and 3, and this one was never 3% worse than it.
 _STEEPENING = 2.0
-_STEEPEST = 1.0  # a positive scene changes from pixel to pixel by no more than its own brightness
 _MAP_DRAWS, _MAP_BOX = 8, 5  # together 200 values, which give a deviation to about 10%
 
 
@@ -106,19 +105,21 @@ def deconvolve(
     del image, level
 
     n_iter, tol = 0, _ROUGH_TOL * settings.tol
-    for turn in range(1, _MOST_ROUNDS + 1):
+    brightness = np.maximum(scene - zero, 0)
+    for _ in range(_MOST_ROUNDS):
         equations = Equations(blur, prior, is_used / variance, 1 / spread)
         n_iter += equations.improve(scene, blur.widened(whole - far), tol, settings.max_iter)[0]
         del equations
-        spread = _local_spread(scene, prior, variance, spread, is_used, zero)
+        has_moved = _follow(brightness, scene, zero, variance, is_used)
+        spread = _local_spread(scene, prior, variance, spread, is_used, brightness)
         # Weights from the data themselves would favour the pixels that noise has lowered.
         expected = blur.forward(scene)
         expected[blur.inside] += far
         variance = np.maximum(noise.variance(box_mean(expected, 3)), least)
         del expected
-        has_dip = (scene < zero - _DEEPEST_DIP * np.sqrt(variance))[is_used].any()
-        if turn >= _LEAST_ROUNDS and not has_dip:
+        if not has_moved:
             break
+    del brightness
 
     far = blur.far_light(scene[blur.inside])
     stiffness = np.float32(_STEEPENING * settings.regularization) / spread
@@ -135,8 +136,24 @@ def deconvolve(
     return solution, predicted
 
 
+@kernel
+def _follow(brightness: Array, scene: Array, zero: float, variance: Array, is_used: Array) -> bool:
+    """Move the brightness halfway to the scene's, and tell whether they differed by much.
+
+    A whole step would swing for ever between a bright ring and a dark one.
+    """
+    has_moved = False
+    for y in range(scene.shape[0]):
+        for x in range(scene.shape[1]):
+            old, new = brightness[y, x], scene[y, x] - zero
+            allowed = _SETTLED * old + _CHANCE * np.sqrt(variance[y, x])
+            has_moved |= is_used[y, x] & (abs(new - old) > allowed)
+            brightness[y, x] = (old + max(new, 0)) / 2
+    return has_moved
+
+
 def _local_spread(
-    scene: Array, prior: Prior, variance: Array, spread: Array, is_used: Array, zero: float
+    scene: Array, prior: Prior, variance: Array, spread: Array, is_used: Array, brightness: Array
 ) -> Array:
     """Return the prior's next variance s."""
     rough = box_mean(roughness(scene, prior.curvature) * is_used, 3)
@@ -147,5 +164,6 @@ def _local_spread(
         spread = (box_mean(rough, box) + one * spread) / (box_mean(determined, box) + one)
     del rough, determined
     # The boxes lend a flare's roughness to the faint corona beside it, which would then ring.
-    limit = (_STEEPEST * np.maximum(scene - zero, 0)) ** 2 + variance
+    # But a positive scene changes from pixel to pixel by no more than its own brightness.
+    limit = brightness**2 + variance
     return 1 / (1 / spread + 1 / limit)
