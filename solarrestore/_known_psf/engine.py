@@ -6,6 +6,7 @@
 mean level, so the weighted residuals sum to zero, and the flux is kept.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +30,8 @@ _BOXES = 15, 5  # pixels a side; the wider one steadies the narrower where that 
 # between 1 and 3, and this one was never 3% worse than it.
 _STEEPENING = 2.0
 _MAP_DRAWS, _MAP_BOX = 8, 5  # together 200 values, which give a deviation to about 10%
+
+Prediction = Callable[[], Array]  # blurs a solution again, which only its score needs
 
 
 @dataclass(frozen=True)
@@ -80,7 +83,7 @@ class Solution:
 
 def deconvolve(
     image: Array, unused: Array, psf: Array, settings: Settings, stated: Array | None = None
-) -> tuple[Solution, Array]:
+) -> tuple[Solution, Prediction]:
     """Return the solution for an image with NaN in its gaps, and the image that it predicts.
 
     The ``unused`` pixels get no weight. ``stated`` variances count where they exceed the measured.
@@ -106,16 +109,19 @@ def deconvolve(
 
     n_iter, tol = 0, _ROUGH_TOL * settings.tol
     brightness = np.maximum(scene - zero, 0)
+    blurred = blur.forward(scene)
     for _ in range(_MOST_ROUNDS):
         equations = Equations(blur, prior, is_used / variance, 1 / spread)
-        n_iter += equations.improve(scene, blur.widened(whole - far), tol, settings.max_iter)[0]
-        del equations
+        blurred[blur.inside] -= whole - far
+        n_iter += equations.improve(scene, blurred, tol, settings.max_iter)[0]
+        del equations, blurred
         has_moved = _follow(brightness, scene, zero, variance, is_used)
         spread = _local_spread(scene, prior, variance, spread, is_used, brightness)
         # Weights from the data themselves would favour the pixels that noise has lowered.
-        expected = blur.forward(scene)
+        blurred = blur.forward(scene)
+        expected = box_mean(blurred, 3)
         expected[blur.inside] += far
-        variance = np.maximum(noise.variance(box_mean(expected, 3)), least)
+        variance = np.maximum(noise.variance(expected), least)
         del expected
         if not has_moved:
             break
@@ -125,15 +131,14 @@ def deconvolve(
     stiffness = np.float32(_STEEPENING * settings.regularization) / spread
     del spread
     equations = Equations(blur, prior, is_used / variance, stiffness)
-    data = blur.widened(whole - far)
+    blurred[blur.inside] -= whole - far
     del whole
-    last, converged = equations.improve(scene, data, settings.tol, settings.max_iter)
-    del data
+    last, converged = equations.improve(scene, blurred, settings.tol, settings.max_iter)
+    del blurred
     rms = scale * float(np.sqrt(variance[blur.inside].mean(dtype=float)))
     posterior = Posterior(equations, variance, scale, settings)
-    predicted = scale * (blur.forward(scene)[blur.inside] + far)
     solution = Solution(scale * scene[blur.inside], rms, n_iter + last, converged, posterior)
-    return solution, predicted
+    return solution, lambda: scale * (blur.forward(scene)[blur.inside] + far)
 
 
 @kernel

@@ -5,17 +5,23 @@
 W is the inverse of the noise's variance, and zero in the margin and the gaps. R is the prior's
 matrix, with the local stiffness 1 / s. They are solved by conjugate gradients. The preconditioner
 is the Wiener filter's denominator for typical weights, between two scalings by the local ones.
+
+It suits a flare badly, which then takes many times the iterations of the rest. So once only a few
+places are left, each is solved in a small window, with the scene around it held fixed.
 """
 
 import numpy as np
+from scipy import ndimage
 
-from solarrestore._kernels.frames import Array
+from solarrestore._kernels.frames import Array, Window, window_shape
 from solarrestore._kernels.jit import kernel
 from solarrestore._kernels.smoothing import box_mean
 from solarrestore._known_psf.blur import Blur, filtered
 from solarrestore._known_psf.prior import Prior, add_smoothing, random_smoothing
 
 _BLOCK = 32  # pixels a side; each block must converge, or a small flare would be lost in the mean
+_WINDOWS_SHARE = 0.25  # of the field; larger windows would save less than it costs to set them up
+_WINDOW_TOL = 0.3  # of the tolerance, which leaves room for the windows' effect on each other
 
 
 class Equations:
@@ -35,12 +41,14 @@ class Equations:
         )
         self._scaling = 1 / np.sqrt(local)
 
-    def improve(self, scene: Array, data: Array, tol: float, max_iter: int) -> tuple[int, bool]:
-        """Bring a scene to the solution, in place. Return the iterations, and whether it is."""
-        residual = self.blur.forward(scene)
-        residual -= data
-        residual *= self.weights
-        residual = self.blur.adjoint(residual)
+    def improve(self, scene: Array, misfit: Array, tol: float, max_iter: int) -> tuple[int, bool]:
+        """Bring a scene to the solution, in place. Return the iterations, and whether it is.
+
+        ``misfit`` is H x - d for the scene as it is. Its memory is used again.
+        """
+        misfit *= self.weights
+        residual = misfit
+        residual[:] = self.blur.adjoint(misfit)
         add_smoothing(residual, scene, self.stiffness, self.prior.curvature)
         return self._descend(scene, np.negative(residual, out=residual), tol, max_iter)
 
@@ -69,23 +77,65 @@ class Equations:
         self, scene: Array, residual: Array, tol: float, max_iter: int
     ) -> tuple[int, bool]:
         direction, previous = np.zeros_like(scene), np.inf
+        # Windows cannot mend an error that is wider than they are, so they get ever rarer turns.
+        windows_from = 0
         for iteration in range(max_iter + 1):
             step = self._preconditioned(residual)
             # This is about what chi-square could still gain, block by block.
             gains = _block_products(residual, step)
-            if gains.max() <= tol * _BLOCK**2:
+            is_open = ~(gains <= tol * _BLOCK**2)
+            if not is_open.any():
                 return iteration, True
             if iteration == max_iter:
                 break
-            gain = float(gains.sum())
-            _combine(direction, gain / previous, step, 1.0)
+            if iteration >= windows_from and (windows := self._windows(is_open)):
+                direction[:] = 0
+                for window in windows:
+                    direction[window] += self._solved_in(window, residual, tol, max_iter)
+                gain = float(_block_products(residual, direction).sum())
+                previous, windows_from = np.inf, 2 * iteration + 1
+            else:
+                gain = float(gains.sum())
+                _combine(direction, gain / previous, step, 1.0)
+                previous = gain
             del step
-            change, previous = self._applied(direction), gain
-            length = gain / float(_block_products(direction, change).sum())
+            change = self._applied(direction)
+            length = gain / (float(_block_products(direction, change).sum()) or np.inf)
             _combine(scene, 1.0, direction, length)
             _combine(residual, 1.0, change, -length)
             del change
         return max_iter, False
+
+    def _windows(self, is_open: Array) -> list[Window]:
+        """Return windows around the unconverged blocks, or none if those would save no time."""
+        labels, _ = ndimage.label(ndimage.binary_dilation(is_open, np.ones((3, 3), bool)))
+        rows, columns = self.blur.shape
+        windows = [
+            (
+                slice(down.start * _BLOCK, min(down.stop * _BLOCK, rows)),
+                slice(across.start * _BLOCK, min(across.stop * _BLOCK, columns)),
+            )
+            for down, across in ndimage.find_objects(labels)
+        ]
+        area = sum(np.prod(np.add(window_shape(w), self.blur.near_psf.shape)) for w in windows)
+        return windows if area < _WINDOWS_SHARE * rows * columns else []
+
+    def _solved_in(self, window: Window, residual: Array, tol: float, max_iter: int) -> Array:
+        """Return the best change to the scene that stays within a window."""
+        blur = Blur(self.blur.near_psf, window_shape(window))
+        around = np.ix_(
+            *(
+                (np.arange(n) + part.start - inside.start) % whole
+                for n, part, inside, whole in zip(
+                    blur.shape, window, blur.inside, self.blur.shape, strict=True
+                )
+            )
+        )
+        local = Equations(blur, self.prior, self.weights[around], self.stiffness[around])
+        local._scaling = blur.widened(local._scaling[blur.inside])
+        change = np.zeros(blur.shape, np.float32)
+        local._descend(change, residual[around], _WINDOW_TOL * tol, max_iter)
+        return change[blur.inside]
 
 
 @kernel

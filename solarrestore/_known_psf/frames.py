@@ -11,7 +11,7 @@ from solarrestore._containers.variances import stated_variances
 from solarrestore._kernels.frames import Array, whole
 from solarrestore._kernels.gaps import filled
 from solarrestore._kernels.smoothing import box_mean
-from solarrestore._known_psf.engine import Settings, Solution, deconvolve
+from solarrestore._known_psf.engine import Prediction, Settings, Solution, deconvolve
 from solarrestore._known_psf.noise import LEVEL_BOX, measure_noise
 from solarrestore._known_psf.richardson_lucy import richardson_lucy
 from solarrestore._warn import warn
@@ -60,7 +60,7 @@ class Frames:
                 "extrapolation there: do not measure it.",
                 QualityWarning,
             )
-        solution, _ = self._solve(index, image, unused)
+        solution = self._solve(index, image, unused)[0]
         if not solution.converged:
             warn(
                 f"{self._name(index)} did not converge. Check the PSF, or raise max_iter.",
@@ -86,7 +86,7 @@ class Frames:
         scale = np.nanmax(np.abs(image))
         level = box_mean(filled(image / scale), LEVEL_BOX)
         variance = measure_noise(image / scale, level).variance(level)
-        squares = (((predicted - image) / scale) ** 2 / variance)[held_out]
+        squares = (((predicted() - image) / scale) ** 2 / variance)[held_out]
         return float(np.sqrt(squares.sum() / max(squares.size, 1)))
 
     def _name(self, index: int) -> str:
@@ -101,7 +101,7 @@ class Frames:
             raise ValueError("saturation must be above the darkest pixel. Check its unit.")
         return unused
 
-    def _solve(self, index: int, image: Array, unused: Array) -> tuple[Solution, Array]:
+    def _solve(self, index: int, image: Array, unused: Array) -> tuple[Solution, Prediction]:
         frame, place = alone(self.burst, index)
         psf = self.psf_for(frame)
         if self.n_iter:

@@ -11,12 +11,14 @@ from scipy import fft
 
 from solarrestore._kernels.frames import Array
 from solarrestore._known_psf.blur import filtered, imaging_of
-from solarrestore._known_psf.engine import Solution
+from solarrestore._known_psf.engine import Prediction, Solution
 
 _DARKEST = 1e-12  # of the brightest pixel; it keeps rounding from making a divisor zero
 
 
-def richardson_lucy(image: Array, unused: Array, psf: Array, n_iter: int) -> tuple[Solution, Array]:
+def richardson_lucy(
+    image: Array, unused: Array, psf: Array, n_iter: int
+) -> tuple[Solution, Prediction]:
     """Return the solution for an image that is nowhere negative, and the image that it predicts."""
     rows, columns = (
         fft.next_fast_len(max(n + side // 2, side), real=True)
@@ -35,4 +37,4 @@ def richardson_lucy(image: Array, unused: Array, psf: Array, n_iter: int) -> tup
     for _ in range(n_iter):
         ratio[inside] = np.where(is_used, data / np.maximum(predicted(), _DARKEST), 1)
         scene *= np.maximum(filtered(ratio, lambda spectrum: imaging.adjoint(spectrum[None])), 0)
-    return Solution(scale * scene[inside], n_iter=n_iter), scale * predicted()
+    return Solution(scale * scene[inside], n_iter=n_iter), lambda: scale * predicted()
