@@ -9,7 +9,6 @@ worked out from an estimate of the scene, and taken off the data.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -48,8 +47,6 @@ class Blur:
         )
         self.near_psf = psf[self._near]
         self.imaging = imaging_of(self.near_psf, self.shape)
-        # For one frame the adjoint is the blur by the mirrored PSF, which is thrice as fast.
-        self._mirrored = replace(self.imaging, otfs=self.imaging.otfs.conj())
 
     def forward(self, scene: Array) -> Array:
         """Return the scene under the near part of the PSF, margin included."""
@@ -57,7 +54,14 @@ class Blur:
 
     def adjoint(self, image: Array) -> Array:
         """Return the transpose of `forward`."""
-        return filtered(image, lambda spectrum: self._mirrored.forward(spectrum)[0])
+
+        # For one frame that is the blur of the image turned by half a circle, turned back. It
+        # takes a third of the time of the operator's own adjoint, which sums over frames.
+        def turned_blur(spectrum: Array) -> Array:
+            blurred = self.imaging.forward(np.conj(spectrum, out=spectrum))[0]
+            return np.conj(blurred, out=blurred)
+
+        return filtered(image, turned_blur)
 
     def widened(self, image: Array, mode: Any = "constant") -> Array:
         """Return an image with a margin, as `numpy.pad` fills it."""

@@ -17,7 +17,7 @@ from solarrestore._kernels.jit import kernel
 from solarrestore._kernels.smoothing import box_mean
 from solarrestore._known_psf.blur import Blur
 from solarrestore._known_psf.equations import Equations
-from solarrestore._known_psf.noise import LEVEL_BOX, Noise, measure_noise
+from solarrestore._known_psf.noise import LEVEL_BOX, measure_noise, residual_excess
 from solarrestore._known_psf.prior import Prior, fit_prior, roughness
 
 # The rounds end when no pixel moves by more than this share of its brightness, beyond so many
@@ -26,7 +26,7 @@ _SETTLED, _CHANCE, _MOST_ROUNDS = 0.15, 3.0, 10
 _ROUGH_TOL = 10  # times the tolerance; the roughness is an average, and needs no exact scene
 _BOXES = 15, 5  # pixels a side; the wider one steadies the narrower where that holds little signal
 # The Sun's spectrum steepens toward fine scales, so a power law that fits the measured frequencies
-# promises too much beyond them. On simulated EUV and photospheric images the best factor lay
+# promises too much beyond them. On six simulated EUV and photospheric images the best factor lay
 # between 1 and 3, and this one was never 3% worse than it.
 _STEEPENING = 2.0
 _MAP_DRAWS, _MAP_BOX = 8, 5  # together 200 values, which give a deviation to about 10%
@@ -72,13 +72,14 @@ class Posterior:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """A deconvolved image, and the rms of the ``noise`` that it had."""
+    """A deconvolved image, the rms of its ``noise``, and its residuals' ``excess`` over white."""
 
     scene: Array
     noise: float = np.nan
     n_iter: int = 0
     converged: bool = True
     posterior: Posterior | None = None
+    excess: float = 1.0
 
 
 def deconvolve(
@@ -91,10 +92,9 @@ def deconvolve(
     scale = float(np.nanmax(np.abs(image)))
     image = (image / scale).astype(np.float32)
     blur, whole = Blur(psf, image.shape), filled(image)
-    level = box_mean(whole, LEVEL_BOX)
+    inside, level = blur.inside, box_mean(whole, LEVEL_BOX)
     noise = measure_noise(image, level)
-    prior, excess = fit_prior(whole, noise.variance(level), blur.near_psf)
-    noise = Noise(excess * noise.floor, excess * noise.gain, noise.darkest)
+    prior, most_excess = fit_prior(whole, noise.variance(level), blur.near_psf)
     least: Array | float = 0.0
     if stated is not None:
         least = blur.widened(np.nan_to_num(stated / scale**2).astype(np.float32), "symmetric")
@@ -102,43 +102,51 @@ def deconvolve(
     zero = 2 * min(float(level.min()), 0)
     is_used = blur.widened(np.isfinite(image) & ~unused)
     scene = blur.widened(level, "symmetric")
-    variance = np.maximum(noise.variance(scene), least)
+    variance = np.maximum(most_excess * noise.variance(scene), least)
     spread = variance / np.float32(prior.ratio)
     far = blur.far_light(whole)
-    del image, level
+    data = whole - far
+    del image, level, whole
 
     n_iter, tol = 0, _ROUGH_TOL * settings.tol
     brightness = np.maximum(scene - zero, 0)
     blurred = blur.forward(scene)
     for _ in range(_MOST_ROUNDS):
         equations = Equations(blur, prior, is_used / variance, 1 / spread)
-        blurred[blur.inside] -= whole - far
+        blurred[inside] -= data
         n_iter += equations.improve(scene, blurred, tol, settings.max_iter)[0]
         del equations, blurred
         has_moved = _follow(brightness, scene, zero, variance, is_used)
-        spread = _local_spread(scene, prior, variance, spread, is_used, brightness)
+        determined = prior.determined(variance / spread)
+        determined *= is_used
+        spread = _local_spread(scene, prior, variance, spread, determined, is_used, brightness)
         # Weights from the data themselves would favour the pixels that noise has lowered.
         blurred = blur.forward(scene)
         expected = box_mean(blurred, 3)
-        expected[blur.inside] += far
-        variance = np.maximum(noise.variance(expected), least)
-        del expected
+        expected[inside] += far
+        excess = residual_excess(data, blurred[inside], expected[inside], determined[inside], noise)
+        # The residuals average the noise from the finest scale to that where the Sun fades into
+        # it. If it rises steadily on the way, the square of their excess is its value there.
+        factor = min(max(excess, 1) ** 2, most_excess)
+        variance = np.maximum(factor * noise.variance(expected), least)
+        del expected, determined
         if not has_moved:
             break
     del brightness
 
-    far = blur.far_light(scene[blur.inside])
+    data += far
+    far = blur.far_light(scene[inside])
     stiffness = np.float32(_STEEPENING * settings.regularization) / spread
     del spread
     equations = Equations(blur, prior, is_used / variance, stiffness)
-    blurred[blur.inside] -= whole - far
-    del whole
+    blurred[inside] -= data - far
+    del data
     last, converged = equations.improve(scene, blurred, settings.tol, settings.max_iter)
     del blurred
-    rms = scale * float(np.sqrt(variance[blur.inside].mean(dtype=float)))
+    rms = scale * float(np.sqrt(variance[inside].mean(dtype=float)))
     posterior = Posterior(equations, variance, scale, settings)
-    solution = Solution(scale * scene[blur.inside], rms, n_iter + last, converged, posterior)
-    return solution, lambda: scale * (blur.forward(scene)[blur.inside] + far)
+    solution = Solution(scale * scene[inside], rms, n_iter + last, converged, posterior, excess)
+    return solution, lambda: scale * (blur.forward(scene)[inside] + far)
 
 
 @kernel
@@ -158,11 +166,17 @@ def _follow(brightness: Array, scene: Array, zero: float, variance: Array, is_us
 
 
 def _local_spread(
-    scene: Array, prior: Prior, variance: Array, spread: Array, is_used: Array, brightness: Array
+    scene: Array,
+    prior: Prior,
+    variance: Array,
+    spread: Array,
+    determined: Array,
+    is_used: Array,
+    brightness: Array,
 ) -> Array:
     """Return the prior's next variance s."""
     rough = box_mean(roughness(scene, prior.curvature) * is_used, 3)
-    determined = box_mean(prior.determined(variance / spread) * is_used, 3)
+    determined = box_mean(determined, 3)
     for box in _BOXES:
         # The earlier estimate counts as one measurement, so it stays where there is no other.
         one = np.float32(1 / box**2)

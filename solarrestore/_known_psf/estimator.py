@@ -1,5 +1,6 @@
 """The deconvolver for images whose PSF is known."""
 
+import math
 import os
 from copy import copy
 from dataclasses import replace
@@ -329,7 +330,7 @@ class KnownPSFDeconvolver(ImageEstimator):
             errors = _deviation(solution) if self.uncertainty else None
             return replace(solution, posterior=None), errors
 
-        workers = self._workers.within_memory(_BYTES_A_PIXEL * np.prod(burst.frame_shape(0)))
+        workers = self._workers.within_memory(_BYTES_A_PIXEL * math.prod(burst.frame_shape(0)))
         with serial_blas():
             solved = list(workers.map(solve, range(len(burst)), "Deconvolving"))
         return self._rebuilt(burst, [one for one, _ in solved], [errors for _, errors in solved])

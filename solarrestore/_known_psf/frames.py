@@ -17,6 +17,7 @@ from solarrestore._known_psf.richardson_lucy import richardson_lucy
 from solarrestore._warn import warn
 from solarrestore.exceptions import ConvergenceWarning, QualityWarning
 
+_MOST_EXCESS = 2.0  # of the residuals' variance over the noise's; a sound model leaves about 1
 _HELD_OUT = 0.1  # of the pixels; the rest then need nearly the strength that all would
 
 
@@ -65,6 +66,13 @@ class Frames:
             warn(
                 f"{self._name(index)} did not converge. Check the PSF, or raise max_iter.",
                 ConvergenceWarning,
+            )
+        if solution.excess > _MOST_EXCESS:
+            warn(
+                f"{self._name(index)} has fine detail that is neither white noise nor passed by "
+                "the PSF. It was probably compressed or resampled, or the PSF is too wide. Fine "
+                "grain in the result may be false: check the PSF, or raise regularization.",
+                QualityWarning,
             )
         solution.scene[np.isnan(image)] = np.nan
         return solution

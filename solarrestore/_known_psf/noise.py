@@ -3,7 +3,8 @@
     variance = floor + gain * max(intensity - darkest, 0)
 
 That holds for photon noise with read noise, whatever the unit and the offset. It is fitted to the
-finest scale of the image, where a PSF leaves least of the Sun.
+finest scale of the image, where a PSF leaves least of the Sun. Compression and resampling smooth
+the noise at that very scale, which shows as residuals that exceed it.
 """
 
 from dataclasses import dataclass
@@ -58,6 +59,20 @@ def measure_noise(image: Array, level: Array) -> Noise:
     # Where no photon came, the expected count is known only to one photon in the box.
     floor = max(floor, min(gain**2 / LEVEL_BOX**2, variances.mean()), least)
     return Noise(float(floor), float(gain), darkest)
+
+
+def residual_excess(
+    data: Array, blurred: Array, level: Array, determined: Array, noise: Noise
+) -> float:
+    """Return the residuals' variance over the noise's. The fit absorbs the ``determined`` share."""
+    step = max(int(np.sqrt(data.size / _MOST_SAMPLES)), 1)
+    some = np.s_[::step, ::step]
+    # Where the fit absorbs most of the noise, what is left tells more of the prior than of it.
+    usable = (determined[some] > 0) & (determined[some] < 0.5)
+    if usable.sum() < _LEAST_IN_BIN:
+        return 1.0
+    expected = noise.variance(level[some]) * (1 - determined[some])
+    return _clipped_mean((data[some] - blurred[some])[usable].astype(float) ** 2 / expected[usable])
 
 
 def _clipped_mean(squares: Array) -> float:

@@ -61,8 +61,8 @@ class SampledPSF:
         return cls(pixels, scale.value if scale else None)
 
     def warn_if_off_center(self) -> None:
-        """Say so if the core is not at the origin. Squaring leaves the wings out of it."""
-        core = self.pixels**2
+        """Say so if the core is not at the origin. A high power leaves wings and ghosts out."""
+        core = np.square(np.square(self.pixels / self.pixels.max()))
         down, across = (
             float(np.average(np.arange(n) - n // 2, weights=core.sum(axis=1 - axis, dtype=float)))
             for axis, n in enumerate(core.shape)
