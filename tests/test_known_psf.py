@@ -96,6 +96,12 @@ def test_a_gap_leaves_no_rim():
     assert np.nanstd(error[7:28, 47:73]) < 1.6 * np.std(plain().image - TRUTH)
 
 
+@pytest.mark.parametrize("photons", [0.05, 1.0])
+def test_a_few_photons_keep_their_flux(photons):
+    image = observe(photons * SUN / SUN.mean())
+    assert KnownPSFDeconvolver(PSF).transform(image).sum() == pytest.approx(image.sum(), rel=0.03)
+
+
 def test_signed_data_are_not_clipped():
     field = SUN - SUN.mean()
     image = signal.fftconvolve(field, PSF, "valid")

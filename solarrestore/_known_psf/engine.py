@@ -24,11 +24,13 @@ from solarrestore._known_psf.prior import Prior, fit_prior, roughness
 # standard deviations of the noise. Beside a flare or the limb, that takes the most.
 _SETTLED, _CHANCE, _MOST_ROUNDS = 0.15, 3.0, 10
 _ROUGH_TOL = 10  # times the tolerance; the roughness is an average, and needs no exact scene
+_DRAW_TOL = 0.1  # a draw starts from zero, so stopping it early would understate the errors
 _BOXES = 15, 5  # pixels a side; the wider one steadies the narrower where that holds little signal
 # The Sun's spectrum steepens toward fine scales, so a power law that fits the measured frequencies
 # promises too much beyond them. On six simulated EUV and photospheric images the best factor lay
 # between 1 and 3, and this one was never 3% worse than it.
 _STEEPENING = 2.0
+_STIFFEST = 1e4  # n / s; it smooths over 10 to 100 pixels, and stiffer equations converge badly
 _MAP_DRAWS, _MAP_BOX = 8, 5  # together 200 values, which give a deviation to about 10%
 
 Prediction = Callable[[], Array]  # blurs a solution again, which only its score needs
@@ -54,7 +56,9 @@ class Posterior:
 
     def draw(self, rng: np.random.Generator) -> Array:
         """Return one random error for each pixel."""
-        error = self.equations.draw_error(rng, self.settings.tol, self.settings.max_iter)
+        error = self.equations.draw_error(
+            rng, _DRAW_TOL * self.settings.tol, self.settings.max_iter
+        )
         return self.scale * error[self.equations.blur.inside].astype(float)
 
     def deviation(self) -> Array:
@@ -103,7 +107,7 @@ def deconvolve(
     is_used = blur.widened(np.isfinite(image) & ~unused)
     scene = blur.widened(level, "symmetric")
     variance = np.maximum(most_excess * noise.variance(scene), least)
-    spread = variance / np.float32(prior.ratio)
+    spread = variance * np.float32(1 / prior.ratio + 1 / _STIFFEST)
     far = blur.far_light(whole)
     data = whole - far
     del image, level, whole
@@ -185,4 +189,4 @@ def _local_spread(
     # The boxes lend a flare's roughness to the faint corona beside it, which would then ring.
     # But a positive scene changes from pixel to pixel by no more than its own brightness.
     limit = brightness**2 + variance
-    return 1 / (1 / spread + 1 / limit)
+    return 1 / (1 / spread + 1 / limit) + variance / _STIFFEST

@@ -40,6 +40,9 @@ class Equations:
             stiffness, 3
         )
         self._scaling = 1 / np.sqrt(local)
+        # The prior does not see the mean level, but the scalings make it look stiff. It gets a
+        # step of its own, or a faint scene would seem converged with the wrong flux.
+        self._level_weight = float(weights.sum(dtype=float)) or np.inf
 
     def improve(self, scene: Array, misfit: Array, tol: float, max_iter: int) -> tuple[int, bool]:
         """Bring a scene to the solution, in place. Return the iterations, and whether it is.
@@ -71,6 +74,7 @@ class Equations:
     def _preconditioned(self, residual: Array) -> Array:
         step = filtered(residual * self._scaling, lambda s: np.multiply(s, self._filter, out=s))
         step *= self._scaling
+        step += float(residual.sum(dtype=float)) / self._level_weight
         return step
 
     def _descend(
@@ -133,6 +137,7 @@ class Equations:
         )
         local = Equations(blur, self.prior, self.weights[around], self.stiffness[around])
         local._scaling = blur.widened(local._scaling[blur.inside])
+        local._level_weight = np.inf
         change = np.zeros(blur.shape, np.float32)
         local._descend(change, residual[around], _WINDOW_TOL * tol, max_iter)
         return change[blur.inside]

@@ -56,8 +56,9 @@ def measure_noise(image: Array, level: Array) -> Noise:
     # Each bin's variance has the same relative error. Weighing by the measured values favours the
     # low ones, as it should: the Sun's own fine detail can only add to them.
     (floor, gain), _ = optimize.nnls(design / variances[:, None], np.ones(count))
-    # Where no photon came, the expected count is known only to one photon in the box.
-    floor = max(floor, min(gain**2 / LEVEL_BOX**2, variances.mean()), least)
+    # Below a photon a pixel, weights that followed the intensity would favour the empty places and
+    # lose flux. So the variance stops at 3/8 of a photon's, as in Anscombe's transform.
+    floor = max(floor, min(3 / 8 * gain**2, variances.mean()), least)
     return Noise(float(floor), float(gain), darkest)
 
 
