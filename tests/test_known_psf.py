@@ -12,11 +12,13 @@ from click.testing import CliRunner
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage, signal, special
 from skimage.restoration import richardson_lucy
+from sklearn.model_selection import GridSearchCV
 
 from solarrestore import KnownPSFDeconvolver, LuckyStacker, io, metrics, simulate
 from solarrestore._cli import main
 from solarrestore._known_psf.equations import Equations
 from solarrestore.exceptions import ConvergenceWarning, OpticsWarning, QualityWarning
+from solarrestore.model_selection import NoSplit
 
 HALF = 12
 INSIDE = np.s_[HALF:-HALF, HALF:-HALF]
@@ -267,3 +269,17 @@ def test_the_command_writes_a_batch_and_resumes_it(tmp_path, monkeypatch):
     assert "Pass --psf" in run("a.fits -o c.fits")[1]
     assert run("b.fits --psf 3 -o c.fits --preview")[0] == 0
     assert (tmp_path / "c.preview.png").exists()
+
+
+def test_a_search_takes_a_list_of_images():
+    search = GridSearchCV(KnownPSFDeconvolver(PSF), {"regularization": [1, 100]}, cv=NoSplit())
+    assert search.fit([IMAGE]).best_params_ == {"regularization": 1}
+
+
+def test_frames_in_a_file_are_solved_only_when_read(tmp_path):
+    io.write(np.array([IMAGE, IMAGE]), tmp_path / "cube.fits")
+    hopeless = KnownPSFDeconvolver(PSF, max_iter=1, tol=1e-6)
+    result = hopeless.transform(io.read(tmp_path / "cube.fits", lazy=True))
+    with pytest.warns(ConvergenceWarning, match="frame 1") as caught:
+        np.asarray(result.data[1])
+    assert len(caught) == 1
