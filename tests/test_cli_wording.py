@@ -38,7 +38,12 @@ PYTHON_ONLY_MESSAGES = (
     "A bare array has no coordinates",
 )
 # The commands that give a folder's messages, where that is not restore.
-COMMANDS = {"_despiking/": "despike", "_image_metrics/": "score", "_deconvolution/result": "apply"}
+COMMANDS = {
+    "_despiking/": "despike",
+    "_image_metrics/": "score",
+    "_deconvolution/result": "apply",
+    "_known_psf/": "deconvolve",
+}
 CLASSES = "|".join(name for name in solarrestore.__all__ if re.match("[A-Z].*[A-Z]", name))
 PYTHON = re.compile(rf"\b({CLASSES}|NDData|MapSequence)\b|(?<![\w./-])[a-z]\w*(=|_[a-z])")
 OPTIONS_AND_VALUES = re.compile(r"--set \S+|gradient_sharpness")
