@@ -18,6 +18,7 @@ from solarrestore._registration import coverage
 
 _MARGINS = 16, 64  # pixels; within these, a margin is half as wide as a PSF
 _BYTES_A_PIXEL = 30  # that a solve takes for each pixel of each frame in a patch, as measured
+_BYTES_A_HELD_PIXEL = 12  # of a frame that is only restored, and tells nothing of the wavefronts
 Record = TypeVar("Record")
 
 
@@ -88,7 +89,11 @@ class Layout:
 
     def patch_bytes(self, objects: Sequence[ObjectFrames]) -> int:
         """Return the memory that the solve of one patch takes."""
-        return _BYTES_A_PIXEL * sum(map(len, objects)) * int(np.prod(self.grid.shape))
+        per_pixel = sum(
+            len(source) * (_BYTES_A_PIXEL if source.informs_wavefronts else _BYTES_A_HELD_PIXEL)
+            for source in objects
+        )
+        return per_pixel * int(np.prod(self.grid.shape))
 
     def blend(
         self,

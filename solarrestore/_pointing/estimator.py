@@ -160,7 +160,8 @@ class PointingCorrector(ImageEstimator):
 
     def _corrected(self, X: Any, is_single: bool) -> tuple[Any, list["_Correction"]]:
         """Return the input with new coordinates, and the corrections that were measured."""
-        samples, channels = {}, _channels(X)
+        samples: dict[Any, Samples] = {}
+        channels = _channels(X)
         for name, images in channels.items():
             if not (samples and (is_scan(images) or is_scan_series(images))):
                 with named(name):
