@@ -297,10 +297,15 @@ def test_the_command_line_writes_an_image_for_each_channel(tmp_path, monkeypatch
         ("--with twin=twin --set twim.defocus=1", "names no channel"),
         ("--with twin=twin --set twin.focus=1", "Channel 'twin': focus has no use"),
         ("--with twin=twin --dark 100", "such as wide=frames/"),
-        ("--with twin=twin --frames 3", "Nothing tells the scan"),
         ("--with twin=twin --method lucky", "needs --method deconvolve"),
     ):
         assert message in " ".join(run(f"restore wide -o other {wrong}").output.split())
+    assert (
+        run("restore wide -o night --with core=core --frames 3 --set core.aligned=true").exit_code
+        == 0
+    )
+    written = sorted(path.stem for path in Path("night").glob("*.fits"))
+    assert written == ["core_00000", "core_00001", "wide_00000", "wide_00001"]
 
 
 def test_one_pair_cannot_vouch_for_the_contrast_behind_an_unknown_mirror():

@@ -163,7 +163,7 @@ class TestContrastError:
         spectrum = np.fft.fft2(np.pad(sun, ((0, 144), (0, 144)), "symmetric"))
         radius = np.hypot(*np.meshgrid(*[np.fft.fftfreq(288)] * 2))
         changed = np.fft.ifft2(spectrum * (1 + gain_error(radius))).real
-        found = ContrastError.of(sun, gain_error, sun.var() * (1 / 0.9**2 - 1))
+        found = ContrastError.of(sun, gain_error, sun.var() * (1 / 0.9**2 - 1), method=0.02)
         assert found.seeing == pytest.approx(changed.std() / sun.std() - 1, rel=0.02)
         assert found.filter == pytest.approx(0.1)
 
