@@ -6,10 +6,12 @@ from solarrestore._kernels.frames import Array, spread_sample, whole
 from solarrestore._registration import AlignedFrames
 from solarrestore._registration.correlation import Correlator
 
-_LONGEST_BURST = 120  # seconds, in which granules move by their own width's tenth
+_LONGEST_BURST = 120  # seconds, in which granules move by a tenth of their width
 _PAIRS = 3  # at each end of the burst; more would hardly steady the mean
 _NEAR = 8  # frames an eighth of the burst apart seldom share their seeing
-_FADED = 0.8  # of the near frames' likeness; in a burst, chance keeps the far ones' above this
+# The Sun has changed if the first and last frames correlate less than this share as well as near
+# ones do. Seeing alone does not lower their correlation so far.
+_FADED = 0.8
 
 
 def sun_changes(frames: AlignedFrames, times: Array | None) -> bool:

@@ -18,7 +18,8 @@ from solarrestore._registration import coverage
 
 _MARGINS = 16, 64  # pixels; within these, a margin is half as wide as a PSF
 _BYTES_A_PIXEL = 30  # that a solve takes for each pixel of each frame in a patch, as measured
-_BYTES_A_HELD_PIXEL = 12  # of a frame that is only restored, and tells nothing of the wavefronts
+# A frame that is restored with the wide band's wavefronts, and does not help find them, takes less.
+_BYTES_A_HELD_PIXEL = 12
 Record = TypeVar("Record")
 
 
