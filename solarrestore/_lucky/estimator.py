@@ -8,8 +8,9 @@ import numpy as np
 from solarrestore._base.estimators import Restorer
 from solarrestore._containers.samples import Sample
 from solarrestore._kernels.frames import Array
-from solarrestore._lucky.stack import best_count, choose, local_quality, stack
+from solarrestore._lucky.stack import stack
 from solarrestore._parameters import check_flag, check_keep, frames_to_keep
+from solarrestore._patches.selection import best_count, choose, local_quality
 from solarrestore._registration import AlignedFrames, linear_parts, refine, rough_registration
 
 
