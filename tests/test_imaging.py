@@ -13,22 +13,20 @@ from solarrestore._optics.otfs import Nodes
 
 
 class Scene:
-    """Some PSFs on an object's pixels, and a camera whose own are ``fineness`` times as wide."""
+    """An object, some PSFs, and frames that have nothing to do with either."""
 
-    def __init__(self, shape, fineness):
-        rng, self.fineness = np.random.default_rng(0), fineness
-        self.camera, self.band = Band(shape), Band((fineness * shape[0], fineness * shape[1]))
+    def __init__(self, shape):
+        rng, self.band = np.random.default_rng(0), Band(shape)
         self.psfs, self.weights = rng.random((5, 3, 3)), rng.uniform(0.5, 2, 5)
-        self.object, self.frames = rng.normal(size=self.band.shape), rng.normal(size=(5, *shape))
-        placed = np.zeros((5, *self.band.shape))
+        self.object, self.frames = rng.normal(size=shape), rng.normal(size=(5, *shape))
+        placed = np.zeros((5, *shape))
         placed[:, :3, :3] = self.psfs
-        otfs = np.fft.rfft2(np.roll(placed, (-1, -1), (1, 2)))
-        self.imaging = Imaging(otfs, self.weights, self.band, self.camera if fineness > 1 else None)
+        self.imaging = Imaging(
+            np.fft.rfft2(np.roll(placed, (-1, -1), (1, 2))), self.weights, self.band
+        )
 
     def observed(self, image):
-        blurred = np.array([ndimage.convolve(image, psf, mode="wrap") for psf in self.psfs])
-        rows, columns = self.camera.shape
-        return blurred.reshape(5, rows, self.fineness, columns, self.fineness).mean(axis=(2, 4))
+        return np.array([ndimage.convolve(image, psf, mode="wrap") for psf in self.psfs])
 
     @property
     def matrix(self):
@@ -36,19 +34,19 @@ class Scene:
         return np.array([self.observed(point).ravel() for point in points]).T
 
 
-@pytest.fixture(params=[((6, 5), 1), ((7, 8), 1), ((6, 5), 2), ((4, 6), 2), ((5, 3), 3)], ids=str)
+@pytest.fixture(params=[(6, 5), (7, 8)], ids=str)
 def scene(request):
-    return Scene(*request.param)
+    return Scene(request.param)
 
 
-def test_frames_are_the_object_blurred_and_averaged_over_the_cameras_pixels(scene):
+def test_frames_are_the_object_blurred(scene):
     spectra = scene.imaging.forward(scene.band.spectrum(scene.object))
-    assert_allclose(scene.camera.image(spectra), scene.observed(scene.object), atol=1e-4)
+    assert_allclose(scene.band.image(spectra), scene.observed(scene.object), atol=1e-4)
 
 
 def test_the_adjoint_is_the_weighted_transpose(scene):
     weighted = scene.weights[:, None, None] * scene.frames
-    matched = scene.band.image(scene.imaging.adjoint(scene.camera.spectrum(scene.frames)))
+    matched = scene.band.image(scene.imaging.adjoint(scene.band.spectrum(scene.frames)))
     assert_allclose(matched.ravel(), scene.matrix.T @ weighted.ravel(), atol=1e-4)
 
 
@@ -59,28 +57,14 @@ def test_the_inverse_is_the_least_squares_object_under_a_prior(scene):
     prior = np.fft.ifft2(np.fft.fft2(points) * inverse_snr).real.reshape(len(points), -1)
     weighted = scene.matrix.T * scene.weights.repeat(scene.frames[0].size)
     expected = np.linalg.solve(weighted @ scene.matrix + prior, weighted @ scene.frames.ravel())
-    spectra = scene.camera.spectrum(scene.frames)
-    restored = scene.imaging.inverse(spectra, scene.band.cropped(inverse_snr))
+    spectra = scene.band.spectrum(scene.frames)
+    restored = scene.imaging.inverse(spectra, inverse_snr[:, : len(scene.band.across)])
     assert_allclose(scene.band.image(restored).ravel(), expected, atol=1e-4)
 
 
-def test_shifted_frames_give_back_the_detail_that_their_pixels_alias():
-    camera, band = Band((16, 16)), Band((32, 32), reach=0.4)  # the camera's Nyquist is 0.25
-    rng = np.random.default_rng(0)
-    truth = band.spectrum(rng.normal(size=band.shape)) * band.in_reach
-    rows, columns = rng.uniform(-2, 2, (2, 12, 1, 1))
-    otfs = np.exp(2j * np.pi * (rows * band.down[:, None] + columns * band.across))
-    imaging = Imaging(otfs, np.ones(12), band, camera)
-    inverse_snr = np.where(band.in_reach, 1e-7, 1e7)
-    assert_allclose(imaging.inverse(imaging.forward(truth), inverse_snr), truth, atol=1e-3)
-
-
-def test_grids_and_otfs_that_do_not_fit_are_refused():
-    band = Band((8, 8))
+def test_otfs_that_do_not_fit_are_refused():
     with pytest.raises(ValueError, match="do not fit"):
-        Imaging(np.ones((2, 8, 8)), np.ones(2), band)
-    with pytest.raises(ValueError, match="equal squares"):
-        Imaging(np.ones((2, 8, 5)), np.ones(2), band, Band((4, 3)))
+        Imaging(np.ones((2, 8, 8)), np.ones(2), Band((8, 8)))
 
 
 @pytest.mark.parametrize(("shape", "reach"), [((60, 45), 0.24), ((32, 40), 0.7), ((27, 41), 0.7)])
@@ -88,7 +72,8 @@ def test_the_transforms_of_a_window_equal_those_by_fft(shape, reach):
     band, window = Band(shape, reach), np.s_[5:22, 8:39]
     frames = np.zeros((11, *shape), np.float32)
     frames[:, *window] = np.random.default_rng(0).normal(size=(11, 17, 31))
-    spectra = band.cropped(np.fft.rfft2(frames, norm="ortho"))
+    rows = np.abs(np.fft.fftfreq(shape[0])) <= reach
+    spectra = np.fft.rfft2(frames, norm="ortho")[:, rows, : len(band.across)]
     assert_allclose(band_spectra(frames[:, *window], band, window), spectra, atol=1e-5)
     images = np.fft.irfft2(band.padded(spectra), shape, norm="ortho")
     assert_allclose(band_images(spectra, band, window), images[:, *window], atol=1e-5)

@@ -21,7 +21,7 @@ from solarrestore._mfbd.wavefront.prior import ModePrior
 from solarrestore._optics.otfs import Nodes
 from solarrestore._optics.propagation import phase_gradient, transfer_functions
 from solarrestore._optics.pupil import make_pupil
-from solarrestore._registration.resample import _taps, interpolate
+from solarrestore._registration.resample import interpolate, taps
 from solarrestore._simd import dispatch
 from solarrestore._simd.lanes import LANES, product
 from solarrestore.exceptions import SolarRestoreWarning
@@ -103,7 +103,7 @@ def for_leapfrog(rng):
 def for_interpolate(rng):
     binning, image = int(rng.integers(1, 3)), real(rng, 40, 45).astype(rng.choice(["f4", "f8"]))
     moves = rng.uniform(-3, 3, (2, 9, 11)).astype(np.float32)
-    return image, (8, 9, binning), moves, _taps(image.dtype, binning)
+    return image, (8, 9, binning), moves, taps(image.dtype, binning)
 
 
 TWINS = {

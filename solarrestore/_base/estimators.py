@@ -163,7 +163,7 @@ class BurstEstimator(ImageEstimator):
 
     @property
     def _lazy_options(self) -> dict[str, Any]:
-        return {"channel_axis": self._channel_axis}
+        return {"channel_axis": self._channel_axis, "upsample": getattr(self, "upsample", 1)}
 
     def _for_sample(self, sample: Sample) -> Self:
         """Return the estimator for a sample, whose channels may overrule some of its settings."""
@@ -315,7 +315,7 @@ class Restorer(BurstEstimator, Generic[Result]):
         self, burst: Burst, surveyed: Survey, cutoff: float | None = None
     ) -> tuple[Frames, list[str]]:
         """Return the frames mended and without their camera's faults, and notes on all that."""
-        camera = measure_camera(burst, surveyed, self._workers, cutoff)
+        camera = measure_camera(burst, surveyed, self._workers, cutoff, burst.is_interpolated)
         warn_of_pattern(camera)
         sizes = {"a fixed pattern": camera.fixed, "changing stripes": camera.changing}
         notes = [f"Filtered out {what} of {size:.3g} rms." for what, size in sizes.items() if size]

@@ -21,6 +21,7 @@ from solarrestore._containers.optics import Optics
 from solarrestore._containers.samples import Sample, first_channel, unpack_samples
 from solarrestore._containers.seeing import StatedSeeing
 from solarrestore._kernels.frames import Array
+from solarrestore._kernels.gaps import block_means
 from solarrestore._kernels.threads import Workers, serial_blas
 from solarrestore._mfbd.free.model import FreeModel
 from solarrestore._mfbd.held_out import HeldOutData, held_out
@@ -174,13 +175,16 @@ def _error(estimator: Any, sample: Sample, psf_model: str, observation: dict[str
     part = sample.of_first_scene().during(shown, Step("held_out_frames", {}))
     result = unpack(first_channel(to_be_judged(estimator, part)))
     image = result.bursts[0]
-    if result.nesting is not Nesting.IMAGE or image.shape != burst.shape:
+    upsample = parameter_of(estimator, "upsample") or 1
+    if result.nesting is not Nesting.IMAGE or image.shape != tuple(
+        upsample * n for n in burst.shape
+    ):
         raise ValueError(
             f"held_out_frames judges one image of the frames' shape {burst.shape}, but the "
             f"estimator gave {result.nesting.value} of {image.frame_shape(0)}. End the "
             "pipeline in a restorer; for a despiker, use injected_hits."
         )
-    pixels = image.frame(0) * image.conversion_to(burst)
+    pixels = block_means(image.frame(0), upsample) * image.conversion_to(burst)
     if np.isnan(pixels).all():
         raise ValueError("The estimator's image is all missing. Check its parameters.")
     if stray_light:  # the frames hold it, and the solved PSFs do not

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from solarrestore._calibration.sources import is_interpolated, is_mosaic
+from solarrestore._calibration.sources import is_mosaic
 from solarrestore._containers import Burst
 from solarrestore._containers.cards import Cards
 from solarrestore._containers.times import exposure
@@ -23,7 +23,7 @@ def check_match(master: Burst, name: str, burst: Burst, of: str) -> None:
             f"The {name} is binned {master_binning[0]:g} x {master_binning[1]:g}, but {of} "
             f"{binning[0]:g} x {binning[1]:g}. Take it with the same binning."
         )
-    if is_mosaic(burst) and is_interpolated(master):
+    if is_mosaic(burst) and master.is_interpolated:
         raise ValueError(
             f"The colours of the {name} are interpolated, unlike the mosaic of {of}. Read it with "
             "channel='mosaic' too."

@@ -368,7 +368,7 @@ class _Masters:
     @property
     def has_colors(self) -> bool:
         """Whether a colour camera took them."""
-        return any(sources.is_mosaic(x) or sources.is_interpolated(x) for x in self.bursts.values())
+        return any(sources.is_mosaic(x) or x.is_interpolated for x in self.bursts.values())
 
     def flat_for(self, burst: Burst) -> Array | None:
         """Return the master flat, the same way up as a burst."""

@@ -62,12 +62,6 @@ def is_mosaic(burst: Burst) -> bool:
     return burst.container(0).cards.get("SR_BAYER") is not None
 
 
-def is_interpolated(burst: Burst | None) -> bool:
-    """Tell whether the reader has made frames of a mosaic, by mixing neighbouring pixels."""
-    history = "" if burst is None else str(burst.container(0).cards.get("HISTORY"))
-    return "mosaic, interpolated" in history
-
-
 def opened(name: str, value: Any, as_mosaic: bool) -> Burst | None:
     """Return the frames that a parameter is or names, unless it is a level.
 
@@ -78,7 +72,7 @@ def opened(name: str, value: Any, as_mosaic: bool) -> Burst | None:
     paths = value if isinstance(value, list | tuple) else [value]
     if paths and all(isinstance(path, str | os.PathLike) for path in paths):
         value = read(paths, lazy=True)
-        if as_mosaic and is_interpolated(unpack(value).bursts[0]):
+        if as_mosaic and unpack(value).bursts[0].is_interpolated:
             value = read(paths, channel="mosaic", lazy=True)
     try:
         samples = unpack(value)

@@ -64,6 +64,13 @@ if TYPE_CHECKING:
     default=None,
     help="Add each pixel's standard deviation, as the extension UNCERT.",
 )
+@click.option(
+    "--upsample",
+    metavar="FACTOR",
+    type=int,
+    help="Give the result so many pixels along each of the camera's, if those are too coarse for "
+    "the telescope. For the methods deconvolve and lucky.",
+)
 @click.option("--obscuration", type=float, help="The central obscuration's share of the diameter.")
 @click.option("--regularization", type=float, help="Multiplies the noise filter's strength.")
 @click.option("--patch-size", type=int, help="A patch's side in pixels.  [default: from the data]")

@@ -15,6 +15,7 @@ from solarrestore._containers.cache import FrameCache, Spool
 from solarrestore._containers.cards import MOSAIC, UNCERTAIN, Cards, Step, mark_result
 from solarrestore._containers.classes import is_fits_wcs
 from solarrestore._containers.computed import ComputedFrames, ComputedWindows
+from solarrestore._containers.finer import upsampling_card
 from solarrestore._containers.kinds import Container, Parts
 from solarrestore._containers.parts import in_place_of, new_meta, new_parts, point, regrid
 from solarrestore._containers.pointing import UNMOVED, Pointing
@@ -321,6 +322,11 @@ class Burst(ABC):
             ),
         )
 
+    @property
+    def is_interpolated(self) -> bool:
+        """Whether the reader has made the frames of a mosaic, by mixing neighbouring pixels."""
+        return "mosaic, interpolated" in str(self.container(0).cards.get("HISTORY"))
+
     def with_pixels(self, index: int, pixels: Array, step: Step) -> Any:
         """Return a frame that has its own container, with new values in the burst's unit."""
         data = (pixels / self.unit_factor(index)).astype(self._float_type([index]))
@@ -342,13 +348,15 @@ class Burst(ABC):
         uncertainty: Array | None = None,
         grid: tuple[Container, Array] | None = None,
         warps: Array | None = None,
+        upsample: int = 1,
     ) -> Any:
         """Return one image made from some frames, on the geometry of ``anchor`` or their mean.
 
         ``uncertainty`` holds standard deviations in the burst's unit. It takes the place of the
         frames' own, in any container that has room for one. ``grid`` is for pixels that lie on
         another camera's: its image, and the affine matrix from there to these frames. ``warps``
-        holds the linear part of each frame's flow, which should match the headers' rotations.
+        holds the linear part of each frame's flow, which should match the headers' rotations. The
+        image has ``upsample`` pixels along each of the first camera's.
         """
         first = int(indices[0]) if anchor is None else anchor
         container = self.container(first)
@@ -366,6 +374,7 @@ class Burst(ABC):
             cards = Cards(parts.meta)
             self._describe_span(cards, indices)
             cards.drop(MOSAIC)
+            cards.set_findings(upsampling_card(upsample))
             cards.set("NCOMBINE", len(indices), "frames used")
             mark_result(cards)
             provenance.leave_first_file(cards)
@@ -375,7 +384,7 @@ class Burst(ABC):
                 point(parts, container, self.frame_wcs, first, self._own_pointing(first))
             else:
                 mean = self.pointings(indices, shifts, warps, are_combined=True)[0]
-                point(parts, container, self.frame_wcs, first, mean)
+                point(parts, container, self.frame_wcs, first, mean, upsample)
             if is_fits_wcs(parts.wcs):
                 times.stamp_wcs(parts.wcs, cards)
         return container.rebuild(parts)

@@ -181,12 +181,16 @@ class Cards:
     def record(self, step: Step) -> None:
         """Add a step to HISTORY, and its findings as cards."""
         self.drop(_CHECKSUMS)
-        for name, (value, comment) in step.cards.items():
+        self.set_findings(step.cards)
+        self.add_history(step.history)
+
+    def set_findings(self, cards: Mapping[str, tuple[Any, str]]) -> None:
+        """Give some cards a value and a comment, and remove those whose value is None."""
+        for name, (value, comment) in cards.items():
             if value is None:  # an earlier step's finding must not pass for this one's
                 self.drop(re.compile(re.escape(name)))
             else:
                 self.set(name, value, comment)
-        self.add_history(step.history)
 
     def add_note(self, note: str) -> None:
         """Add a sentence to the last step in HISTORY."""

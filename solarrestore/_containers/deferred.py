@@ -53,11 +53,13 @@ def defer(
     *,
     by_frame: bool = False,
     channel_axis: int | None = None,
+    upsample: int = 1,
     first: tuple[Any, ...] = (),
 ) -> Any:
     """Return ``function(*first, value)`` as dask arrays. ``dtype`` maps the input's type to theirs.
 
-    If the function treats frames ``by_frame``, each task takes a few. Otherwise it takes a burst.
+    If the function treats frames ``by_frame``, each task takes a few. Otherwise it takes a burst,
+    and its image may have ``upsample`` pixels along each of the frames'.
     """
     import dask
     import dask.array as da
@@ -72,6 +74,7 @@ def defer(
         if any(not is_shared and len(x) != len(value) for x, is_shared in pairs):
             raise ValueError("Pass one truth for all the images, or one for each.")
         options: dict[str, Any] = {"by_frame": by_frame, "channel_axis": channel_axis}
+        options["upsample"] = upsample
         firsts = [
             tuple(x if is_shared else x[i] for x, is_shared in pairs) for i in range(len(value))
         ]
@@ -89,7 +92,10 @@ def defer(
         Yield.MAPS: lambda: (*count, *burst.shape),
         Yield.FRAMES: lambda: (*count, *frame),
         Yield.SOME_FRAMES: lambda: (np.nan, *frame),
-        Yield.IMAGE: lambda: frame,
+        Yield.IMAGE: lambda: tuple(
+            length if axis == getattr(burst, "axis", None) else upsample * length
+            for axis, length in enumerate(frame)
+        ),
     }[kind]()
     meta = np.empty((0,) * len(shape), dtype(np.result_type(*(array.dtype for array in arrays))))
     if kind is not Yield.SCORES and np.ma.isMA(arrays[0]._meta):

@@ -16,6 +16,7 @@ from solarrestore._containers.burst import Burst
 from solarrestore._containers.cards import Cards
 from solarrestore._containers.classes import is_fits_wcs
 from solarrestore._containers.color import unpack_colors
+from solarrestore._containers.finer import UPSAMPLED
 from solarrestore._containers.kinds import Container, Parts
 from solarrestore._containers.optics import (
     Optics,
@@ -38,7 +39,7 @@ _MATRIX = ("CD1_1", "CD1_2", "CD2_1", "CD2_2")
 
 
 def with_optics(image: Any, given: Optics, channel_axis: int | None = None) -> Any:
-    """Return an image whose header has the given optics. Without a header it stays as it is."""
+    """Return an image whose header has its frames' given optics, if it has a header."""
     burst = unpack_colors(image, channel_axis).bursts[0]
     container = burst.container(0)
     if not container.has_header or given == NO_OPTICS:
@@ -52,7 +53,7 @@ def with_optics(image: Any, given: Optics, channel_axis: int | None = None) -> A
     if given.wavelength is not None:
         _set_wavelength(cards, given.wavelength, stated_wavelength(burst), container)
     if given.pixel_scale is not None:
-        _set_pixel_scale(parts, given.pixel_scale, burst)
+        _set_pixel_scale(parts, given.pixel_scale / (cards.number(UPSAMPLED) or 1), burst)
     return container.rebuild(parts)
 
 

@@ -11,6 +11,7 @@ from solarrestore._containers import coordinates, provenance
 from solarrestore._containers.cards import Cards, Step
 from solarrestore._containers.classes import is_fits_wcs
 from solarrestore._containers.computed import gaps_of
+from solarrestore._containers.finer import subdivide
 from solarrestore._containers.kinds import Container, Parts
 from solarrestore._containers.pointing import Pointing
 from solarrestore._containers.stored import StoredArray
@@ -54,17 +55,36 @@ def new_meta(
 
 
 def point(
-    parts: Parts, container: Container, wcs_of: Callable[[int], Any], index: int, to: Pointing
+    parts: Parts,
+    container: Container,
+    wcs_of: Callable[[int], Any],
+    index: int,
+    to: Pointing,
+    upsample: int = 1,
 ) -> None:
-    """Give new parts a frame's coordinates, moved to another pointing."""
+    """Give new parts a frame's coordinates, moved to another pointing and to finer pixels."""
+    shape = np.array(parts.data.shape) // upsample
+    _move(parts, container, wcs_of, index, to, shape)
+    if upsample > 1:
+        subdivide(parts, container, upsample)
+
+
+def _move(
+    parts: Parts,
+    container: Container,
+    wcs_of: Callable[[int], Any],
+    index: int,
+    to: Pointing,
+    shape: Array,
+) -> None:
     offset = to.offset
     if to.matrix is not None:
-        _turn(parts, container, wcs_of(index), offset, to.matrix)
+        _turn(parts, container, wcs_of(index), offset, to.matrix, shape)
         return
     if not container.wcs_in_header:
         parts.wcs = coordinates.shifted(wcs_of(index), offset)
     cards = Cards(parts.meta)
-    for card, pixels, length in zip(("CRPIX2", "CRPIX1"), offset, parts.data.shape, strict=True):
+    for card, pixels, length in zip(("CRPIX2", "CRPIX1"), offset, shape, strict=True):
         old = cards.number(card)
         if pixels and (old is not None or container.wcs_in_header):
             cards.set(card, float(((length + 1) / 2 if old is None else old) - pixels))
@@ -72,9 +92,11 @@ def point(
                 cards.drop(re.compile("[XY]CEN"))
 
 
-def _turn(parts: Parts, container: Container, wcs: Any, offset: Array, matrix: Array) -> None:
-    """Do what `point` does, where the rotation or the scale changes too."""
-    center = (np.array(parts.data.shape) - 1) / 2
+def _turn(
+    parts: Parts, container: Container, wcs: Any, offset: Array, matrix: Array, shape: Array
+) -> None:
+    """Do what `_move` does, where the rotation or the scale changes too."""
+    center = (shape - 1) / 2
     turned = _carried(wcs, np.c_[matrix, center + offset - matrix @ center])
     turned.pixel_shape = wcs.pixel_shape
     if not container.wcs_in_header:

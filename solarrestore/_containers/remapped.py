@@ -15,12 +15,15 @@ from solarrestore._kernels.frames import Array
 class RemappedWCS(BaseWCSWrapper):
     """Any WCS, with only some ``frames`` kept, or its image axes moved.
 
-    ``offsets`` has one row for each frame, or one row for all.
+    ``offsets`` has one row for each frame, or one row for all. An image may have ``upsample``
+    pixels along each of the WCS's, in which the offsets count.
     """
 
-    def __init__(self, wcs: Any, offsets: Array, frames: Array | None = None) -> None:
+    def __init__(
+        self, wcs: Any, offsets: Array, frames: Array | None = None, upsample: int = 1
+    ) -> None:
         super().__init__(low_level(wcs))
-        self._offsets, self._frames = offsets, frames
+        self._offsets, self._frames, self._upsample = offsets, frames, upsample
 
     def _offset(self, frame: Any = 0) -> list[Array]:
         return [np.interp(frame, np.arange(len(axis)), axis) for axis in self._offsets.T]
@@ -36,7 +39,8 @@ class RemappedWCS(BaseWCSWrapper):
         down, across = self._offset(*frame)
         if self._frames is not None:
             frame = [_through(frame[0], np.arange(len(self._frames)), self._frames)]
-        return self._wcs.pixel_to_world_values(x + across, y + down, *frame)
+        x, y = x / self._upsample + across, y / self._upsample + down
+        return self._wcs.pixel_to_world_values(x, y, *frame)
 
     def world_to_pixel_values(self, *world: Any) -> Any:
         """Convert world coordinates to pixel coordinates."""
@@ -44,13 +48,15 @@ class RemappedWCS(BaseWCSWrapper):
         if self._frames is not None:
             frame = [_through(frame[0], self._frames, np.arange(len(self._frames)))]
         down, across = self._offset(*frame)
-        return (x - across, y - down, *frame)
+        return ((x - across) * self._upsample, (y - down) * self._upsample, *frame)
 
     @property
     def pixel_shape(self) -> Any:
         """The lengths of the pixel axes, if known."""
-        shape = self._wcs.pixel_shape
-        return shape if shape is None or self._frames is None else (*shape[:2], len(self._frames))
+        if (shape := self._wcs.pixel_shape) is None:
+            return None
+        frames = shape[2:] if self._frames is None else [len(self._frames)]
+        return (*(length and length * self._upsample for length in shape[:2]), *frames)
 
     @property
     def pixel_bounds(self) -> None:

@@ -6,6 +6,7 @@ import astropy.units as u
 import numpy as np
 
 from solarrestore._base.estimators import turn_back, warn_of_pattern
+from solarrestore._base.upsampling import filters_of
 from solarrestore._containers import Burst
 from solarrestore._containers.channels import WIDEBAND, Channel
 from solarrestore._containers.optics import Optics, stated_pixel_scale, stated_wavelength
@@ -26,6 +27,7 @@ from solarrestore._registration import (
     repeats,
     survey,
 )
+from solarrestore._registration.aligned import OwnPixels
 from solarrestore._registration.cameras import Placed, Simultaneous, place_cameras
 from solarrestore._registration.clouds import without_clouds
 from solarrestore._registration.placement import Placement, center_of
@@ -127,7 +129,7 @@ def for_known_psfs(
     turn_back(burst, surveyed)
     clean = surveyed.mending.applied_to(burst)
     if not linear:
-        camera = measure_camera(burst, surveyed, workers, cutoff)
+        camera = measure_camera(burst, surveyed, workers, cutoff, burst.is_interpolated)
         warn_of_pattern(camera)
         # A saved result does not hold the solved channel's cloud, so this one must show its own.
         clean = without_clouds(camera.removed_from(burst), surveyed)
@@ -137,7 +139,9 @@ def for_known_psfs(
         pixels = clean.read(index, window)
         return np.full_like(pixels, np.nan) if index in bad else pixels
 
-    return ObjectFrames.of(_aligned_like(FrameView(burst.shape, len(burst), read), registration))
+    frames = FrameView(burst.shape, len(burst), read)
+    own = filters_of(burst, frames, surveyed.usable)
+    return ObjectFrames.of(replace(_aligned_like(frames, registration), own=own))
 
 
 def _aligned_like(burst: Frames, registration: Registration) -> AlignedFrames:
@@ -213,7 +217,9 @@ def _registered(
         warn(f"Left out of the burst: {burst.listed(bad)}.", SpoiltFrameWarning)
     clean = surveyed.mending.applied_to(burst)
     if not _filter_group(options):  # a filter of patterns would differ from state to state
-        clean = measure_camera(burst, surveyed, workers).removed_from(burst)
+        clean = measure_camera(burst, surveyed, workers, None, burst.is_interpolated).removed_from(
+            burst
+        )
     registration = register(
         clean, surveyed, workers, destretch=not (options.shows or options.aligned)
     )
@@ -297,6 +303,10 @@ def _add_object(
     )
     gains = reference.registration.gains[camera.exposures]
     frames = _aligned_like(shared.frames, replace(shared.registration, gains=gains))
+    placement, own = placed.placed.placement, None
+    if placement.scale < 2:  # the pixels of a finer camera are binned, which mixes its filters
+        own = filters_of(channel.burst, camera.mended, camera.registration.indices)
+    frames = replace(frames, own=placement.own_pixels(own or OwnPixels(camera.mended)))
     if not group:  # filling in saturated pixels is not linear, as a shared filter must be
         registration = replace(frames.registration, ceilings=camera.registration.ceilings)
         frames = replace(frames, registration=registration)

@@ -6,15 +6,17 @@ import numpy as np
 
 from solarrestore._base.checks import Verdict, fallback_warnings, judge, wrong_settings
 from solarrestore._base.contrast import OF_DECONVOLUTION, ContrastError, overruled
+from solarrestore._base.upsampling import needless_upsampling
 from solarrestore._deconvolution.solved import Solved
 from solarrestore._kernels.frames import Array
+from solarrestore._kernels.gaps import block_means
 from solarrestore._mfbd.model import Stop
 from solarrestore._mfbd.plan import Plan
 from solarrestore._mfbd.records import PatchRecord
 from solarrestore._patches.objects import ObjectFrames
 from solarrestore._registration import Registration
 from solarrestore._safeguards import Fallback
-from solarrestore.exceptions import ConvergenceWarning, QualityWarning
+from solarrestore.exceptions import ConvergenceWarning, QualityWarning, SolarRestoreWarning
 
 _WORST_QUARTER = 0.75  # the quantile of the patches that is judged: one odd patch is no alarm
 _MOST_UNEXPLAINED, _MOST_ERROR = 0.05, 0.8  # of the variance, and of the best frame's error
@@ -24,7 +26,7 @@ def contrast_error(
     plan: Plan, records: list[PatchRecord], index: int, image: Array, frames: ObjectFrames
 ) -> ContrastError | None:
     """Return that of one object's image, unless the optics or the kind of blur are unknown."""
-    seeing = plan.model.seeing.at(frames.wavelength)
+    seeing = plan.model.seeing.at(frames.wavelength).magnified(plan.layout.upsample)
     if seeing.structure_error is None:
         return None
     lost = np.mean([record.objects[index].lost_variance for record in records])
@@ -37,10 +39,20 @@ def verdict_on(solved: Solved, image: Array, error: ContrastError | None) -> Ver
     model, registration = solved.plan.model, solved.registration
     doubt = error.doubt(model.estimate) if error else ""
     causes = list(_causes_of_failure(solved.plan, solved.records, registration))
+    upsample = solved.plan.layout.upsample
     warnings, is_sound = judge(
-        image, model.spectra, model.seeing.cutoff, registration, doubt, causes, solved.fallback
+        block_means(image, upsample),
+        model.spectra,
+        model.seeing.cutoff,
+        registration,
+        doubt,
+        causes,
+        solved.fallback,
     )
-    return Verdict([*_solver_warnings(solved), *warnings], is_sound)
+    cutoff = model.seeing.cutoff if solved.diameter else None
+    finest = np.median([record.objects[0].finest_scale for record in solved.records]) / upsample
+    needless = needless_upsampling(upsample, registration, float(finest), cutoff)
+    return Verdict([*_solver_warnings(solved), *warnings, *needless], is_sound)
 
 
 def _solver_warnings(solved: Solved) -> Iterator[Warning]:
@@ -59,6 +71,11 @@ def _solver_warnings(solved: Solved) -> Iterator[Warning]:
         yield QualityWarning(
             "One exposure cannot show its own distortion, so the uncertainty leaves that out. "
             "From the ground, take more."
+        )
+    if model.settings.upsample > 1 and not model.passes_nyquist:
+        yield SolarRestoreWarning(
+            f"Little is gained by upsample={model.settings.upsample}: free PSFs are unknown for "
+            "detail finer than two pixels. If the blur is seeing, pass psf_model='wavefront'."
         )
     if model.estimate:
         yield from overruled(model.estimate)

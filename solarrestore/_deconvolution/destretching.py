@@ -22,23 +22,23 @@ _VARIANCES = np.full(4, 0.1**2)
 Images = Iterator[tuple[Array, Fallback | None]]
 
 
-def destretched(images: Images, assembly: Assembly) -> Images:
+def destretched(images: Images, assembly: Assembly, upsample: int) -> Images:
     """Yield each object's image, destretched if it has a guide. Guides come before their users."""
     warps: dict[str | None, Warp | None] = {}
     first = np.empty(0)
     for name, (image, fallback) in zip(assembly.objects, images, strict=True):
         first = first if first.size else image
         if name in assembly.guides.values():
-            warps[name] = _warp(first, image)
+            warps[name] = _warp(first, image, upsample)
         if name in assembly.guides:
             image = _moved(image, warps[assembly.guides[name]], str(name))
         yield image, fallback
 
 
-def _warp(first: Array, guide: Array) -> Warp | None:
+def _warp(first: Array, guide: Array, upsample: int) -> Warp | None:
     pair = first, guide
     frames = FrameView(first.shape, 2, lambda index, window: pair[index][window].copy())
-    link = Linker(frames, np.zeros(2), _VARIANCES).link((0, 1))
+    link = Linker(frames, np.zeros(2), _VARIANCES * upsample**2).link((0, 1))
     return None if link is None else link.warp
 
 

@@ -52,7 +52,8 @@ def with_diversity(
     joined.registration.ceilings[added], joined.diversity[added] = (ceilings - zero) / gain, number
     if joined.registration.cosmic_rays:
         joined.registration.cosmic_rays[added] = [np.empty((0, 2), int)] * len(frames)
-    joined = replace(joined, frames=FrameView(frames.shape, count + len(frames), read))
+    # The defocused frames are interpolated, so the others count as such too.
+    joined = replace(joined, frames=FrameView(frames.shape, count + len(frames), read), own=None)
     new, first = (
         probe(camera, workers, n_regions=1).spectra
         for camera in (joined.subset(np.arange(len(rows))[added]), in_focus)

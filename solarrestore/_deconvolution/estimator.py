@@ -10,6 +10,7 @@ from solarrestore._base.checks import change_warning, given, warn_of_unknown_opt
 from solarrestore._base.observation import MOST_ABERRATION, with_headers, with_r0
 from solarrestore._base.optical import OpticalRestorer
 from solarrestore._base.telescope import Glimpse, Telescope, excerpt
+from solarrestore._base.upsampling import check_upsample, filters_of, mixed_filters
 from solarrestore._containers import Burst
 from solarrestore._containers.optics import Optics
 from solarrestore._containers.samples import Name, Sample, named
@@ -97,6 +98,10 @@ class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
         Whether to work out each pixel's standard deviation about the true scene. Maps and NDData
         then carry it, and the result can draw ``samples``. It needs the optics and the wavefront
         model, and changes no pixel.
+    upsample : int, default 1
+        Gives the image so many pixels along each of the frames', up to 4. With fewer than two
+        pixels per lambda/D, that recovers detail which each frame folds into false detail. The
+        values stay per pixel of the frames, in which all other parameters count too.
     noise : float, array or `~astropy.units.Quantity`, optional
         The standard deviation of one frame's noise, in the frames' unit. An array gives it at
         frequencies spread evenly from 0 to 0.5 cycles a pixel. Too low a value ruins the image.
@@ -193,6 +198,7 @@ class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
         stray_light: Any = None,
         static_zernikes: Any = None,
         uncertainty: bool = False,
+        upsample: int = 1,
         noise: Any = None,
         patch_size: int | None = None,
         n_modes: int | None = None,
@@ -223,6 +229,7 @@ class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
         self.stray_light = stray_light
         self.static_zernikes = static_zernikes
         self.uncertainty = uncertainty
+        self.upsample = upsample
         self.noise = noise
         self.patch_size = patch_size
         self.n_modes = n_modes
@@ -296,6 +303,7 @@ class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
             effort=check_number("effort", self.effort, 0.25, 4, up_to_high=True),
             tol=check_number("tol", self.tol, 0),
             uncertainty=check_flag("uncertainty", self.uncertainty),
+            upsample=check_upsample(self.upsample),
             static=check_zernikes(self.static_zernikes, MOST_ABERRATION),
         )
 
@@ -382,7 +390,8 @@ class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
     ) -> _Planned:
         passes, workers = settings.scaled(PASSES), self._workers
         registration = register(clean, surveyed, workers, self.destretch, passes, MISALIGNMENT)
-        reference = ObjectFrames.of(AlignedFrames.least_altered(clean, registration))
+        own = filters_of(sample.burst, clean, registration.indices)
+        reference = ObjectFrames.of(AlignedFrames.least_altered(clean, registration, own))
         assembly = assemble(sample, replace(reference, given_noise=settings.noise), optics, workers)
 
         if defocus := tuple(c.defocus * c.wavelength for c in assembly.defocused.values()):
@@ -406,6 +415,7 @@ class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
                 "uncertainty are unknown. Pass uncertainty=False, or psf_model='wavefront'."
             )
         warn_of_unknown_optics(optics, plan.model.seeing.cutoff)
+        notes += given(mixed_filters(burst, objects[0], plan.model.spectra))
 
         # The plan has measured the reference's noise on probes all over the field.
         objects[0] = replace(objects[0], noise_variance=plan.model.spectra.noise_variance)

@@ -10,6 +10,7 @@ from solarrestore._base.contrast import ContrastError
 from solarrestore._base.optical import noise_card
 from solarrestore._containers import Container, Step, wrap
 from solarrestore._containers.cards import UNCERTAIN
+from solarrestore._containers.finer import to_frames
 from solarrestore._containers.given_optics import with_optics
 from solarrestore._containers.optics import Optics
 from solarrestore._containers.samples import Name, named
@@ -51,7 +52,8 @@ def make_result(
     gave for each channel.
     """
     model, names = solved.plan.model, list(assembly.objects)
-    all_pixels = destretched(all_pixels, assembly)
+    upsample = solved.plan.layout.upsample
+    all_pixels = destretched(all_pixels, assembly, upsample)
     first_pixels, first_fallback = next(all_pixels)
     solved = replace(solved, fallback=first_fallback)
 
@@ -98,10 +100,12 @@ def make_result(
         )
         if grid is None:
             shifts, regridding = solved.registration.shifts, None
+            to_camera = to_frames(upsample)[:2] if upsample > 1 else None
         else:
             offset = placement.origin - placement.matrix @ center_of(placement.shape)
-            shifts, regridding = np.empty(0), (grid, np.c_[placement.matrix, offset])
-        cards |= placement_card(None if regridding is None else regridding[1])
+            to_camera = np.c_[placement.matrix, offset] @ to_frames(upsample)
+            shifts, regridding = np.empty(0), (grid, to_camera)
+        cards |= placement_card(to_camera)
         step = make_step(burst, channel.used, *notes, cards=cards)
         image = burst.image(
             pixels,
@@ -111,6 +115,7 @@ def make_result(
             uncertainty=deviations,
             grid=regridding,
             warps=linear_parts(solved.registration),
+            upsample=upsample,
         )
         if deviations is not None:
             deviations = (deviations / factor).astype(wrap(image).data.dtype)

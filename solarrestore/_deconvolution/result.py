@@ -21,6 +21,7 @@ from solarrestore._deconvolution.solved import Solved
 from solarrestore._imaging.grid import Grid
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.threads import serial_blas
+from solarrestore._kernels.upsampling import repeated
 from solarrestore._mfbd.engine import Engine, recalling
 from solarrestore._mfbd.settings import Settings
 from solarrestore._optics.otfs import from_hartley
@@ -52,6 +53,8 @@ class RestoredImage:
 
 class DeconvolutionResult:
     """What `MultiFrameBlindDeconvolver.restore` found.
+
+    Places, lengths and frequencies count the frames' pixels, also if the image has finer ones.
 
     Attributes
     ----------
@@ -172,8 +175,13 @@ class DeconvolutionResult:
 
         It is 0 wherever the frames support the restoration, and rises to 1 where they do not.
         """
-        shape = self._solved.plan.layout.tiling.shape
-        return as_given({one.name: stack_weight(one.fallback, shape) for one in self._restored})
+        layout = self._solved.plan.layout
+        return as_given(
+            {
+                one.name: repeated(stack_weight(one.fallback, layout.tiling.shape), layout.upsample)
+                for one in self._restored
+            }
+        )
 
     @cached_property
     def resolution(self) -> u.Quantity:
@@ -231,7 +239,7 @@ class DeconvolutionResult:
         Parameters
         ----------
         position : tuple of float, optional
-            A (row, column) in the image; by default its centre.
+            A (row, column) in the frames' pixels; by default its centre.
         size : int, optional
             The PSFs' width in pixels; by default wide enough for the seeing.
 
@@ -277,7 +285,7 @@ class DeconvolutionResult:
         Returns
         -------
         image
-            Of the same kind as the channel's frames.
+            Of the same kind as the channel's frames, on the pixels of ``image``.
         """
         check_choice("noise_filter", noise_filter, ("own", "shared"))
         strength = check_number("regularization", regularization, 0, above_low=True)
@@ -310,7 +318,9 @@ class DeconvolutionResult:
         parameters = {"noise_filter": noise_filter, "regularization": regularization}
         cards = solved.cards(total, fallback)
         step = Step("DeconvolutionResult.apply", parameters, tuple(notes), cards, PROCESSING)
-        warps = linear_parts(solved.registration)
-        image = other.image(pixels, self.frames_used, self.shifts, step, warps=warps)
+        warps, upsample = linear_parts(solved.registration), plan.layout.upsample
+        image = other.image(
+            pixels, self.frames_used, self.shifts, step, warps=warps, upsample=upsample
+        )
         # The telescope and the pixels are those of the solved channel, but the light is not.
         return with_optics(image, Optics(solved.diameter, None, solved.pixel_scale))

@@ -7,6 +7,7 @@ import numpy as np
 from solarrestore._base.checks import is_mostly_restored
 from solarrestore._base.contrast import MOST_ERROR
 from solarrestore._base.optical import Cards, contrast_cards, fallback_card, seeing_cards
+from solarrestore._containers.finer import upsampling_card
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.threads import Workers
 from solarrestore._mfbd.model import Stop
@@ -14,6 +15,7 @@ from solarrestore._mfbd.plan import Plan
 from solarrestore._mfbd.records import PatchRecord, finest_scale
 from solarrestore._optics.otfs import from_hartley
 from solarrestore._registration import Registration
+from solarrestore._registration.drizzle import pixel_mtf
 from solarrestore._safeguards import Fallback
 
 
@@ -65,10 +67,13 @@ class Solved:
         self, contrast_error: float | None, fallback: Fallback | None, wavelength: float = 1.0
     ) -> Cards:
         """Return the header's record of the PSFs, at a multiple of the solved wavelength."""
-        model, patch = self.plan.model, max(self.plan.layout.tiling.patch_shape)
+        model, upsample = self.plan.model, self.plan.layout.upsample
+        patch = max(self.plan.layout.of_image.tiling.patch_shape)
         seeing = contrast_cards(self.is_calibrated(contrast_error, fallback), contrast_error)
-        seeing |= fallback_card(fallback)
-        seeing |= seeing_cards(model.seeing.at(wavelength), self.diameter, patch)
+        seeing |= fallback_card(fallback) | upsampling_card(upsample)
+        seeing |= seeing_cards(
+            model.seeing.at(wavelength).magnified(upsample), self.diameter, patch
+        )
         if model.d_over_r0 is None:  # the blur is not turbulence
             seeing |= dict.fromkeys(["SR_DR0", "SR_R0", "SR_NMODE"], (None, ""))
         worst = float(self.by_patch("convergence").max())
@@ -89,7 +94,9 @@ class Solved:
         }
 
     def finest_scale(self, record: PatchRecord) -> float:
-        """Return the period, in pixels, down to which a patch's signal exceeds its noise."""
-        grid = self.plan.layout.grid
+        """Return the period, in the frames' pixels, to which a patch's signal exceeds its noise."""
+        grid, upsample = self.plan.layout.of_image.grid, self.plan.layout.upsample
         power = np.tensordot(record.weights, np.abs(from_hartley(record.modes)) ** 2, 1)
-        return finest_scale(grid, np.maximum(grid.from_nodes(power).real, 0), record.filter)
+        power = np.maximum(grid.from_nodes(power).real, 0)
+        power *= pixel_mtf(grid.down, grid.across, upsample) ** 2
+        return finest_scale(grid, power, record.filter) / upsample

@@ -10,6 +10,7 @@ import numpy as np
 from solarrestore._deconvolution.solved import Solved
 from solarrestore._kernels.frames import Array, Frames, spread_sample
 from solarrestore._kernels.gaps import lagged_sum
+from solarrestore._kernels.upsampling import repeated
 from solarrestore._patches.objects import ObjectFrames
 from solarrestore._registration.distortion import without_turn
 from solarrestore._safeguards import Fallback, stack_weight
@@ -29,29 +30,29 @@ def error_budget(
     fallback: Fallback | None,
 ) -> ErrorBudget:
     """Return that of an object's image, given any stated ``variances`` of its frames."""
-    model, layout, light = solved.plan.model, solved.plan.layout, frames.wavelength
-    frames = frames.subset(np.r_[frames.in_focus])
-    grid, unit = layout.grid.at(light), frames.registration.gains.mean()
+    model, upsample = solved.plan.model, solved.plan.layout.upsample
+    layout, frames = solved.plan.layout.of_image, frames.subset(np.r_[frames.in_focus])
+    seeing = model.seeing.at(frames.wavelength).magnified(upsample)
+    grid, unit = layout.grid.at(frames.wavelength), frames.registration.gains.mean()
     frequency = grid.rings.radii
-    halo = model.seeing.at(light).gain_error(frequency)
+    halo = seeing.gain_error(frequency)
     spectra, maps, contrast = field_errors(
         (pixels - np.nanmean(pixels)) / unit,
         [errors for record in solved.records if (errors := record.objects[index].errors)],
         layout.tiling,
         grid,
-        measure_light(frames, variances),
-        model.seeing.at(light).blur_radius,
+        measure_light(frames, variances).magnified(upsample, frames.share, pixels.shape),
+        seeing.blur_radius,
         halo,
     )
     stray = model.settings.stray_light
     maps *= (unit / (1 - (stray.fraction if stray else 0))) ** 2
     if fallback:
-        maps = with_stack(
-            maps, pixels, stack_weight(fallback, pixels.shape), model.seeing.at(light)
-        )
+        weight = repeated(stack_weight(fallback, frames.shape), upsample)
+        maps = with_stack(maps, pixels, weight, seeing)
     flows, cell = _flows(solved)
-    distortion, length = mean_distortion(flows, cell)
-    distortion *= float(np.sqrt(len(flows) / len(frames)))
+    distortion, length = mean_distortion(flows, cell * upsample)
+    distortion *= upsample * float(np.sqrt(len(flows) / len(frames)))
     size = float(max(layout.tiling.patch_shape))
     return ErrorBudget(frequency, spectra, maps, halo, contrast, size, distortion, length)
 

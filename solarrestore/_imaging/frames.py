@@ -97,7 +97,13 @@ class PatchFrames:
     ``stack`` fills the grid, is NaN where a pixel is missing, and is used up. The patch itself is
     the window ``inner``, and statistics leave out its outer ``inset`` pixels. ``spectra`` are the
     frames' without their ``level``, and ``weights`` say how much each frame counts.
+
+    The grid has ``upsample`` pixels along one of the camera's, and the noise's power on it is
+    ``noise_factor`` times that in the camera's pixels.
     """
+
+    upsample: int = 1
+    noise_factor: float = 1.0
 
     def __init__(
         self,
@@ -109,8 +115,8 @@ class PatchFrames:
         workers: Workers = ONE_THREAD,
         has_diversity: bool = False,
     ) -> None:
-        self.grid, self.inner, self._field, self._workers = grid, inner, whole(grid.shape), workers
         self.weights = np.ones(len(stack), np.float32)
+        self._lay_out(grid, inner, workers)
         missing = np.isnan(stack)
         unknown = missing if saturated is None else missing | saturated
         nowhere = np.asarray(np.all(unknown, axis=0))
@@ -132,9 +138,6 @@ class PatchFrames:
         mean = filled(mean_image(stack) if missing.any() else stack.mean(axis=0))
         self.level = float(mean[inner].mean())
         self._rim = taper_2d(grid.shape, min(part.start for part in inner) * _TAPERED_MARGIN)
-        self._batches = [slice(first, first + _BATCH) for first in range(0, len(stack), _BATCH)]
-        self._gaps: dict[int, _UnknownPixels] = {}
-        self.spectra = np.empty((len(stack), *grid.radius.shape), np.complex64)
 
         def transform(frames: slice) -> None:
             pixels, lowest = stack[frames], None
@@ -148,6 +151,12 @@ class PatchFrames:
             self.spectra[frames] = band_spectra(pixels, grid, self._field)
 
         list(workers.map(transform, self._batches))
+
+    def _lay_out(self, grid: Grid, inner: Window, workers: Workers) -> None:
+        self.grid, self.inner, self._field, self._workers = grid, inner, whole(grid.shape), workers
+        self._batches = [slice(first, first + _BATCH) for first in range(0, len(self), _BATCH)]
+        self._gaps: dict[int, _UnknownPixels] = {}
+        self.spectra = np.empty((len(self), *grid.radius.shape), np.complex64)
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -239,14 +248,17 @@ class PatchFrames:
 
     def filtered(self, imaging: Imaging, inverse_snr: Array) -> Array:
         """Return the patch's image under a filter. It is linear in the frames."""
+        return self.grid.image(self.settled(imaging, inverse_snr))[self.inner] + self.level
+
+    def settled(self, imaging: Imaging, inverse_snr: Array) -> Array:
+        """Return the spectrum of that image, with its margin and without its level."""
         self._settle(imaging, inverse_snr)
-        return self.grid.image(imaging.inverse(self.spectra, inverse_snr))[self.inner] + self.level
+        return imaging.inverse(self.spectra, inverse_snr)
 
     def restore(self, imaging: Imaging, wiener: WienerFilter, strength: float) -> Array:
         """Return the image under a filter made stronger by a factor, without ringing at edges."""
         grid, inverse_snr = self.grid, wiener.stronger(strength).inverse_snr(self.grid)
-        self._settle(imaging, inverse_snr)
-        image = grid.image(imaging.inverse(self.spectra, inverse_snr))
+        image = grid.image(self.settled(imaging, inverse_snr))
         if has_strong_edge(image, self.apodization):
             matched = imaging.adjoint(self.spectra)
             edges, texture = strong_edges(

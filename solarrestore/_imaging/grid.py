@@ -57,15 +57,16 @@ class Band:
         full[..., self._rows, : len(self.across)] = spectra
         return full
 
-    def whole_plane(self, spectra: Array) -> Array:
-        """Return the spectra of real images as ``fft2`` lays them out."""
-        (rows, columns), right = self.shape, self.padded(spectra)
-        left = right[..., -np.arange(rows) % rows, (columns - 1) // 2 : 0 : -1]
-        return np.concatenate([right, left.conj()], axis=-1)
-
-    def cropped(self, spectra: Array) -> Array:
-        """Undo `padded` or `whole_plane`."""
-        return spectra[..., self._rows, : len(self.across)]
+    def from_coarser(self, spectra: Array, coarser: "Band") -> Array:
+        """Return the spectra of the same field in larger pixels, zero where those hold none."""
+        (rows, columns), shape = coarser.shape, self.radius.shape
+        cycles = np.rint(coarser.down * rows).astype(int)
+        # A wave at Nyquist's frequency cannot be told from its alias, so it is left out.
+        kept = np.flatnonzero((2 * np.abs(cycles) < rows) & (2 * np.abs(cycles) < shape[0]))
+        width = min(len(coarser.across), (columns + 1) // 2, shape[1])
+        finer = np.zeros((*spectra.shape[:-2], *shape), spectra.dtype)
+        finer[..., cycles[kept], :width] = spectra[..., kept, :width]
+        return finer
 
 
 @accelerated("fourier")
@@ -116,6 +117,14 @@ class Grid(Band):
             nodes = Nodes(self.nodes.step / wavelength, self.nodes.count)
             self._at[wavelength] = Grid(self.shape, nodes, self.ring_step)
         return self._at[wavelength]
+
+    def finer(self, upsample: int) -> "Grid":
+        """Return the grid of the same field and nodes, in pixels that are so many times smaller."""
+        if upsample == 1:
+            return self
+        shape = upsample * self.shape[0], upsample * self.shape[1]
+        nodes = Nodes(self.nodes.step / upsample, self.nodes.count)
+        return Grid(shape, nodes, self.ring_step / upsample)
 
     def from_nodes(self, values: Array) -> Array:
         """Interpolate from the nodes onto the spectrum."""

@@ -55,6 +55,11 @@ class WienerFilter:
         """Return the filter that takes the object to be fainter by a factor."""
         return replace(self, object_power=self.object_power / factor)
 
+    def on_coarser(self, grid: Grid) -> Self:
+        """Return the filter for a grid that this one's is `Grid.finer` than."""
+        rings = slice(len(grid.rings.radii))
+        return replace(self, noise=self.noise[rings], object_power=self.object_power[rings])
+
     def inverse_snr(self, grid: Grid) -> Array:
         """Return the noise over the object's power at each frequency."""
         inverse = grid.rings.spread(self.noise / np.maximum(self.object_power, 1e-30))

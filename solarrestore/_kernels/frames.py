@@ -76,6 +76,12 @@ def binned(window: Window, binning: int) -> Window:
     return rows, columns
 
 
+def magnified(window: Window, upsample: int) -> Window:
+    """Return a window in pixels that are so many times smaller."""
+    rows, columns = (slice(part.start * upsample, part.stop * upsample) for part in window)
+    return rows, columns
+
+
 def clipped(window: Window, shape: tuple[int, ...]) -> Window:
     """Return the part of a window that lies inside a frame, which may be empty."""
     rows, columns = (
@@ -101,6 +107,13 @@ def read_beyond(frames: Frames, index: int, window: Window) -> Array:
     pixels = np.full(window_shape(window), np.nan, part.dtype)
     pixels[relative(inside, window)] = part
     return pixels
+
+
+def read_at(frames: Frames, index: int, places: Array) -> Array:
+    """Read the pixels at an image of rows and one of columns, which may lie beyond the frame."""
+    (top, left), (bottom, right) = places.min(axis=(1, 2)), places.max(axis=(1, 2))
+    pixels = read_beyond(frames, index, (slice(top, bottom + 1), slice(left, right + 1)))
+    return pixels.take((places[0] - top) * pixels.shape[1] + places[1] - left)
 
 
 def cut_out(image: Array, window: Window) -> Array:

@@ -102,6 +102,12 @@ class Tiling:
         corners = np.stack(np.meshgrid(self.tops, self.lefts, indexing="ij"), axis=-1)
         return corners + (np.array(self.patch_shape) - 1) / 2
 
+    def magnified(self, upsample: int) -> Self:
+        """Return the same patches in pixels that are so many times smaller."""
+        (rows, columns), n = self.patch_shape, upsample
+        tops, lefts = (tuple(n * start for start in axis) for axis in (self.tops, self.lefts))
+        return type(self)((n * rows, n * columns), n * self.overlap, tops, lefts)
+
     def nearest(self, window: Window) -> list[int]:
         """Return the patches in the order of their distance from a window."""
         middle = [(part.start + part.stop - 1) / 2 for part in window]

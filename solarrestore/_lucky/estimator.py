@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from solarrestore._base.checks import given
 from solarrestore._base.estimators import Restorer
+from solarrestore._base.upsampling import check_upsample, filters_of, needless_upsampling
 from solarrestore._containers.samples import Sample
 from solarrestore._kernels.frames import Array
+from solarrestore._lucky.drizzle import drizzle
 from solarrestore._lucky.stack import stack
 from solarrestore._parameters import check_flag, check_keep, frames_to_keep
 from solarrestore._patches.selection import best_count, choose, local_quality
@@ -25,7 +28,8 @@ class StackingResult:
     frames_used : `~numpy.ndarray` of int
         The indices of the frames that were among the best in any region.
     shifts : `~numpy.ndarray`, shape (frames used, 2)
-        The (row, column) by which the scene in each lies from its place in ``image``.
+        The (row, column) by which the scene in each lies from its place in ``image``, in the
+        frames' pixels.
     n_stacked : int
         How many frames were averaged in each region.
     uncertainty : `~numpy.ndarray`
@@ -61,6 +65,9 @@ class LuckyStacker(Restorer[StackingResult]):
         of the burst. By default, the number at which sharpness and noise balance.
     destretch : bool, default True
         Whether to undo local distortion as well as each frame's shift.
+    upsample : int, default 1
+        Gives the image so many pixels along each of the frames', up to 4, by drizzling. That gains
+        if the pixels are too coarse for the telescope. The values stay per pixel of the frames.
     channel_axis : int, optional
         The axis of the colours, if the frames have several. `transform` then restores red, green
         and blue each on its own, and aligns them.
@@ -87,11 +94,13 @@ class LuckyStacker(Restorer[StackingResult]):
         *,
         keep: float | None = None,
         destretch: bool = True,
+        upsample: int = 1,
         channel_axis: int | None = None,
         n_jobs: int | None = -1,
     ) -> None:
         self.keep = keep
         self.destretch = destretch
+        self.upsample = upsample
         self.channel_axis = channel_axis
         self.n_jobs = n_jobs
 
@@ -103,6 +112,7 @@ class LuckyStacker(Restorer[StackingResult]):
         if self.keep is not None:
             check_keep(self.keep)
         check_flag("destretch", self.destretch)
+        check_upsample(self.upsample)
 
     def _restore(self, sample: Sample) -> StackingResult:
         burst = sample.burst
@@ -111,17 +121,26 @@ class LuckyStacker(Restorer[StackingResult]):
         registration = rough_registration(clean, surveyed)
         rough = AlignedFrames(clean, registration, interpolate=False)
         quality = local_quality(rough, workers)
-        given = self.keep and frames_to_keep(self.keep, len(burst))
-        count = int(given or best_count(rough, quality, workers))
+        asked = self.keep and frames_to_keep(self.keep, len(burst))
+        count = int(asked or best_count(rough, quality, workers))
         chosen = choose(quality, count)
         used = np.flatnonzero(chosen.any(axis=(1, 2)))
         registration = refine(clean, registration.subset(used), workers, self.destretch, quick=True)
-        pixels, errors = stack(AlignedFrames(clean, registration), chosen[used], workers)
+        own, upsample = filters_of(burst, clean, registration.indices), int(self.upsample)
+        frames = AlignedFrames(clean, registration, own=own)
+        pixels, errors = stack(frames, chosen[used], workers)
+        if upsample > 1 or own:
+            pixels, errors, finest = drizzle(
+                frames, chosen[used], (pixels, errors), upsample, workers
+            )
+            notes += given(needless_upsampling(upsample, registration, finest))
         count = min(count, len(used))
         cards = {"SR_STACK": (count, "frames averaged in each region")}
         indices = registration.indices
         step = self._step(burst, indices, *notes, cards=cards)
         shifts, warps = registration.shifts, linear_parts(registration)
-        image = burst.image(pixels, indices, shifts, step, uncertainty=errors, warps=warps)
+        image = burst.image(
+            pixels, indices, shifts, step, uncertainty=errors, warps=warps, upsample=upsample
+        )
         errors = np.where(np.isnan(pixels), np.nan, errors / burst.unit_factor(int(indices[0])))
         return StackingResult(image, indices, shifts, count, errors.astype(np.float32))

@@ -11,7 +11,7 @@ from scipy import ndimage
 from solarrestore._kernels.frames import Array, whole
 from solarrestore._kernels.gaps import filled, ratio
 from solarrestore._kernels.threads import Workers
-from solarrestore._kernels.tiling import interpolation_weights
+from solarrestore._kernels.tiling import interpolated
 from solarrestore._patches.selection import REGION
 from solarrestore._registration import AlignedFrames, coverage
 
@@ -20,20 +20,21 @@ _POOLING = 1.5  # pixels over which a variance is smoothed, which is less than a
 _LEAST_FREEDOM = 0.01  # degrees of freedom for each frame; with fewer, a scatter says nothing
 
 
+def weights_of(is_chosen: Array, frames: AlignedFrames) -> Array:
+    """Return a frame's weight in each pixel, given the regions that chose it. None is quite 0."""
+    return interpolated(is_chosen[None], REGION, whole(frames.shape))[0] + np.float32(1e-6)
+
+
 def stack(frames: AlignedFrames, chosen: Array, workers: Workers) -> tuple[Array, Array]:
     """Blend the chosen frames; return the image and its standard error, in their unit.
 
     Where the chosen frames miss a pixel, the other frames stand in.
     """
     field = whole(frames.shape)
-    down, across = (
-        interpolation_weights(part, REGION, nodes)[1]
-        for part, nodes in zip(field, chosen.shape[1:], strict=True)
-    )
 
     def weighted(index: int) -> tuple[Array, ...]:
         frame = frames.read(index, field)
-        weight = (down @ chosen[index].astype(np.float32) @ across.T + 1e-6) * ~np.isnan(frame)
+        weight = weights_of(chosen[index], frames) * ~np.isnan(frame)
         frame = np.nan_to_num(frame, copy=False)
         return (part := frame * weight), weight, part * frame.astype(float), weight * weight
 

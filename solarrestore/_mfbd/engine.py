@@ -15,11 +15,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from solarrestore._imaging.frames import Fit
+from solarrestore._imaging.frames import Fit, PatchFrames
 from solarrestore._imaging.operator import Imaging
 from solarrestore._imaging.wiener import WienerFilter, shared_inverse_snrs
 from solarrestore._kernels.frames import Array
+from solarrestore._kernels.gaps import block_means
 from solarrestore._kernels.threads import Workers
+from solarrestore._kernels.upsampling import repeated, upsampled
 from solarrestore._mfbd.model import Solution
 from solarrestore._mfbd.plan import Plan
 from solarrestore._mfbd.records import (
@@ -32,7 +34,7 @@ from solarrestore._mfbd.records import (
 from solarrestore._optics.otfs import core_positions, from_hartley, shifted, to_hartley
 from solarrestore._patches.objects import ObjectFrames
 from solarrestore._patches.patch import Patch
-from solarrestore._safeguards import Fallback, Stack, safeguarded
+from solarrestore._safeguards import Fallback, Stack, safeguarded, stack_weight
 from solarrestore._uncertainty.field import error_spectra
 
 
@@ -132,8 +134,12 @@ class Engine:
         def work(index: int) -> tuple[list[Array], PatchRecord]:
             patch = self.open(index)
             images, record = self.restore(patch, solve(index, patch))
-            parts = zip(images, self.far_light, patch.frames, strict=True)
-            images = [image + far_light(patch.window, frames) for image, far_light, frames in parts]
+            images = [
+                image + upsampled(far_light(patch.window, frames), self.layout.upsample)
+                for image, far_light, frames in zip(
+                    images, self.far_light, patch.frames, strict=True
+                )
+            ]
             return images, record if keep_psfs else replace(record, modes=np.empty(0))
 
         return self.layout.blend(self._objects, work, self.model.seeing.blur_radius, self._workers)
@@ -154,6 +160,18 @@ class Engine:
         That is at least where the ``reference``'s is, whose PSFs it shares. An image that
         ``is_linear`` in its frames gets no other safeguard.
         """
+        if (upsample := self.layout.upsample) == 1:
+            return self._safeguarded(index, image, reference, is_linear)
+        # The frames' stack can judge only what their pixels show. Finer detail fades with the rest.
+        coarse, stray = block_means(image, upsample), self.model.settings.stray_light
+        safe, fallback = self._safeguarded(index, coarse, reference, is_linear)
+        kept = (1 - stack_weight(fallback, coarse.shape)) / (1 - (stray.fraction if stray else 0))
+        detail = (image - upsampled(coarse, upsample)) * repeated(kept, upsample)
+        return upsampled(safe, upsample) + detail, fallback
+
+    def _safeguarded(
+        self, index: int, image: Array, reference: Fallback | None, is_linear: bool
+    ) -> tuple[Array, Fallback | None]:
         source, stray = self._objects[index], self.model.settings.stray_light
         if reference or not is_linear:
             stack = Stack.of(source.subset(np.r_[source.in_focus]), self._workers)
@@ -172,19 +190,21 @@ class Engine:
         self, patch: Patch, solution: Solution, group: list[int]
     ) -> Iterator[_Restored]:
         """Restore one object, or several that share a filter."""
-        grid, strength = patch.frames[group[0]].grid, self.model.settings.regularization
-        measured, adopted = zip(*(self._fits(patch, solution, i) for i in group), strict=True)
+        frames, measured, adopted = zip(
+            *(self._fits(patch, solution, index) for index in group), strict=True
+        )
+        grid, strength = frames[0].grid, self.model.settings.regularization
         filters = [(solution.filter or fit.filter).stronger(strength) for fit in adopted]
         if self._objects[group[0]].filter_group is None and solution.filter is None:
-            image, filters[0] = self.model.restore(patch.frames[group[0]], adopted[0])
+            image, filters[0] = self.model.restore(frames[0], adopted[0])
             images, inverse_snrs = [image], [filters[0].inverse_snr(grid)]
         else:
             scales = [self._objects[index].registration.gains.mean() for index in group]
             powers = [fit.otf_power for fit in adopted]
             inverse_snrs = shared_inverse_snrs(grid, filters, powers, scales)
             images = [
-                patch.frames[index].filtered(fit.imaging, inverse_snr)
-                for index, fit, inverse_snr in zip(group, adopted, inverse_snrs, strict=True)
+                own.filtered(fit.imaging, inverse_snr)
+                for own, fit, inverse_snr in zip(frames, adopted, inverse_snrs, strict=True)
             ]
         for place, index in enumerate(group):
             source, fit, errors = self._objects[index], measured[place], None
@@ -192,9 +212,11 @@ class Engine:
             unsure = solution.unsure(index, grid)
             if self.model.settings.uncertainty:
                 errors = error_spectra(grid, adopted[place], gain, unsure)
-            noise = source.noise_variance or fit.filter.noise_floor
+            # Interpolation has smoothed away much of the noise that a mosaic's probes show.
+            probed = None if source.share < 1 else source.noise_variance
+            noise = probed or fit.filter.noise_floor / frames[place].noise_factor
             shares = (
-                unexplained_share(grid, fit, noise),
+                unexplained_share(grid, fit, noise * frames[place].noise_factor),
                 error_ratio(grid, fit, gain, source.in_focus),
                 fit.filter.lost_variance(grid, fit.otf_power, gain, unsure),
             )
@@ -202,15 +224,36 @@ class Engine:
             record = ObjectRecord(noise, *shares, errors, finest)
             yield _Restored(images[place], record, filters[place])
 
-    def _fits(self, patch: Patch, solution: Solution, index: int) -> tuple[Fit, Fit]:
-        """Return an object's fit with the noise that it shows, and with any that the user gave."""
+    def _fits(self, patch: Patch, solution: Solution, index: int) -> tuple[PatchFrames, Fit, Fit]:
+        """Return an object's frames, and their fits under their own noise and any given one."""
         frames, imaging = patch.frames[index], self.imaging(patch, solution, index)
+        if self.layout.takes_own_pixels(self._objects[index]):
+            frames, imaging = self._own_pixels(patch, solution, index, imaging)
         # Under a known filter the fit only judges, so it must leave the frames as they are.
         is_needed = solution.filter is None
         measured = frames.fit(imaging, directed=is_needed, refill=is_needed)
-        if (noise := self._objects[index].given_noise_at(frames.grid.rings.radii)) is None:
-            return measured, measured
-        return measured, frames.fit(imaging, noise, directed=True)
+        noise = self._objects[index].given_noise_at(frames.grid.rings.radii * frames.upsample)
+        if noise is None:
+            return frames, measured, measured
+        return frames, measured, frames.fit(imaging, noise * frames.noise_factor, directed=True)
+
+    def _own_pixels(
+        self, patch: Patch, solution: Solution, index: int, coarse: Imaging
+    ) -> tuple[PatchFrames, Imaging]:
+        """Return an object's frames on the image's grid, and their imaging operator."""
+        aligned, frames = patch.frames[index], patch.own_pixels(index, self.layout.of_image.grid)
+        if self.model.passes_nyquist:
+            cusp = self._cusps[self._objects[index].wavelength]
+            cusp = None if cusp is None else frames.grid.from_coarser(cusp, aligned.grid)
+            imaging = frames.imaging_from_nodes(solution.otfs[index], cusp)
+        else:
+            imaging = frames.imaging(frames.grid.from_coarser(coarse.otfs, aligned.grid))
+        if solution.filter is None:
+            inverse_snr = aligned.fit(coarse, directed=True).filter.inverse_snr(aligned.grid)
+        else:
+            inverse_snr = solution.filter.on_coarser(aligned.grid).inverse_snr(aligned.grid)
+        frames.start(imaging, aligned.settled(coarse, inverse_snr))
+        return frames, imaging
 
 
 def recalling(records: list[PatchRecord], with_filter: bool) -> Callable[[int, Patch], Solution]:

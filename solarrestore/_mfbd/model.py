@@ -11,7 +11,7 @@ import numpy as np
 from solarrestore._imaging.frames import Fit, PatchFrames
 from solarrestore._imaging.grid import Grid
 from solarrestore._imaging.wiener import WienerFilter
-from solarrestore._kernels.frames import Array, Window
+from solarrestore._kernels.frames import Array, Window, window_shape
 from solarrestore._kernels.noise import Spectra
 from solarrestore._kernels.threads import Workers
 from solarrestore._mfbd.settings import Settings
@@ -24,7 +24,7 @@ from solarrestore._patches.patch import Patch
 
 # A solve recovers detail so far beyond where the mean frame, or the speckles, sink into the noise.
 _BEYOND_MEAN, _BEYOND_SPECKLES = 3, 1.5
-FarLight = Callable[[Window, PatchFrames], Array | float]
+FarLight = Callable[[Window, PatchFrames], Array]
 
 
 class Stop(enum.StrEnum):
@@ -73,6 +73,7 @@ class PSFModel(ABC):
     name: ClassVar[str]
     parameters: ClassVar[tuple[str, ...]]  # the estimator's that only this model uses
     shares_starts: ClassVar[bool] = False  # whether small patches gain from `start`
+    passes_nyquist: ClassVar[bool] = False  # whether its OTFs hold beyond the frames' spectra
     inset: ClassVar[int] = 0  # the pixels along a patch's edge that its statistics leave out
 
     settings: Settings
@@ -118,7 +119,7 @@ class PSFModel(ABC):
 
     def far_light(self, frames: ObjectFrames, grid: Grid, workers: Workers) -> FarLight:
         """Return what corrects a patch's image for light from beyond its margin."""
-        return lambda window, frames: 0.0
+        return lambda window, frames: np.zeros(window_shape(window), np.float32)
 
     def restore(self, frames: PatchFrames, fit: Fit) -> tuple[Array, WienerFilter]:
         """Return an object's image from a fit of its frames, and the filter that gave it."""

@@ -51,15 +51,13 @@ def make_plan(objects: Sequence[ObjectFrames], settings: Settings, workers: Work
         Trials(objects, probes, apparent, workers)
     )
 
-    def layout(size: int) -> Layout:
-        while size > _SMALLEST_PATCH and covering(size).patch_bytes(objects) > _MOST_BYTES:
-            size -= _SHRINKAGE
-        return covering(size)
+    def layout(size: int, upsample: int, may_shrink: bool = True) -> Layout:
+        found = Layout.covering(frames.shape, size, model.nodes, upsample)
+        if may_shrink and size > _SMALLEST_PATCH and found.patch_bytes(objects) > _MOST_BYTES:
+            return layout(size - _SHRINKAGE, upsample)
+        return found
 
-    def covering(size: int) -> Layout:
-        return Layout.covering(frames.shape, size, model.nodes)
-
-    patches = covering(settings.patch_size) if settings.patch_size else layout(size)
-    regions = layout(LARGEST_PATCH)
+    patches = layout(settings.patch_size or size, settings.upsample, not settings.patch_size)
+    regions = layout(LARGEST_PATCH, 1)
     is_divided = len(patches.tiling.windows) >= _LEAST_PARTS * len(regions.tiling.windows)
     return Plan(model, patches, apparent, regions if model.shares_starts and is_divided else None)

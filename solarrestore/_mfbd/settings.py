@@ -38,6 +38,7 @@ class Settings(BurstSettings):
     free: FreeSettings = FreeSettings()
     seed: int = 0
     uncertainty: bool = False
+    upsample: int = 1
     defocus: tuple[float, ...] = ()
     misplaced: tuple[tuple[float, float], ...] = ()
     static: tuple[float, ...] = ()

@@ -79,6 +79,10 @@ class Seeing:
             structure_error=None if error is None else error / wavelength**2,
         )
 
+    def magnified(self, upsample: int) -> Self:
+        """Return the seeing on pixels that are so many times smaller."""
+        return replace(self, cutoff=self.cutoff / upsample)
+
     @cached_property
     def speckle_strength(self) -> float:
         """The D/r0 of an open telescope whose speckles spread as far.

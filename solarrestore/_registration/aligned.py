@@ -14,6 +14,7 @@ No aligned copy of the burst is kept. `AlignedFrames` applies the equation to ea
 read, and `coverage` tells which points p any frame saw.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Self
@@ -142,28 +143,61 @@ def normalised(frames: Frames, registration: Registration) -> Frames:
 
 
 @dataclass(frozen=True)
+class OwnPixels:
+    """What a camera measured, where its frames have been interpolated.
+
+    ``frames`` hold the nearest measured pixel, or NaN in all but some ``share`` of the pixels. At
+    some (row, column), ``offsets`` gives the way from there to the measured pixel.
+    """
+
+    frames: Frames
+    share: float = 1.0
+    offsets: Callable[[Array], Array] | None = None
+
+
+@dataclass(frozen=True)
 class AlignedFrames:
     """The normalised frames on the mean geometry. Windows may reach beyond the field.
 
     With ``interpolate=False`` the frames move by whole pixels only, which alters no value.
+    Frames that were themselves interpolated may have their camera's ``own`` pixels beside them.
     """
 
     frames: Frames
     registration: Registration
     interpolate: bool = True
+    own: OwnPixels | None = None
 
     @classmethod
-    def least_altered(cls, frames: Frames, registration: Registration) -> Self:
+    def least_altered(
+        cls, frames: Frames, registration: Registration, own: OwnPixels | None = None
+    ) -> Self:
         """Return frames that are interpolated only if they are distorted.
 
         Otherwise they move by whole pixels, and each frame's PSF can take up the rest of its shift.
         """
-        return cls(frames, registration, interpolate=registration.flows is not None)
+        return cls(frames, registration, registration.flows is not None, own)
 
     @property
     def shape(self) -> tuple[int, int]:
         """Rows and columns of one frame."""
         return self.frames.shape
+
+    @property
+    def share(self) -> float:
+        """The share of the pixels that the camera measured, which in a mosaic is below 1."""
+        return self.own.share if self.own else 1.0
+
+    def resolves(self, down: Array, across: Array) -> Array:
+        """Tell which frequencies are no mere echo of lower ones, as a mosaic's interpolation makes.
+
+        Green pixels lie on the squares of a chequerboard, and red or blue ones twice as far apart
+        as the camera's.
+        """
+        down, across = np.abs(down), np.abs(across)
+        if self.share == 1:
+            return np.ones(np.broadcast_shapes(down.shape, across.shape), bool)
+        return down + across < 0.5 if self.share == 0.5 else np.maximum(down, across) < 0.25
 
     @property
     def leftover_shifts(self) -> Array:

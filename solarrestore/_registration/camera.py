@@ -86,9 +86,16 @@ class Camera:
 
 
 def measure_camera(
-    frames: Frames, surveyed: Survey, workers: Workers, cutoff: float | None = None
+    frames: Frames,
+    surveyed: Survey,
+    workers: Workers,
+    cutoff: float | None = None,
+    is_interpolated: bool = False,
 ) -> Camera:
-    """Find a camera's faults. ``cutoff`` is the diffraction limit in cycles a pixel, if known."""
+    """Find a camera's faults. ``cutoff`` is the diffraction limit in cycles a pixel, if known.
+
+    No pattern is sought in a mosaic that ``is_interpolated``, whose aliases would pass for one.
+    """
     usable, mending = surveyed.usable, surveyed.mending
     if min(frames.shape) < _LEAST_SIDE or len(usable) < 2:
         return Camera(mending=mending)
@@ -108,7 +115,8 @@ def measure_camera(
     shifts = np.rint(surveyed.shifts[sample] - np.median(surveyed.shifts[sample], axis=0)).astype(
         int
     )
-    if len(usable) >= _LEAST_FRAMES and (power := _pattern_power(probes, len(usable))):
+    may_show = len(usable) >= _LEAST_FRAMES and not is_interpolated
+    if may_show and (power := _pattern_power(probes, len(usable))):
         pairs = zip(sample, shifts.tolist(), strict=True)
         aligned = [read_beyond(upright, index, moved(window, *shift)) for index, shift in pairs]
         # Without motion, only the optics can say that the finest detail is not the Sun's.

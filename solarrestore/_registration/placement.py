@@ -18,9 +18,9 @@ from typing import Self
 
 import numpy as np
 
-from solarrestore._kernels.frames import Array, Frames, FrameView, Window
+from solarrestore._kernels.frames import Array, Frames, FrameView, Window, magnified, read_at
 from solarrestore._kernels.gaps import block_means
-from solarrestore._registration.aligned import warp
+from solarrestore._registration.aligned import OwnPixels, warp
 
 QUARTER_TURN = np.array([[0.0, 1], [-1, 0]])
 """It turns a (row, column) from the columns' axis toward the rows'."""
@@ -86,21 +86,44 @@ class Placement:
 
     def view(self, frames: Frames) -> Frames:
         """Return a camera's frames on the first one's pixels, NaN where it does not reach."""
-        matrix, origin, binning = self.matrix, self.origin, int(self.scale)
-        # A finer camera is binned first, or the pixels between the samples would be wasted.
-        if binning > 1:
-            frames = _binned(frames, binning)
-            matrix, origin = matrix / binning, (origin + 0.5) / binning - 0.5
+        placement, frames = self._at_like_scale(frames)
 
         def read(index: int, window: Window) -> Array:
             points = np.mgrid[window].astype(float)
-            there = np.tensordot(matrix, (points.T - center_of(self.shape)).T, 1)
-            return warp(frames, index, window, ((there - points).T + origin).T.astype(np.float32))
+            displacement = placement._on_detector(points) - points
+            return warp(frames, index, window, displacement.astype(np.float32))
 
-        is_same = frames.shape == self.shape and np.array_equal(matrix, np.eye(2))
-        if is_same and np.array_equal(origin, center_of(self.shape)):
+        is_same = frames.shape == self.shape and np.array_equal(placement.matrix, np.eye(2))
+        if is_same and np.array_equal(placement.origin, center_of(self.shape)):
             return frames
         return FrameView(self.shape, len(frames), read)
+
+    def own_pixels(self, own: OwnPixels) -> OwnPixels:
+        """Return the camera's pixel that is nearest to each of the first one's."""
+        placement, frames = self._at_like_scale(own.frames)
+
+        def read(index: int, window: Window) -> Array:
+            places = np.rint(placement._on_detector(np.mgrid[window])).astype(int)
+            return read_at(frames, index, places)
+
+        def offsets(points: Array) -> Array:
+            there = placement._on_detector(points)
+            return np.tensordot(np.linalg.inv(placement.matrix), np.rint(there) - there, 1)
+
+        return OwnPixels(FrameView(self.shape, len(frames), read), own.share, offsets)
+
+    def _at_like_scale(self, frames: Frames) -> tuple[Self, Frames]:
+        """Bin a finer camera, or the pixels between the samples would be wasted."""
+        if (binning := int(self.scale)) <= 1:
+            return self, frames
+        origin = (self.origin + 0.5) / binning - 0.5
+        return replace(self, matrix=self.matrix / binning, origin=origin), _binned(frames, binning)
+
+    def _on_detector(self, points: Array) -> Array:
+        """Return q for some points p, of the shape (2, ...)."""
+        return (
+            np.tensordot(self.matrix, (points.T - center_of(self.shape)).T, 1).T + self.origin
+        ).T
 
     def image(self, pixels: Array) -> Array:
         """Return one of the camera's images on the first one's pixels."""
@@ -110,8 +133,7 @@ class Placement:
 
 def _binned(frames: Frames, factor: int) -> Frames:
     def read(index: int, window: Window) -> Array:
-        rows, columns = (slice(part.start * factor, part.stop * factor) for part in window)
-        return block_means(frames.read(index, (rows, columns)), factor)
+        return block_means(frames.read(index, magnified(window, factor)), factor)
 
     return FrameView((frames.shape[0] // factor, frames.shape[1] // factor), len(frames), read)
 

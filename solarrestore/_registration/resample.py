@@ -19,7 +19,7 @@ _PHASES, _KAISER = 512, 1.375  # positions between two pixels; the window's beta
 
 
 @cache
-def _taps(dtype: np.dtype[Any], binning: int) -> Array:
+def taps(dtype: np.dtype[Any], binning: int = 1) -> Array:
     """Tabulate t, with a row for each position between two pixels.
 
     With ``binning``, it is the mean over so many pixels around the position.
@@ -28,8 +28,8 @@ def _taps(dtype: np.dtype[Any], binning: int) -> Array:
     offsets = offsets + (np.arange(binning) - (binning - 1) / 2)[:, None, None]
     reach = REACH - (binning - 1) / 2
     window = np.i0(_KAISER * reach * np.sqrt(np.maximum(1 - (offsets / reach) ** 2, 0)))
-    taps = np.sum(np.sinc(offsets) * window * (np.abs(offsets) <= reach), axis=0)
-    return (taps / taps.sum(axis=1, keepdims=True)).astype(dtype)
+    table = np.sum(np.sinc(offsets) * window * (np.abs(offsets) <= reach), axis=0)
+    return (table / table.sum(axis=1, keepdims=True)).astype(dtype)
 
 
 def resample(image: Array, corner: Array, displacement: Array, binning: int = 1) -> Array:
@@ -40,7 +40,7 @@ def resample(image: Array, corner: Array, displacement: Array, binning: int = 1)
     """
     source, moves = filled(image), np.ascontiguousarray(displacement, np.float32)
     grid = int(corner[0]), int(corner[1]), binning
-    result = interpolate(source, grid, moves, _taps(image.dtype, binning))
+    result = interpolate(source, grid, moves, taps(image.dtype, binning))
     if source is not image:
         _mark_missing(np.isnan(image), grid, moves, result)
     return result

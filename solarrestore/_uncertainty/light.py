@@ -1,13 +1,15 @@
 """How noisy the frames are at each point of the Sun, and how many of them saw it."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy import ndimage, optimize
 
-from solarrestore._kernels.frames import Array, Frames, spread_sample, whole
+from solarrestore._kernels.frames import Array, Frames, binned, spread_sample, whole
 from solarrestore._kernels.gaps import block_means, filled, mean_image
 from solarrestore._kernels.noise import finest_scale
+from solarrestore._kernels.upsampling import repeated
 from solarrestore._patches.objects import saturated_pixels
 from solarrestore._registration import AlignedFrames
 from solarrestore._uncertainty.budget import CELL
@@ -27,6 +29,12 @@ class Light:
     variance: Array
     is_stated: bool
     saw: Array
+
+    def magnified(self, upsample: int, share: float, shape: tuple[int, ...]) -> Self:
+        """Return the maps of an image with finer pixels, of which the camera measured a share."""
+        cells = binned(whole(shape), CELL)
+        variance, saw = (repeated(part, upsample)[cells] for part in (self.variance, self.saw))
+        return replace(self, variance=variance * (upsample**2 / share), saw=saw)
 
 
 def measure_light(frames: AlignedFrames, variances: Frames | None) -> Light:

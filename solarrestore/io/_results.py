@@ -92,6 +92,7 @@ def _result_tables(result: DeconvolutionResult) -> list[Any]:
         "node_count": grid.nodes.count,
         "ring_step": grid.ring_step,
         "cell": registration.cell,
+        "upsample": solved.plan.layout.upsample,
     }
     frames = {
         "index": registration.indices,
@@ -146,7 +147,7 @@ def result_in(sources: list[FitsSource], images: list[Any]) -> DeconvolutionResu
     names = [first_name, *(source.meta[CHANNEL] for source in sources[1:])]
     restored = []
     for name, source, image in zip(names, sources, images, strict=True):
-        one = RestoredImage(name, image, fallback=_fallback_in(source))
+        one = RestoredImage(name, image, fallback=_fallback_in(source, solved.plan.layout))
         if BUDGET in sources[0].tables:
             one = replace(one, deviations=image.uncertainty.array, budget=_budget_in(source))
         restored.append(one)
@@ -169,8 +170,9 @@ def _solved_in(source: FitsSource) -> Solved:
     tiling = Tiling(tuple(plan["patch_shape"]), plan["overlap"], tops, lefts)
     gains, flows, side = frames["gain"], frames.get("flow"), 2 * plan["node_count"] - 1
     margins = np.subtract(plan["grid_shape"], tiling.patch_shape)
+    upsample = plan.get("upsample", 1)
     if (
-        tiling.shape != source.stored_shape
+        tiling.magnified(upsample).shape != source.stored_shape
         or patches["modes"].shape != (len(tiling.windows), len(gains), side, side)
         or not ((margins > 0) & (margins <= _WIDEST_MARGINS)).all()
         or (
@@ -180,7 +182,7 @@ def _solved_in(source: FitsSource) -> Solved:
     ):
         raise ValueError("its PSFs do not fit its image")
     nodes = Nodes(plan["node_step"], plan["node_count"])
-    layout = Layout(tiling, Grid(tuple(plan["grid_shape"]), nodes, plan["ring_step"]))
+    layout = Layout(tiling, Grid(tuple(plan["grid_shape"]), nodes, plan["ring_step"]), upsample)
     # The PSFs are stored, so of the seeing only its mean blur and the error of that are needed.
     error = np.array(plan["structure_error"]) if "structure_error" in plan else None
     seeing = replace(
@@ -244,12 +246,12 @@ def _image_tables(restored: RestoredImage) -> list[Any]:
     ]
 
 
-def _fallback_in(source: FitsSource) -> Fallback | None:
+def _fallback_in(source: FitsSource, layout: Layout) -> Fallback | None:
     if FALLBACK not in source.tables:
         return None
     row = _columns(source, FALLBACK)
     weights = row["weights"][0]
-    if weights.shape != tuple(-(-n // CELL) for n in source.stored_shape):
+    if weights.shape != tuple(-(-n // CELL) for n in layout.tiling.shape):
         raise ValueError("its stack's weights do not fit its image")
     return Fallback(weights, row["share"].item())
 

@@ -43,6 +43,7 @@ class WavefrontModel(PSFModel):
     name = "wavefront"
     parameters = ("r0", "corrected_modes", "n_modes", "static_zernikes", "uncertainty", "effort")
     shares_starts = True
+    passes_nyquist = True
 
     @property
     def d_over_r0(self) -> float:

@@ -123,6 +123,7 @@ class Wavefronts:
         """Run ``length`` trajectories at each temperature."""
         nodes, seeing, beams = patch.grid.nodes, self.chain.prior.seeing, self.chain.beams
         used = ((nodes.radius > 0) & (nodes.radius <= nodes.reach)).astype(np.float32)
+        used *= patch.objects[0].resolves(nodes.axis[:, None], nodes.axis)
         wavelengths = {source.wavelength for source in patch.objects}
         cusps = {light: cusp(seeing.at(light), patch.grid.at(light)) for light in wavelengths}
 
