@@ -61,7 +61,7 @@ def needless_upsampling(
     if cutoff is not None and cutoff <= 0.5:
         cause = f"with {1 / cutoff:.1f} pixels per lambda/D the frames are sampled well already"
     elif dither(registration) < _LEAST_DITHER:
-        cause = "the frames did not move between the pixels, so all fold fine detail alike"
+        cause = "the frames did not move by fractions of a pixel, so all fold fine detail alike"
     elif finest > _ALIASED:
         cause = "the frames are sampled well already for the detail that they show"
     else:

@@ -36,9 +36,12 @@ def error_budget(
     grid, unit = layout.grid.at(frames.wavelength), frames.registration.gains.mean()
     frequency = grid.rings.radii
     halo = seeing.gain_error(frequency)
+    patches = [errors for record in solved.records if (errors := record.objects[index].errors)]
+    if upsample > 1:  # finer pixels could show what lies beyond the OTFs' reach
+        patches = [errors.with_tail(grid, min(seeing.cutoff, 0.5)) for errors in patches]
     spectra, maps, contrast = field_errors(
         (pixels - np.nanmean(pixels)) / unit,
-        [errors for record in solved.records if (errors := record.objects[index].errors)],
+        patches,
         layout.tiling,
         grid,
         measure_light(frames, variances).magnified(upsample, frames.share, pixels.shape),

@@ -85,16 +85,20 @@ def _residuals(
     field, wide = grown(whole(frames.shape), REACH), np.pad(plain, upsample * REACH, "symmetric")
     inside = magnified(moved(whole(frames.shape), REACH, REACH), upsample)
 
-    def dropped(index: int) -> tuple[Array, Array]:
+    # Each region adds every second of its frames to the noise, and subtracts the others.
+    signs = np.where(np.cumsum(chosen, axis=0) % 2, 1, -1).astype(np.int8) * chosen
+
+    def dropped(index: int) -> tuple[Array, Array, Array]:
         drops, weight = Drops.of(frames, index, field, upsample), weights_of(chosen[index], frames)
         left = np.nan_to_num(drops.values - drops.sampled(wide)) * np.pad(weight, REACH)
-        return drops.drizzled(left)[inside], weight
+        part, sign = drops.drizzled(left)[inside], weights_of(signs[index], frames) / weight
+        return part, part * repeated(sign, upsample), weight
 
     detail, noise = np.zeros((2, *plain.shape), np.float32)
     weights = np.zeros(frames.shape, np.float32)
-    for index, (part, weight) in enumerate(workers.map(dropped, range(len(frames)), "Drizzling")):
+    for part, signed, weight in workers.map(dropped, range(len(frames)), "Drizzling"):
         detail += part
-        noise += part if index % 2 else -part
+        noise += signed
         weights += weight
     scale = repeated(np.float32(upsample**2 / frames.share) / weights, upsample)
     return detail * scale, noise * scale

@@ -42,6 +42,16 @@ class ErrorSpectra(NamedTuple):
     signal: Array
     frame_noise: float
 
+    def with_tail(self, grid: Grid, cutoff: float) -> "ErrorSpectra":
+        """Count on the last ring the detail that is lost between the grid's reach and a cut-off.
+
+        The Sun's power is taken to fall as the fourth power of the frequency.
+        """
+        reach, area = grid.nodes.reach, grid.rings.counts[-1] / np.prod(grid.shape)
+        lost = self.lost.copy()
+        lost[-1] *= 1 + np.pi * reach**2 * max(1 - (reach / cutoff) ** 2, 0) / area
+        return self._replace(lost=lost)
+
 
 def error_spectra(grid: Grid, fit: Fit, gain: Array, unsure: Array | float) -> ErrorSpectra:
     """Return the errors of the image that a ``gain`` makes of the frames' matched sum.
