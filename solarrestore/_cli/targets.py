@@ -12,11 +12,12 @@ from typing import Any
 
 from solarrestore import io
 from solarrestore._cli.batch import Job, Report
-from solarrestore._cli.messages import echo
+from solarrestore._cli.messages import echo, explained
 from solarrestore._containers.cards import WARNED, Cards, is_result
 from solarrestore._containers.samples import first_channel
 from solarrestore._files import check_writable, remove_drafts, replacing
 from solarrestore._version import __version__
+from solarrestore._warn import warn
 from solarrestore.io._fits_parts import walk
 from solarrestore.io._folders import PREVIEW, stem
 from solarrestore.io._formats import check_target
@@ -189,13 +190,9 @@ class Writer:
         write = write or io.write  # not the default itself, which would load all the writers
         # A job is repeated after a bad file, or if a worker dies between writing and saying so.
         overwrite = self.overwrite or _mark(job, target) is not None
+        failure = None
         if self.preview and draw is not None:
-            from matplotlib.figure import Figure
-
-            figure = Figure((12, 6), layout="constrained")
-            draw(figure=figure)
-            with replacing(preview_of(target), overwrite or _is_ours(job, target)) as draft:
-                figure.savefig(draft, format="png", dpi=110, metadata={_STAMP: job.stamp or "-"})
+            failure = _write_preview(job, target, draw, overwrite or _is_ours(job, target))
         if job.stamp is not None:
             mark = job.stamp + _FLAWED * bool(report.errors or report.is_incomplete)
             for image in result if isinstance(result, list) else [result]:
@@ -210,6 +207,34 @@ class Writer:
             if self.preview and _mark(job, target) is None:
                 preview_of(target).unlink(missing_ok=True)
             raise
+        if failure is not None:
+            # This comes last, or the result's header would count it among its burst's warnings.
+            warn(
+                f"'{target}' was written, but its preview failed: {failure} "
+                "Open the result itself in a viewer."
+            )
+
+
+def _write_preview(job: Job, target: Path, draw: Callable[..., Any], overwrite: bool) -> str | None:
+    """Write a target's preview, or return why that failed, which must not cost the result."""
+    try:
+        from matplotlib.backends.backend_agg import FigureCanvasAgg
+        from matplotlib.figure import Figure
+
+        figure = Figure((12, 6), dpi=110, layout="constrained")
+        draw(figure=figure)
+        with replacing(preview_of(target), overwrite) as draft:
+            # savefig would obey the user's matplotlibrc, which may scale or crop the picture.
+            FigureCanvasAgg(figure).print_png(draft, metadata={_STAMP: job.stamp or "-"})
+    except FileExistsError:
+        raise  # another run is writing this very result
+    except Exception as error:
+        if overwrite:
+            # An older preview must not pass for a picture of the new result.
+            with suppress(OSError):
+                preview_of(target).unlink()
+        return f"{explained(error).rstrip('.')}."
+    return None
 
 
 def _is_ours(job: Job, target: Path) -> bool:

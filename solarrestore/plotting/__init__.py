@@ -5,6 +5,7 @@ Row 0 is drawn at the bottom.
 
 from solarrestore.plotting._despiking import design, hits
 from solarrestore.plotting._night import night
+from solarrestore.plotting._preview import preview
 from solarrestore.plotting._quality import haze_map
 from solarrestore.plotting._restorations import before_after, power_spectra, prediction, psf_field
 from solarrestore.plotting._uncertainty import resolution, uncertainty
@@ -18,6 +19,7 @@ __all__ = [
     "night",
     "power_spectra",
     "prediction",
+    "preview",
     "psf_field",
     "resolution",
     "static_wavefront",

@@ -8,6 +8,9 @@ from solarrestore._kernels.frames import Array
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+MOST_RATED = 1000
+"""The best frame is sought among so many, spread over the burst, to bound a long video's cost."""
+
 
 def new_figure(figure: "Figure | None", width: float, height: float) -> "Figure":
     """Return the figure that was given, or a new one from pyplot."""
@@ -21,6 +24,11 @@ def new_figure(figure: "Figure | None", width: float, height: float) -> "Figure"
 def pixels_of(image: Any, name: str) -> Array:
     """Return one image as floats, NaN where missing."""
     return unpack(image).only(name, Nesting.IMAGE).frame(0)
+
+
+def upsampling(frame_shape: tuple[int, ...], result_shape: tuple[int, ...]) -> int:
+    """Return how many of a result's pixels lie across one of a frame's."""
+    return max(round(min(result_shape[0] / frame_shape[0], result_shape[1] / frame_shape[1])), 1)
 
 
 def check_kind(name: str, value: Any, kind: str, source: str) -> None:

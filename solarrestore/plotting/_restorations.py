@@ -11,7 +11,14 @@ from solarrestore._kernels.fourier import Plane, squared
 from solarrestore._kernels.frames import Array, spread_sample
 from solarrestore._kernels.gaps import filled
 from solarrestore._parameters import check_integer
-from solarrestore.plotting._common import check_kind, draw_row, new_figure, pixels_of
+from solarrestore.plotting._common import (
+    MOST_RATED,
+    check_kind,
+    draw_row,
+    new_figure,
+    pixels_of,
+    upsampling,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,7 +29,7 @@ if TYPE_CHECKING:
 
 def _best_frame(before: Any, among: Any = None) -> Array:
     burst = unpack(before).only("before", Nesting.IMAGE, Nesting.BURST)
-    frames = map(burst.frame, spread_sample(len(burst), 1000) if among is None else among)
+    frames = map(burst.frame, spread_sample(len(burst), MOST_RATED) if among is None else among)
     return max(frames, key=lambda frame: -1 if np.isnan(frame).all() else mfgs(frame))
 
 
@@ -36,7 +43,7 @@ def before_after(
     before : image or burst
         Of a burst, the frame with the best `~solarrestore.metrics.mfgs` is drawn.
     after : image
-        The restoration.
+        The restoration. If it is upsampled, each pixel of the frame is drawn over several of its.
     truth : image, optional
         Drawn as a third panel.
     figure : `~matplotlib.figure.Figure`, optional
@@ -65,6 +72,9 @@ def before_after(
             panels[title] = panels[title] * unpack(image).bursts[0].conversion_to(
                 unpack(after).bursts[0]
             )
+    for title, image in panels.items():
+        factor = upsampling(image.shape, panels["Restored"].shape)
+        panels[title] = image.repeat(factor, axis=0).repeat(factor, axis=1)
     low, high = np.nanpercentile(panels["Restored"], [0.1, 99.9])
     return draw_row(figure, {title: (image, low, high) for title, image in panels.items()})
 
@@ -153,7 +163,9 @@ def power_spectra(before: Any, result: Any, *, figure: "Figure | None" = None) -
     for label, image in images.items():
         plane = Plane(image.shape)
         power = plane.rings.mean(squared(plane.spectra(filled(image).astype(float)[None])[0]))
-        axes.semilogy(plane.rings.radii[1:], power[1:], label=label)
+        # An upsampled result is put on the frames' scales, where the noise and the limit are.
+        factor = upsampling(images["Best frame"].shape, image.shape)
+        axes.semilogy(factor * plane.rings.radii[1:], power[1:] / factor**2, label=label)
     axes.axhline(result.noise**2, color="gray", linestyle=":", label="Noise of one frame")
     is_known = result._solved.diameter if hasattr(result, "_solved") else result.r0 is not None
     limit = "Diffraction limit" + ("" if is_known else " (guessed)")
