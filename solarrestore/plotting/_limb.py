@@ -18,13 +18,14 @@ _SIDE = 256  # pixels, to which an image is binned; the lengths below are in tho
 _SHORTEST_ARC = 32  # a shorter one may be straight or round by chance
 _RAGGED = 1.5  # the median distance from its circle, to which binning and seeing may bend a limb
 _FLATTEST = 100 * _SIDE  # a circle of this radius is straight to a third of a pixel
-# A limb's light falls within this share of the radius to either side, which is the scale height of
-# the corona in the extreme ultraviolet. Vignetting takes several times as far.
-_REACH = 0.06
-_REACH_LIMITS = 3, 12  # for a tiny disc, and for a close-up, whose radius is far beyond the field
+# A limb's light falls within these shares of the radius to either side. The first is 15 arcseconds,
+# beyond any seeing. The second is the corona's scale height in the extreme ultraviolet. Vignetting
+# may fall as slowly, so it holds only for a brightened edge, or a disc with sky all around.
+_REACH, _WIDE_REACH = 0.015, 0.06
+_REACH_LIMITS = 2, 12  # for a tiny disc, and for a close-up, whose radius is far beyond the field
 _LEAST_FALL = 0.35  # of the disc's brightness; at 500 nm, the very limb is about this bright
 _BRIGHTEST_SKY = 0.3  # of it, as for the halo in `_safeguards.sky`
-_FLAT = 0.03  # of it; a field that is so even up to its edge has no limb darkening
+_FLAT = 0.03  # of it; a smaller change is no limb darkening or brightening, and no prominence
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,13 @@ def _limb_around(image: Array, center: Array) -> Limb | None:
         return None
     slope = np.gradient(profile)
     edge = int(slope.argmin())
-    reach = round(np.clip(_REACH * radii[edge], *_REACH_LIMITS))
+    if radii[edge] < _SHORTEST_ARC / np.pi:
+        return None  # a bright speck, such as a flare
+    is_whole = radii[edge] < np.min([center, image.shape - center])
+    rim = profile[max(edge - 2 * _REACH_LIMITS[0], 0)]
+    is_brightened = rim > (1 + _FLAT) * np.median(profile[: edge + 1])
+    share = _WIDE_REACH if is_whole or is_brightened else _REACH
+    reach = round(np.clip(share * radii[edge], *_REACH_LIMITS))
     if not reach <= edge < len(profile) - reach:
         return None
     disc, sky = profile[: edge - reach + 1], profile[edge + reach :]
@@ -123,12 +130,16 @@ def _limb_around(image: Array, center: Array) -> Limb | None:
     # The three steepest rings place the edge between them.
     near = slice(edge - 1, edge + 2)
     limb = Limb(center, float(np.average(radii[near], weights=slope[near] ** 2)), blur)
-    # A field stop is as round and as sharp, but has an even field within and nothing beyond.
-    beyond = image[limb.heights(*map(np.arange, image.shape)) > blur]
-    if np.isnan(beyond).all():
-        return None
+    # A field stop is as round and as sharp. So the edge of an even field, or one that only cuts off
+    # corners, counts only if something stands in the dark beyond it.
     is_even = abs(disc[-1] - np.median(disc)) < _FLAT * level
-    return None if is_even and np.nanmax(beyond) - floor < _FLAT * level else limb
+    heights = limb.heights(*map(np.arange, image.shape))
+    middles = np.r_[heights[[0, -1], image.shape[1] // 2], heights[len(image) // 2, [0, -1]]]
+    if is_even or (middles < 0).all():
+        usual = np.interp(heights + limb.radius, radii, profile)
+        is_dark = (heights > blur) & (usual - floor < _FLAT * level)
+        return limb if (is_dark & (image - usual > _FLAT * level)).any() else None
+    return limb
 
 
 def _radial_profile(image: Array, center: Array) -> tuple[Array, Array]:

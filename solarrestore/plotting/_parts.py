@@ -5,19 +5,22 @@ from scipy import ndimage
 
 from solarrestore._kernels.frames import Array, Window
 from solarrestore._kernels.gaps import block_means, filled
+from solarrestore._registration.dark_border import dark_border
 from solarrestore.plotting._limb import Limb
 
 _SIDE = 512  # pixels, to which an image is binned
 # Detail is what lies between these two widths, in binned pixels. Finer detail is mostly noise, and
 # coarser is limb darkening, or shows on the whole image anyway.
-_FINEST, _COARSEST = 1, 4
+_FINEST, _COARSEST = 1, 6
+_SPREAD = 3 * _COARSEST  # how far that filter carries an edge
+_FEW_REPLACED = 1e-3  # of the pixels; fewer count for less than the detail, in proportion
 
 
 class Overview:
     """An image, binned and rid of single hot pixels, with each pixel's height above any limb."""
 
     def __init__(self, image: Array, limb: Limb | None) -> None:
-        self._shape, self._limb = image.shape, limb
+        self._shape = image.shape
         self._binning = binning = -(-max(image.shape) // _SIDE)
         small = block_means(image, binning)
         self._is_seen = ~np.isnan(small)
@@ -36,12 +39,24 @@ class Overview:
     def richest_part(self, shape: tuple[int, int], replaced: Array | None) -> Window:
         """Return the window with the most detail on the disc, and the most ``replaced`` pixels."""
         fine, coarse = (ndimage.gaussian_filter(self._pixels, w) for w in (_FINEST, _COARSEST))
-        # The limb would outweigh all else, as far inward as the coarser Gaussian spreads it.
-        is_disc = self._heights < -3 * _COARSEST * self._binning
-        interest = _as_shares(np.abs(fine - coarse) * (self._is_seen & is_disc))
+        detail = np.abs(fine - coarse) * (self._is_seen & self._is_clear_of_edges())
+        # The square lets a sunspot win over the granulation.
+        interest = (detail / (detail.max() or 1)) ** 2
+        interest /= interest.mean() or 1
         if replaced is not None:
-            interest += _as_shares(block_means(replaced.astype(np.float32), self._binning, least=0))
+            density = block_means(replaced.astype(np.float32), self._binning, least=0)
+            interest += density / max(density.mean(), _FEW_REPLACED)
         return self._window(interest, shape)
+
+    def _is_clear_of_edges(self) -> Array:
+        """Flag the pixels away from a limb or a dark border, whose edge would outweigh all else."""
+        if self._is_sky.any():
+            return self._heights < -_SPREAD * self._binning
+        border = dark_border(self._pixels)
+        # Darkness that fills most of the field is no border, but the background of a bright source.
+        if border is None or border.dark.mean() > 0.5:
+            return np.ones(self._pixels.shape, bool)
+        return ndimage.distance_transform_edt(~border.dark) > _SPREAD
 
     def part_with_prominences(self, shape: tuple[int, int]) -> Window:
         """Return the window in which the sky most outshines the rest at the same height."""
@@ -60,7 +75,3 @@ class Overview:
         corner = (peak + 0.5) * self._binning - np.array(shape) / 2
         row, column = np.clip(corner, 0, np.subtract(self._shape, shape)).astype(int).tolist()
         return slice(row, row + shape[0]), slice(column, column + shape[1])
-
-
-def _as_shares(values: Array) -> Array:
-    return values / (values.sum() or 1)

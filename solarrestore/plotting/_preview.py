@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from solarrestore._containers import Burst, Nesting
-from solarrestore._containers.color import unpack_colors
+from solarrestore._containers import Burst, Nesting, unpack_colors
 from solarrestore._containers.optics import stated_pixel_scale
 from solarrestore._containers.samples import first_channel
 from solarrestore._kernels.frames import Array, Window, whole
@@ -75,6 +74,7 @@ def preview(
     replaced = _checked_mask(replaced, grey.shape)
     limb = find_limb(grey)
     overview = Overview(grey, limb)
+    limb = limb if overview.sky.size else None
 
     # The zoom is the least at which the image overflows a panel, so a part is never the whole.
     zoom = PANEL // max(grey.shape) + 1
@@ -96,9 +96,11 @@ def preview(
     sheet = Sheet(figure, rows, columns, height, _pixel_scale(result))
 
     title = f"Whole result, {grey.shape[1]} x {grey.shape[0]} pixels"
-    stretches = [_stretch_of(pair.after, window, limb) for window in (whole(grey.shape), part)]
-    _draw_whole(sheet, 0, title, pair.after, part, stretches[0], None)
-    _draw_parts(sheet, 0, pair, part, zoom, stretches[1], None)
+    stretch = Stretch.suited_to(pair.after, _disc_values(pair.after, whole(grey.shape), limb))
+    _draw_whole(sheet, 0, title, pair.after, part, stretch, None)
+    # The part spends none of its grey levels on the sky.
+    values = _disc_values(pair.after, part, limb)
+    _draw_parts(sheet, 0, pair, part, zoom, Stretch.suited_to(values, values), None)
     if limb is not None:
         part = overview.part_with_prominences(shape)
         # A prominence may cover very few pixels, so the brightest of them sets the white.
@@ -148,10 +150,12 @@ def _on_disc(limb: Limb, window: Window, step: int = 1) -> Array:
     return limb.heights(*(np.arange(s.start, s.stop, step) + (step - 1) / 2 for s in window)) < 0
 
 
-def _stretch_of(planes: Array, window: Window, limb: Limb | None) -> Stretch:
-    """Return the stretch for a window, where the dark sky around a disc calls for no root."""
+def _disc_values(planes: Array, window: Window, limb: Limb | None) -> Array:
+    """Return a window's values on the disc, or all of them if it shows no disc."""
     values = planes[:, *window]
-    return Stretch.suited_to(values, values if limb is None else values[:, _on_disc(limb, window)])
+    if limb is None or not (is_disc := _on_disc(limb, window)).any():
+        return values
+    return values[:, is_disc]
 
 
 def _draw_whole(
@@ -189,13 +193,14 @@ def _draw_parts(
     after = stretch.colors(pair.after[:, *part])
     if hidden is not None:
         before[_on_disc(hidden, part)] = after[_on_disc(hidden, part)] = _COVER
-    sheet.panel((row, 1), f"{pair.first_title}, at {zoom * factor:.0%}", before, part, zoom)
+    title = _titled(f"{pair.first_title}, at {zoom * factor:.0%}", stretch)
+    sheet.panel((row, 1), title, before, part, zoom)
     title = _titled(f"Result, at {zoom:.0%}", stretch)
     sheet.scale_bar(sheet.panel((row, 2), title, after, part, zoom))
     if pair.replaced is not None:
         marked = after.copy()
         marked[pair.replaced[part]] = _REPLACED
-        title = f"Replaced: {pair.replaced.mean():.2%} of the whole image"
+        title = f"Replaced, in red: {pair.replaced.mean():.2%} of the whole"
         sheet.panel((row, 3), title, marked, part, zoom)
 
 

@@ -26,6 +26,9 @@ class Stretch:
         values, lit = values[np.isfinite(values)], lit[np.isfinite(lit)]
         if not values.size:
             return cls(0, 1, is_root=False)
+        # The very lowest value is often a fill, around the field or for lost telemetry.
+        others = values[values > values.min()]
+        values = others if others.size and np.ptp(others) else values
         black, white = np.percentile(values, [_CLIPPED, 100 - _CLIPPED]).tolist()
         # The root takes a quarter to the middle grey.
         is_dim = lit.size > 0 and np.median(lit) - black < (white - black) / 4
