@@ -91,7 +91,7 @@ class Cameras:
             with naming(name):
                 warn_of_other_scale(image)
             content = result if save_psfs and name == first else image
-            draw = partial(plotting.before_after, before, image)
+            draw = partial(plotting.preview, before, image)
             writer.write(job, report, target, content, draw)
             report.lines.append(f"Wrote {target} from {image.meta['NCOMBINE']} frames.")
         if any(channel.shows for channel in kept.values()):

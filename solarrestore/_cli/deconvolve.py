@@ -104,6 +104,7 @@ def deconvolve(
 def _deconvolve(
     deconvolver: Any, writer: "Writer", reading: "Reading", job: "Job", report: "Report"
 ) -> None:
+    from solarrestore import plotting
     from solarrestore._containers.cache import FrameCache
     from solarrestore._warn import warn
     from solarrestore.io._formats import open_source
@@ -115,15 +116,5 @@ def _deconvolve(
         warn("Only the first image of a file is written, not its other extensions.")
     (image,) = images_of([source])
     sharp = deconvolver.transform(image)
-    writer.write(job, report, target, sharp, partial(_draw, image, sharp))
+    writer.write(job, report, target, sharp, partial(plotting.preview, image, sharp))
     report.lines.append(f"Wrote {target}.")
-
-
-def _draw(before: Any, after: Any, figure: Any) -> None:
-    """Draw an image, or a cube's first frame, beside its result."""
-    from solarrestore import plotting
-    from solarrestore._containers import unpack
-
-    plotting.before_after(
-        *(unpack(one).bursts[0].frame(0) for one in (before, after)), figure=figure
-    )

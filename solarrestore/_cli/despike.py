@@ -173,10 +173,11 @@ def _despike(
     if not sources:
         return
     images, is_one = images_of(sources), len(sources) == 1
-    result = despiker.restore(calibrate(images[0] if is_one else images))
-    outcomes = ([result.image], [result.mask]) if is_one else (result.image, result.mask)
-    for index, (target, image, hits) in enumerate(zip(opened, *outcomes, strict=True)):
-        draw = partial(plotting.hits, result, index)
+    frames = calibrate(images[0] if is_one else images)
+    result = despiker.restore(frames)
+    outcomes = [[each] if is_one else each for each in (frames, result.image, result.mask)]
+    for target, frame, image, hits in zip(opened, *outcomes, strict=True):
+        draw = partial(plotting.preview, frame, image, replaced=hits)
         write = partial(write_copy, copied[target], hits) if target in copied else io.write
         extensions = {"HITS": hits} if mask else None
         writer.write(job, report, target, image, draw, write, extensions=extensions)

@@ -35,7 +35,10 @@ resume = click.option(
     help="With --overwrite, still keep what this same command has already put in the folder OUT.",
 )
 preview = click.option(
-    "--preview", is_flag=True, help="Draw before and after, as NAME.preview.png beside each result."
+    "--preview",
+    is_flag=True,
+    help="Draw NAME.preview.png beside each result: the whole, a part at full size before and "
+    "after, and any prominences. For a series, plot it against time.",
 )
 scheduler = click.option(
     "--scheduler",

@@ -108,7 +108,7 @@ class Scans:
         for name, target in zip(self.images, job.targets, strict=True):
             if name not in restored:
                 raise ValueError(f"Scan {scan.name} has no state of '{name}'. Leave its files out.")
-            draw = partial(solarrestore.plotting.before_after, kept[wide].burst, restored[wide])
+            draw = partial(solarrestore.plotting.preview, kept[wide].burst, restored[wide])
             writer.write(job, report, target, restored[name], draw if name == wide else None)
         report.lines.append(f"Wrote {', '.join(map(str, job.targets))}.")
 
