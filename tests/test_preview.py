@@ -233,6 +233,7 @@ def folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("command", "panels"),
     [
+        ("restore cube.fits --method lucky", 3),
         ("despike a.fits", 4),
         ("deconvolve cube.fits --psf 2", 3),
     ],

@@ -13,7 +13,6 @@ from solarrestore._cli.calibration import CorrectorStep
 from solarrestore._cli.channels import Cameras
 from solarrestore._cli.scans import Scans
 from solarrestore._cli.targets import Writer
-from solarrestore._containers import unpack_colors
 from solarrestore._containers.channels import Channels
 from solarrestore._containers.given_optics import warn_of_other_scale, with_optics
 from solarrestore._containers.optics import Optics
@@ -120,13 +119,10 @@ def _restore(
     else:
         result = image = with_optics(steps[-1].transform(kept), optics, axis)
     warn_of_other_scale(image)
+    draw = partial(plotting.preview, kept, image, channel_axis=axis)
     if axis is None:
-        writer.write(
-            job, report, job.targets[0], result, partial(plotting.before_after, kept, image)
-        )
+        writer.write(job, report, job.targets[0], result, draw)
     else:
-        before, after = (unpack_colors(x, axis).bursts[0].frame(0) for x in (kept, image))
-        draw = partial(plotting.before_after, before, after)
         writer.write(job, report, job.targets[0], _colors_first(image), draw, channel_axis=0)
     report.lines.append(f"Wrote {job.targets[0]} from {image.meta['NCOMBINE']} of {total} frames.")
 
