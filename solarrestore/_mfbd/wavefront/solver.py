@@ -239,6 +239,8 @@ def coherence(grid: Grid, fit: Fit, noise_variance: float) -> Array:
     # Where the signal is faint, coloured noise would pass for a changing blur.
     signal = fit.signal(grid) + noise_variance
     share = signal / (signal + np.maximum(fit.filter.noise - noise_variance, 0) + 1e-30)
+    # Every PSF sums to 1. The patch's level has been taken off, so it could not show that.
+    share[0] = 1
     # Finer detail is no more coherent, though it may be too faint to show that.
     share = np.minimum.accumulate(share)
     return np.interp(grid.nodes.radius, grid.rings.radii, np.maximum(share, _LEAST_COHERENCE))
