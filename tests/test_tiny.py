@@ -5,7 +5,15 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import ndimage
 
-from solarrestore import CausalARRestorer, SoftMorphFilter, io, metrics, morphology, simulate
+from solarrestore import (
+    CausalARRestorer,
+    LuckyStacker,
+    SoftMorphFilter,
+    io,
+    metrics,
+    morphology,
+    simulate,
+)
 from solarrestore._despiking.masks import places
 
 from .helpers import SAMPLING, deconvolver, left_over, source
@@ -37,6 +45,14 @@ def test_the_haze_map():
 def test_a_mosaic(tmp_path):
     (tmp_path / "a.ser").write_bytes(ser(np.tile(np.array([[9, 5], [5, 1]], "u1"), (1, 2, 2)), 8))
     assert_allclose(io.read(tmp_path / "a.ser", channel="rgb").data[0, 1, 2], [9, 5, 1])
+
+
+def test_drizzling_keeps_a_smooth_scene():
+    frames = np.array(
+        [ndimage.shift(SUN, (step, -step), mode="reflect") for step in (-0.3, 0, 0.3)]
+    )
+    image = LuckyStacker(keep=3, upsample=2).transform(frames)
+    assert np.std(image.reshape(32, 2, 32, 2).mean(axis=(1, 3)) - SUN) < 0.2 * SUN.std()
 
 
 def test_soft_morphology():
