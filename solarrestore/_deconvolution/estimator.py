@@ -44,6 +44,8 @@ from solarrestore._warn import collected, warn
 
 _MOST_FRAMES = 1000  # with more, the smallest patch would overfill the memory
 
+_PASSES_BY_FRAMES = 96  # the passes of alignment that are worth making, times the frames
+
 
 class _Planned(NamedTuple):
     """A sample that is ready to be solved, with ``notes`` for its header."""
@@ -388,7 +390,11 @@ class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
     def _registered(
         self, sample: Sample, clean: Frames, surveyed: Survey, optics: Optics, settings: Settings
     ) -> _Planned:
-        passes, workers = settings.scaled(PASSES), self._workers
+        # Over many frames, what the first pass leaves of their distortions averages out. But that
+        # pass reads whole pixels, which is too rough for frames that may be undersampled.
+        least = 1 + ((settings.cutoff or 1) > 0.5)
+        passes = min(max(round(_PASSES_BY_FRAMES / len(surveyed.usable)), least), PASSES)
+        passes, workers = settings.scaled(passes), self._workers
         registration = register(clean, surveyed, workers, self.destretch, passes, MISALIGNMENT)
         own = filters_of(sample.burst, clean, registration.indices)
         reference = ObjectFrames.of(AlignedFrames.least_altered(clean, registration, own))

@@ -19,7 +19,7 @@ import numpy as np
 
 from solarrestore._imaging.edges import has_strong_edge, strong_edges
 from solarrestore._imaging.grid import Grid, band_images, band_spectra
-from solarrestore._imaging.operator import Imaging, frame_powers, total_power
+from solarrestore._imaging.operator import Imaging, frame_powers, frames_in_cache, total_power
 from solarrestore._imaging.wiener import Apodization, WienerFilter
 from solarrestore._kernels.fourier import squared
 from solarrestore._kernels.frames import (
@@ -35,7 +35,6 @@ from solarrestore._kernels.threads import ONE_THREAD, Workers
 from solarrestore._kernels.tiling import taper_2d
 
 NOISE_FLOOR = 1e-8  # the least variance in normalised frames; single precision cannot model less
-_BATCH = 8  # frames that a thread takes at once; so few stay in the processor's cache
 _MODEL_ERROR = 1e-3  # no frequency of an OTF is trusted to a smaller relative variance
 _FEW_GAPS = 1e-3  # of the pixels, as hot ones are: the mean frame stands in well enough for so few
 _TAPERED_MARGIN = 0.6  # the rest of the margin is left whole, as its light falls into the patch
@@ -130,10 +129,9 @@ class PatchFrames:
         self._steps = int(np.clip(wanted, *_STEPS))
         self.apodization = Apodization(grid, window * faded(nowhere))
         self._window = np.ascontiguousarray(self.apodization.window[inner])
-        power = self.apodization.window**2
-        self._present = np.array(
-            [1 - power[gaps].sum() / max(power.sum(), 1e-9) for gaps in unknown]
-        )
+        power, self._present = self._window**2, np.ones(len(stack))
+        for index in np.flatnonzero(unknown[:, *inner].any(axis=(1, 2))):
+            self._present[index] -= power[unknown[index][inner]].sum() / max(power.sum(), 1e-9)
 
         mean = filled(mean_image(stack) if missing.any() else stack.mean(axis=0))
         self.level = float(mean[inner].mean())
@@ -154,7 +152,8 @@ class PatchFrames:
 
     def _lay_out(self, grid: Grid, inner: Window, workers: Workers) -> None:
         self.grid, self.inner, self._field, self._workers = grid, inner, whole(grid.shape), workers
-        self._batches = [slice(first, first + _BATCH) for first in range(0, len(self), _BATCH)]
+        batch = frames_in_cache(grid.radius.size)
+        self._batches = [slice(first, first + batch) for first in range(0, len(self), batch)]
         self._gaps: dict[int, _UnknownPixels] = {}
         self.spectra = np.empty((len(self), *grid.radius.shape), np.complex64)
 

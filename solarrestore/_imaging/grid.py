@@ -8,13 +8,14 @@ with frequencies in cycles a pixel. That scale keeps the variance of white noise
 out as by ``rfft2``, without the rows and columns that lie beyond the telescope's reach.
 """
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import fft
 
 from solarrestore._kernels.fourier import RING_WIDTH, Rings
-from solarrestore._kernels.frames import Array, Window
+from solarrestore._kernels.frames import Array, Window, whole
 from solarrestore._optics.otfs import Nodes
 from solarrestore._simd import accelerated, array_library
 
@@ -49,6 +50,18 @@ class Band:
         full[..., self._rows, :] = spectra
         halfway = fft.ifft(full, axis=-2, norm="ortho", overwrite_x=True)
         return fft.irfft(halfway, self.shape[1], norm="ortho")
+
+    def block_spectra(self, image: Array, rows: list[slice], columns: list[slice]) -> Array:
+        """Transform each block of an image on its own, as if all the rest were zero."""
+        down, across = self._waves
+        # A real matrix times a complex one takes half the time of a complex product.
+        strips = [_real_product(image[:, part], across[part]) for part in columns]
+        return np.array([down[:, part] @ strip[part] for part in rows for strip in strips])
+
+    @cached_property
+    def _waves(self) -> tuple[Array, Array]:
+        down, across = _waves(np, self, whole(self.shape))
+        return down, np.ascontiguousarray(across.T)
 
     def padded(self, spectra: Array) -> Array:
         """Return spectra at the full size of ``rfft2``."""

@@ -24,6 +24,7 @@ from solarrestore._kernels.frames import Array
 from solarrestore._simd import accelerated, array_library
 
 _LEAST_POWER = 1e-12  # keeps the equations solvable at frequencies that no frame passes
+_CACHED = 1 << 17  # complex numbers, which fill a megabyte
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,8 +88,18 @@ def total_power(spectra: Array, weights: Array) -> Array:
     return xp.sum(weights[:, None, None] * xp.abs(spectra) ** 2, axis=0)
 
 
+def frames_in_cache(size: int) -> int:
+    """Return how many spectra of some size to take at once: whole vectors of eight frames.
+
+    Fewer would call Python more often, under its lock, and more would leave the processor's cache.
+    """
+    return 8 * max(_CACHED // (8 * size), 1)
+
+
 def frame_powers(spectra: Array, weights: Array) -> Array:
     """Return each frame's sum over the frequencies of ``weights * |spectra|**2``."""
     parts = np.ascontiguousarray(spectra, np.complex64).view(np.float32).reshape(len(spectra), -1)
     for_parts = np.repeat(weights.astype(np.float32).ravel(), 2)
-    return np.array([np.square(frame) @ for_parts for frame in parts])
+    batch = frames_in_cache(weights.size)
+    batches = (parts[first : first + batch] for first in range(0, len(parts), batch))
+    return np.concatenate([np.square(frames) @ for_parts for frames in batches])

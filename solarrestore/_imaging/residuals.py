@@ -12,12 +12,12 @@ for the fibrils around a spot, which put each direction of O in a place of its o
 nodes then measure another place's blur, and a wavefront would need false speckles to fit them all.
 """
 
-from itertools import pairwise, product
+from itertools import pairwise
 
 import numpy as np
 
 from solarrestore._imaging.frames import Fit, PatchFrames
-from solarrestore._imaging.grid import band_images, band_spectra
+from solarrestore._imaging.grid import band_images
 from solarrestore._imaging.operator import total_power
 from solarrestore._kernels.fourier import squared
 from solarrestore._kernels.frames import Array, spread_sample
@@ -67,10 +67,10 @@ def _by_place(frames: PatchFrames, fit: Fit, scene: Array, is_clear: Array) -> f
 
 
 def _by_sector(frames: PatchFrames, fit: Fit, scene: Array, spectrum: Array) -> Array:
-    grid, apodization, in_blocks = frames.grid, frames.apodization, []
-    for block in product(_split(frames.inner[0]), _split(frames.inner[1])):
-        part = band_spectra(np.ascontiguousarray(scene[block])[None], grid, block)[0]
-        in_blocks.append(grid.to_nodes(part.conj() * spectrum).real)
+    grid, apodization = frames.grid, frames.apodization
+    parts = grid.block_spectra(scene, *map(_split, frames.inner))
+    parts *= spectrum.conj()
+    in_blocks = grid.to_nodes(parts).real
     power = grid.to_nodes(squared(spectrum)).real + 1e-9
     usual = np.sum(in_blocks, axis=(1, 2), keepdims=True) / power.sum()
     apart = np.sum((in_blocks - usual * power) ** 2, axis=0) / power**2

@@ -71,7 +71,9 @@ class Prior:
         self._hidden = levels.hidden * (_DIVERSE_HIDDEN if shows_more else 1)
         self._residual = 1.0
         self._static = _DIVERSE_STATIC if settings.defocus else _STATIC
-        self._static_modes = DIVERSE_MODES if settings.defocus else STATIC_MODES
+        static_modes = DIVERSE_MODES if settings.defocus else STATIC_MODES
+        shape = pupil.variances[self._solved] * (self._ranks > 1) * (self._ranks < static_modes)
+        self._static_shares = self.fitted * shape / shape.sum()
 
     def _in_each_frame(self, behind_mirror: Array) -> Array:
         """Return variances by (parity, frame, mode), for each frame's seeing and lock."""
@@ -104,9 +106,7 @@ class Prior:
     @property
     def static_variances(self) -> Array:
         """The variance of each (parity, mode) of the static aberration."""
-        is_static = (self._ranks > 1) & (self._ranks < self._static_modes)
-        shape = self.seeing.pupil.variances[self._solved] * is_static
-        return self._static * self.fitted * shape / shape.sum()
+        return self._static * self._static_shares
 
     def on_modes(self) -> ModePrior:
         """Return the present prior, as the dynamics use it."""

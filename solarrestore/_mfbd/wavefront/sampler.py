@@ -189,4 +189,5 @@ class Chain:
 
 def _sum_of_squares(modes: Array) -> Array:
     """Return that of each exposure."""
-    return np.einsum("pmj,pmj->j", modes, modes)
+    squares = np.square(modes).reshape(-1, modes.shape[2])
+    return np.ones(len(squares), squares.dtype) @ squares  # several times as fast as a sum

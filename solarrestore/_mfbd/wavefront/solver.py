@@ -60,8 +60,8 @@ _TRAJECTORIES_PER_R0, _AT_FRAMES, _TRAJECTORIES = 3.5, 16, (8, 40)
 BRIEF, LEAST = 12, 4  # trajectories that escape false minima, and the least at any effort
 # In a patch that starts from its region, the number of iterations times that of the frames is held
 # near a constant, within bounds. So is the number of trajectories in each.
-_ITERATIONS_BY_FRAMES, _ITERATIONS = 96, (4, 6)
-_TRAJECTORIES_BY_FRAMES, _SHORT_TRAJECTORIES = 80, (3, 5)
+_ITERATIONS_BY_FRAMES, _ITERATIONS = 96, (3, 6)
+_TRAJECTORIES_BY_FRAMES, _SHORT_TRAJECTORIES = 80, (2, 5)
 _FOR_MIRROR = 2  # more trajectories, since the prior must then learn each patch's residual
 _RENEWED = 4  # iterations after which missing pixels and the chain's steps are worked out anew
 _MOST_EXCESS = 10  # a node whose phase is less certain than this implies holds no signal
@@ -150,7 +150,8 @@ class Wavefronts:
         for turn, temperature in enumerate(temperatures):
             # The chain's steps would be unstable if the likelihood grew sharper under them.
             keep_steps = temperature == before and turn % _RENEWED != 1
-            if not keep_steps:
+            # The residuals of a hot chain are mostly its own errors, and are measured only once.
+            if not keep_steps and temperature <= _LEARNING:
                 noise_factors.clear()
             # A fit is large, so only the reference's is kept.
             reference, fit, image_variance = measured(0, turn, temperature)
