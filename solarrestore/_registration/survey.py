@@ -27,7 +27,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from solarrestore._kernels.frames import Array, Frames, moved, read_beyond, spread_sample, whole
 from solarrestore._kernels.gaps import block_means, filled, median_image, robust_spread
-from solarrestore._kernels.memory import scratch
+from solarrestore._kernels.memory import keep_freed_memory, scratch
 from solarrestore._kernels.threads import Workers
 from solarrestore._registration.correlation import Correlator
 from solarrestore._registration.field_stop import find_stop
@@ -109,6 +109,7 @@ class _Reference:
 
 def survey(frames: Frames, workers: Workers, turned: frozenset[int] | None = None) -> Survey:
     """Look at each frame of a burst once. The ``turned`` frames are sought, unless given."""
+    keep_freed_memory()
     workers, correlator = workers.for_frames(frames.shape), Correlator(frames.shape)
     unpadded = PaddingSearch(frames)
     mending = Mending(stop=find_stop(unpadded, correlator), turned=turned or frozenset())
@@ -246,20 +247,27 @@ def _reference(frames: Frames, correlator: Correlator, workers: Workers) -> _Ref
 
 def _statistics(frame: Array) -> tuple[float, float, float]:
     """Return a frame's mean, its standard deviation and the value at which it is clipped."""
-    missing = np.isnan(frame)
-    values = frame[~missing] if missing.any() else frame.ravel()
-    if not values.size:
-        return np.nan, 0.0, np.inf
-    top, bottom = float(values.max()), float(values.min())
+    values, top = frame.ravel(), float(frame.max())
+    if np.isnan(top):
+        values = frame[~np.isnan(frame)]
+        if not values.size:
+            return np.nan, 0.0, np.inf
+        top = float(values.max())
+    bottom = float(values.min())
     if top == bottom:
         return top, 0.0, np.inf
-    # Clipping piles pixels up at the top value, where a natural histogram thins out.
-    below = values[values < top]
-    piled = values.size - below.size
-    least = max(_LEAST_PILE, _PILE_RATIO * int(np.sum(below == below.max())) + 1)
     contrast = float((values / (top - bottom)).std()) * (top - bottom)
-    ceiling = top if least <= piled < values.size / 2 else np.inf
+    ceiling = top if _is_clipped(values, top) else np.inf
     return float(values.mean(dtype=np.float64)), contrast, ceiling
+
+
+def _is_clipped(values: Array, top: float) -> bool:
+    """Tell whether pixels pile up at the top value, where a natural histogram thins out."""
+    piled = np.count_nonzero(values == top)
+    if not _LEAST_PILE <= piled < values.size / 2:
+        return False
+    below = values[values < top]
+    return bool(piled > _PILE_RATIO * np.count_nonzero(below == below.max()))
 
 
 def _is_uneven(surveyed: Survey) -> Array:
