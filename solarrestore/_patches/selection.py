@@ -6,14 +6,15 @@ maximises
 
     3 * (mean q of the n best frames) - noise variance / n
 
-and is at least 2 and the square root of the number of frames.
+and is at least 2 and the square root of the number of frames. Several regions that must share their
+frames take those that most of them would choose.
 """
 
 import numpy as np
 from scipy import ndimage
 
-from solarrestore._kernels.frames import Array, whole
-from solarrestore._kernels.gaps import block_means, block_sums, filled, ratio
+from solarrestore._kernels.frames import Array, spread_sample, whole
+from solarrestore._kernels.gaps import block_means, block_sums, filled, mean_image, ratio
 from solarrestore._kernels.memory import gathered
 from solarrestore._kernels.smoothing import box_mean
 from solarrestore._kernels.threads import Workers
@@ -25,6 +26,14 @@ REGION = 32
 _WORTH = 3
 """Raising a transfer function H cuts the squared error by 1/H - 1 times the power gained, and
 H is about a quarter at the frequencies where frames differ."""
+_COMPARED_FRAMES = 32  # whose mean shows detail that is far too faint to rate one frame by
+_OVER_NOISE = 3  # a region holds about 50 independent samples, so chance does not reach this
+
+
+def _detail(binned: Array) -> Array:
+    """Return the fine detail of an image that is binned by two."""
+    image = filled(binned)
+    return box_mean(image, 2) - box_mean(image, 11)
 
 
 def local_quality(frames: AlignedFrames, workers: Workers) -> Array:
@@ -32,9 +41,7 @@ def local_quality(frames: AlignedFrames, workers: Workers) -> Array:
 
     def measure(index: int) -> Array:
         small = block_means(frames.read(index, whole(frames.shape)), 2, least=0.25)
-        image = filled(small)
-        detail = box_mean(image, 2) - box_mean(image, 11)
-        seen = ~np.isnan(small)
+        detail, seen = _detail(small), ~np.isnan(small)
         power, count, area = (
             ndimage.gaussian_filter(block_sums(values, REGION // 2), 0.8)
             for values in (detail**2 * seen, seen.astype(np.float32), np.ones_like(detail))
@@ -42,6 +49,22 @@ def local_quality(frames: AlignedFrames, workers: Workers) -> Array:
         return ratio(power, count * (count > area / 4))
 
     return gathered(workers.map(measure, range(len(frames)), "Rating"), len(frames))
+
+
+def has_detail(frames: AlignedFrames, workers: Workers) -> Array:
+    """Return which regions show more than noise, as empty sky does not. If none does, all count.
+
+    The sum of the even and the odd frames holds the scene and the noise, and their difference the
+    noise alone.
+    """
+    field, sample = whole(frames.shape), spread_sample(len(frames), _COMPARED_FRAMES)
+    even, odd = (
+        mean_image(workers.map(lambda index: frames.read(index, field, 2), sample[start::2]))
+        for start in (0, 1)
+    )
+    both, noise = (block_sums(_detail(x) ** 2, REGION // 2) for x in (even + odd, even - odd))
+    detailed = both > _OVER_NOISE * noise
+    return detailed if detailed.any() else ~detailed
 
 
 def best_count(frames: AlignedFrames, quality: Array, workers: Workers) -> int:
@@ -69,3 +92,12 @@ def choose(quality: Array, count: int) -> Array:
         best = np.argsort(-np.nan_to_num(row, nan=-1.0), axis=0, kind="stable")[:count]
         np.put_along_axis(target, best, True, axis=0)
     return chosen
+
+
+def choose_together(quality: Array, count: int, voting: Array) -> Array:
+    """Return the sorted positions of the frames that most of the ``voting`` regions choose."""
+    rows, columns = ndimage.find_objects(1 * voting)[0]
+    quality, voting = quality[:, rows, columns], voting[rows, columns]
+    votes = np.sum(choose(quality, count), axis=(1, 2), where=voting)
+    totals = [np.nansum(of_frame[voting]) for of_frame in quality]  # which settle ties
+    return np.sort(np.lexsort((totals, votes))[-count:])
