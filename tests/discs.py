@@ -12,7 +12,7 @@ _ELECTRONS, _READ_NOISE = 40, 0.6  # in a count, and in counts
 _CELL, _BLEND, _MARGIN = 96, 32, 16  # pixels: a cell has one PSF, and fades into the next
 _STRENGTHS, _EACH = 9, 100  # the PSFs are drawn from so many of each of so many strengths
 _GUSTS = 0.25  # the scatter of log D/r0; half of its variance is the same all over a frame
-_WANDER = 3  # pixels rms
+_WANDER, _LOCAL = 3, 0.3  # pixels rms, and the share of a PSF's displacement that is its cell's own
 
 
 def solar_disc(shape, radius, seed=0):
@@ -68,4 +68,8 @@ def gusty_frames(truth, count, d_over_r0=3, sampling=2, seed=0):
 def _otfs(d_over_r0, sampling, side, rng):
     psfs = simulate.psfs(_EACH, d_over_r0=d_over_r0, sampling=sampling, size=64, random_state=rng)
     padded = np.pad(psfs, [(0, 0), (0, side - 64), (0, side - 64)]).astype(np.float32)
-    return fft.rfft2(np.roll(padded, (-32, -32), axis=(1, 2)))
+    otfs = fft.rfft2(np.roll(padded, (-32, -32), axis=(1, 2)))
+    # The phase at the lowest frequency gives a PSF's displacement, most of which all cells share.
+    down, across = (np.angle(otfs[:, *at])[:, None, None] for at in ((1, 0), (0, 1)))
+    slope = side * (down * fft.fftfreq(side)[:, None] + across * fft.rfftfreq(side))
+    return otfs * np.exp(-1j * (1 - _LOCAL) * slope).astype(np.complex64)

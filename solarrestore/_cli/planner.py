@@ -124,7 +124,15 @@ def _restore(
         writer.write(job, report, job.targets[0], result, draw)
     else:
         writer.write(job, report, job.targets[0], _colors_first(image), draw, channel_axis=0)
-    report.lines.append(f"Wrote {job.targets[0]} from {image.meta['NCOMBINE']} of {total} frames.")
+    report.lines.append(_written(job.targets[0], image.meta, total))
+
+
+def _written(target: Path, header: Any, total: int) -> str:
+    """Return the line that tells how many frames went into an image."""
+    used, each = header["NCOMBINE"], header.get("SR_BEST") or header.get("SR_STACK")
+    if each and each < used:
+        return f"Wrote {target}: each region used its best {each} of {total} frames."
+    return f"Wrote {target} from {used} of {total} frames."
 
 
 def _colors_first(image: Any) -> Any:

@@ -17,10 +17,9 @@ from solarrestore._containers.samples import Name, Sample, named
 from solarrestore._containers.seeing import StatedSeeing
 from solarrestore._deconvolution.assembly import Assembly, assemble
 from solarrestore._deconvolution.images import make_result
+from solarrestore._deconvolution.long_bursts import shortlist
 from solarrestore._deconvolution.result import PROCESSING, DeconvolutionResult
 from solarrestore._deconvolution.solved import Solved
-from solarrestore._image_metrics.ranking import frame_scores
-from solarrestore._image_metrics.sharpness import mfgs
 from solarrestore._kernels.frames import Frames
 from solarrestore._mfbd.choice import DEFAULT_MODEL, MODELS, PSF_MODELS
 from solarrestore._mfbd.engine import Engine
@@ -37,12 +36,11 @@ from solarrestore._parameters import (
     check_share,
 )
 from solarrestore._patches.objects import ObjectFrames, for_patches
+from solarrestore._patches.selection import choice_note
 from solarrestore._registration import AlignedFrames, Registration, Survey, register
 from solarrestore._registration.pipeline import PASSES
 from solarrestore._safeguards import find_changes, without
 from solarrestore._warn import collected, warn
-
-_MOST_FRAMES = 1000  # with more, the smallest patch would overfill the memory
 
 
 class _Planned(NamedTuple):
@@ -62,7 +60,8 @@ class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
     isoplanatic patches. In each, every frame's PSF is modelled as the diffraction pattern of the
     pupil under an unknown wavefront, or left free, and the image is the Wiener estimate under those
     PSFs. Whatever is left as None comes from the data. `Channels` from several cameras are solved
-    together, as in MOMFBD and phase diversity, and give a dict of images.
+    together, as in MOMFBD and phase diversity, and give a dict of images. Of a long video, each
+    region takes its own best frames: from 128 in a large field to 1000 in a small one.
 
     Parameters
     ----------
@@ -117,7 +116,8 @@ class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
         Whether to undo local distortion as well as each frame's shift.
     effort : float, default 1
         Trades accuracy for speed, from 0.25 for a quick look to 4. It scales the steps of the
-        alignment and of the wavefronts' sampling, and below 1 it makes the patches larger.
+        alignment and of the wavefronts' sampling, and below 1 it makes the patches larger. It also
+        scales how many frames of a long video each patch takes.
     max_iter : int, default 30
         The most iterations for a patch. The wavefront model first tests convergence after 9 to 11.
     tol : float, default 0.3
@@ -323,18 +323,14 @@ class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
             settings = with_headers(settings, optics, StatedSeeing.of(burst))
         return with_r0(settings, optics, self.r0)
 
-    def _best(self, burst: Burst) -> Survey:
-        """Survey a burst, and leave out the poorer frames of one that memory could not hold."""
-        surveyed = self._survey(burst)
-        if len(usable := surveyed.usable) > _MOST_FRAMES:
-            scores = frame_scores(burst, usable, mfgs, self._workers)
-            poorer = usable[np.argsort(-scores, kind="stable")][_MOST_FRAMES:]
-            surveyed.bad_frames.update(dict.fromkeys(poorer.tolist(), "is among the poorer"))
-            warn(
-                f"Only the best {_MOST_FRAMES} of {len(usable)} frames are used, to bound the "
-                "memory. Choose them with FrameSelector, or split the burst."
-            )
-        return surveyed
+    def _shortlisted(self, sample: Sample, settings: Settings) -> tuple[Survey, Settings]:
+        """Survey the first channel, and leave out the poorer frames of a long one."""
+        surveyed, has_channels = self._survey(sample.burst), len(sample.channels) > 1
+        kept = shortlist(sample.burst, surveyed, settings.effort, has_channels, self._workers)
+        if kept:
+            poorer = np.setdiff1d(surveyed.usable, kept.indices).tolist()
+            surveyed.bad_frames.update(dict.fromkeys(poorer, "is among the poorer"))
+        return surveyed, replace(settings, shortlist=kept)
 
     def _for_sample(self, sample: Sample) -> Self:
         if self.psf_model == FreeModel.name and len(sample.channels) > 1:
@@ -371,7 +367,7 @@ class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
         """Register a sample's channels, and find out how to solve them."""
         burst, workers = sample.burst, self._workers
         with named(sample.first.name):
-            surveyed = self._best(burst)
+            surveyed, settings = self._shortlisted(sample, settings)
             clean, notes = self._without_patterns(burst, surveyed, settings.cutoff)
         planned = self._registered(sample, clean, surveyed, optics, settings)
         reference, model = planned.objects[0], planned.plan.model
@@ -383,6 +379,8 @@ class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
                 with collected():  # all else was said the first time
                     steady = without(changes, clean, planned.registration)
                     planned = self._registered(sample, steady, surveyed, optics, settings)
+        if (exposures := planned.plan.exposures) is not None:
+            notes = [choice_note(exposures.shape[1], len(burst)), *notes]
         return planned._replace(notes=notes)
 
     def _registered(

@@ -73,7 +73,10 @@ class DeconvolutionResult:
         ``rotation``, ``scale`` and whether it is ``mirrored``; their ``error`` in pixels; and the
         refined ``defocus`` in waves.
     frames_used : `~numpy.ndarray` of int
-        The indices of the frames that were not bad.
+        The indices of the frames that were not bad; of a long video, those that were registered.
+    patch_frames : `~numpy.ndarray` of int, shape (patch rows, patch columns, frames)
+        The indices of the frames that each patch took. Of a long video they are its own best, and
+        otherwise all of ``frames_used``.
     shifts : `~numpy.ndarray`, shape (frames used, 2)
         The (row, column) by which the scene in each lies from its place in ``image``.
     noise : float
@@ -143,6 +146,8 @@ class DeconvolutionResult:
             self.uncertainty = as_given({restored.name: restored.deviations for restored in images})
         self.static_zernikes, self.cameras = static_zernikes, cameras
         self.frames_used = solved.registration.indices.copy()
+        taken = [self.frames_used[solved.plan.exposures_of(i)] for i in range(len(solved.records))]
+        self.patch_frames = np.reshape(taken, (*tiling.centers.shape[:2], -1))
         self.shifts = solved.registration.shifts.copy()
         self.noise = noise
         self.cutoff, self.d_over_r0 = model.seeing.cutoff, model.seeing.d_over_r0
@@ -245,8 +250,8 @@ class DeconvolutionResult:
 
         Returns
         -------
-        `~numpy.ndarray`, shape (frames used, size, size)
-            Each sums to 1 and has its origin at ``size // 2``.
+        `~numpy.ndarray`, shape (frames, size, size)
+            One for each of that patch's ``patch_frames``. Each sums to 1 and has its origin at ``size // 2``.
         """
         layout, registration = self._solved.plan.layout, self._solved.registration
         shape, width = np.array(layout.tiling.shape), int(1 / layout.grid.nodes.step) | 1
@@ -260,6 +265,7 @@ class DeconvolutionResult:
         grid = Grid((max(size, width), max(size, width)), layout.grid.nodes)
         otfs = grid.from_nodes(from_hartley(self._solved.records[nearest].modes)) * grid.in_reach
         leftover = registration.leftover_shifts(registration.flows is not None)
+        leftover = leftover[self._solved.plan.exposures_of(int(nearest))]
         rows, columns = 2j * np.pi * leftover.T[..., None, None]
         images = grid.image(otfs * np.exp(rows * grid.down[:, None] + columns * grid.across))
         images = np.roll(images, (size // 2, size // 2), axis=(1, 2))[:, :size, :size]

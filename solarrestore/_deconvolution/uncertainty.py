@@ -55,7 +55,7 @@ def error_budget(
         maps = with_stack(maps, pixels, weight, seeing)
     flows, cell = _flows(solved)
     distortion, length = mean_distortion(flows, cell * upsample)
-    distortion *= upsample * float(np.sqrt(len(flows) / len(frames)))
+    distortion *= upsample * float(np.sqrt(len(solved.registration.indices) / len(frames)))
     size = float(max(layout.tiling.patch_shape))
     return ErrorBudget(frequency, spectra, maps, halo, contrast, size, distortion, length)
 
@@ -67,6 +67,8 @@ def _flows(solved: Solved) -> tuple[Array, float]:
         return registration.flows, registration.cell
     # The PSFs then took up what they could of it.
     cores = np.array([record.cores for record in solved.records])
+    if (exposures := solved.plan.exposures) is not None:  # the patches' frames then differ
+        cores = cores - registration.leftover_shifts(interpolate=False)[exposures]
     cores = cores.reshape(*tiling.centers.shape[:2], -1, 2).transpose(2, 3, 0, 1)
     return cores - cores.mean(axis=0), (max(tiling.patch_shape) - tiling.overlap) / 2
 

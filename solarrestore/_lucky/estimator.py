@@ -13,7 +13,7 @@ from solarrestore._kernels.frames import Array
 from solarrestore._lucky.drizzle import drizzle
 from solarrestore._lucky.stack import stack
 from solarrestore._parameters import check_flag, check_keep, frames_to_keep
-from solarrestore._patches.selection import best_count, choose, local_quality
+from solarrestore._patches.selection import best_count, choice_note, choose, local_quality
 from solarrestore._registration import AlignedFrames, linear_parts, refine, rough_registration
 
 
@@ -137,6 +137,8 @@ class LuckyStacker(Restorer[StackingResult]):
         count = min(count, len(used))
         cards = {"SR_STACK": (count, "frames averaged in each region")}
         indices = registration.indices
+        if count < len(indices):
+            notes = [choice_note(count, len(burst)), *notes]
         step = self._step(burst, indices, *notes, cards=cards)
         shifts, warps = registration.shifts, linear_parts(registration)
         image = burst.image(

@@ -22,7 +22,7 @@ from solarrestore._kernels.frames import Array
 from solarrestore._kernels.gaps import block_means
 from solarrestore._kernels.threads import Workers
 from solarrestore._kernels.upsampling import repeated, upsampled
-from solarrestore._mfbd.model import Solution
+from solarrestore._mfbd.model import Solution, Stop
 from solarrestore._mfbd.plan import Plan
 from solarrestore._mfbd.records import (
     ObjectRecord,
@@ -55,6 +55,7 @@ class Engine:
         self._windows, lights = plan.layout.tiling.windows, {o.wavelength for o in objects}
         self._cusps = {light: plan.model.cusp(self.grid, light) for light in lights}
         self.far_light = [self.model.far_light(source, self.grid, workers) for source in objects]
+        self._plan = plan
         self._starts: dict[int, Any] = {}
         groups: dict[str | int, list[int]] = {}
         for index, source in enumerate(objects):
@@ -68,31 +69,40 @@ class Engine:
 
         def start(index: int) -> Any:
             window, workers = regions.tiling.windows[index], self._workers.within(len(needed))
-            region = Patch(self._objects, window, regions.grid, workers=workers)
+            region = Patch(self._taken_by(needed[index]), window, regions.grid, workers=workers)
             rng = np.random.default_rng([self.model.settings.seed, index, 2])
             return self.model.start(region, rng)
 
-        homes = {index: regions.tiling.nearest(self._windows[index])[0] for index in indices}
-        needed = sorted(set(homes.values()))
-        workers = self._workers.within_memory(regions.patch_bytes(self._objects))
-        starts = dict(zip(needed, workers.spread(start, needed, "Starting"), strict=True))
+        solved = (index for index in indices if index not in self._plan.featureless)
+        homes = {index: regions.tiling.nearest(self._windows[index])[0] for index in solved}
+        needed = {home: index for index, home in homes.items()}  # with any one of its patches
+        workers = self._workers.within_memory(regions.patch_bytes(self._taken_by(0)))
+        order = sorted(needed)
+        starts = dict(zip(order, workers.spread(start, order, "Starting"), strict=True))
         self._starts = {index: starts[home] for index, home in homes.items()}
 
+    def _taken_by(self, index: int) -> Sequence[ObjectFrames]:
+        """Return each object's frames that a patch takes."""
+        if self._plan.exposures is None:
+            return self._objects
+        return [source.during(self._plan.exposures[index]) for source in self._objects]
+
     def open(self, index: int) -> Patch:
-        """Read one patch of every frame."""
-        workers = self._workers.within(len(self._windows))
-        return Patch(self._objects, self._windows[index], self.grid, self.model.inset, workers)
+        """Read one patch of every frame that it takes."""
+        workers, objects = self._workers.within(len(self._windows)), self._taken_by(index)
+        return Patch(objects, self._windows[index], self.grid, self.model.inset, workers)
 
     def solve(self, index: int, patch: Patch) -> Solution:
         """Find a patch's OTFs. Each patch has its own seed, so threads change nothing."""
-        rng = np.random.default_rng([self.model.settings.seed, index])
-        solution, reference = (
-            self.model.solve(patch, rng, self._starts.get(index)),
-            self._objects[0],
-        )
+        rng, reference = np.random.default_rng([self.model.settings.seed, index]), patch.objects[0]
+        if index in self._plan.featureless:  # its frames tell nothing of their PSFs
+            mean = self.model.seeing.mean_otf(self.grid.nodes.radius).astype(np.complex64)
+            solution = Solution([np.tile(mean, (len(reference), 1, 1))], 0.0, 0, Stop.CONVERGED)
+        else:
+            solution = self.model.solve(patch, rng, self._starts.get(index))
         # The frames leave the PSFs' common position open, and each patch would choose another.
         shift = reference.leftover_shifts[reference.in_focus].mean(axis=0)
-        shift = shift - self._cores(solution).mean(axis=0)
+        shift = shift - self._cores(patch, solution).mean(axis=0)
         # The OTFs are rounded as a record stores them, so that they give the same image again.
         otfs = [
             from_hartley(to_hartley(shifted(otfs, frames.grid.nodes, shift)))
@@ -112,7 +122,7 @@ class Engine:
             by_index.update(zip(group, self._restore_group(patch, solution, group), strict=True))
         restored = [by_index[index] for index in range(len(self._objects))]
         return [result.image for result in restored], PatchRecord(
-            to_hartley(solution.otfs[0][self._objects[0].in_focus]),
+            to_hartley(solution.otfs[0][patch.objects[0].in_focus]),
             patch.weights,
             restored[0].filter,
             solution.convergence,
@@ -120,7 +130,7 @@ class Engine:
             solution.stop,
             tuple(result.record for result in restored),
             solution.static,
-            self._cores(solution) if self.model.settings.uncertainty else None,
+            self._cores(patch, solution) if self.model.settings.uncertainty else None,
         )
 
     def deconvolve(
@@ -142,7 +152,8 @@ class Engine:
             ]
             return images, record if keep_psfs else replace(record, modes=np.empty(0))
 
-        return self.layout.blend(self._objects, work, self.model.seeing.blur_radius, self._workers)
+        workers = self._workers.within_memory(self.layout.patch_bytes(self._taken_by(0)))
+        return self.layout.blend(self._objects, work, self.model.seeing.blur_radius, workers)
 
     def all_finished(self, images: Iterator[Array]) -> Iterator[tuple[Array, Fallback | None]]:
         """Yield each of a solve's images when it is `finished`."""
@@ -181,9 +192,9 @@ class Engine:
             image = reference.blend(image, stack.mean) if reference else image
         return stray.removed_from(image) if stray else image, reference
 
-    def _cores(self, solution: Solution) -> Array:
+    def _cores(self, patch: Patch, solution: Solution) -> Array:
         """Return where the PSFs of the reference's frames in focus have their cores."""
-        otfs = solution.otfs[0][self._objects[0].in_focus]
+        otfs = solution.otfs[0][patch.objects[0].in_focus]
         return core_positions(otfs, self.grid.nodes, self.model.seeing.cutoff)
 
     def _restore_group(
@@ -195,11 +206,11 @@ class Engine:
         )
         grid, strength = frames[0].grid, self.model.settings.regularization
         filters = [(solution.filter or fit.filter).stronger(strength) for fit in adopted]
-        if self._objects[group[0]].filter_group is None and solution.filter is None:
+        if patch.objects[group[0]].filter_group is None and solution.filter is None:
             image, filters[0] = self.model.restore(frames[0], adopted[0])
             images, inverse_snrs = [image], [filters[0].inverse_snr(grid)]
         else:
-            scales = [self._objects[index].registration.gains.mean() for index in group]
+            scales = [patch.objects[index].registration.gains.mean() for index in group]
             powers = [fit.otf_power for fit in adopted]
             inverse_snrs = shared_inverse_snrs(grid, filters, powers, scales)
             images = [
@@ -207,7 +218,7 @@ class Engine:
                 for own, fit, inverse_snr in zip(frames, adopted, inverse_snrs, strict=True)
             ]
         for place, index in enumerate(group):
-            source, fit, errors = self._objects[index], measured[place], None
+            source, fit, errors = patch.objects[index], measured[place], None
             gain = grid.in_reach / (fit.otf_power + inverse_snrs[place])
             unsure = solution.unsure(index, grid)
             if self.model.settings.uncertainty:
@@ -227,12 +238,12 @@ class Engine:
     def _fits(self, patch: Patch, solution: Solution, index: int) -> tuple[PatchFrames, Fit, Fit]:
         """Return an object's frames, and their fits under their own noise and any given one."""
         frames, imaging = patch.frames[index], self.imaging(patch, solution, index)
-        if self.layout.takes_own_pixels(self._objects[index]):
+        if self.layout.takes_own_pixels(patch.objects[index]):
             frames, imaging = self._own_pixels(patch, solution, index, imaging)
         # Under a known filter the fit only judges, so it must leave the frames as they are.
         is_needed = solution.filter is None
         measured = frames.fit(imaging, directed=is_needed, refill=is_needed)
-        noise = self._objects[index].given_noise_at(frames.grid.rings.radii * frames.upsample)
+        noise = patch.objects[index].given_noise_at(frames.grid.rings.radii * frames.upsample)
         if noise is None:
             return frames, measured, measured
         return frames, measured, frames.fit(imaging, noise * frames.noise_factor, directed=True)
@@ -243,7 +254,7 @@ class Engine:
         """Return an object's frames on the image's grid, and their imaging operator."""
         aligned, frames = patch.frames[index], patch.own_pixels(index, self.layout.of_image.grid)
         if self.model.passes_nyquist:
-            cusp = self._cusps[self._objects[index].wavelength]
+            cusp = self._cusps[patch.objects[index].wavelength]
             cusp = None if cusp is None else frames.grid.from_coarser(cusp, aligned.grid)
             imaging = frames.imaging_from_nodes(solution.otfs[index], cusp)
         else:

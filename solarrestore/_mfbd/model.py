@@ -105,6 +105,10 @@ class PSFModel(ABC):
     def refined(self, trials: Trials) -> tuple[Self, int]:
         """Return the model with whatever trials can teach it, and the size of patch for it."""
 
+    def for_best_frames(self, ratio: float) -> Self:
+        """Return the model for chosen frames, which seem to have some ratio of the turbulence."""
+        return self
+
     def start(self, region: Patch, rng: np.random.Generator) -> Any:
         """Return what the small patches of a larger region can start from."""
         return None

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from solarrestore._kernels.frames import Array
 from solarrestore._patches.settings import BurstSettings
 
 MISALIGNMENT = 0.4  # pixels: what registration may leave of a shift, for the PSFs to take up
@@ -19,6 +20,19 @@ class FreeSettings:
     gamma2: float | None = None
     h: float = 0.0
     kappa: float = 0.0
+
+
+@dataclass(frozen=True)
+class Shortlist:
+    """The ``indices`` of the frames that are kept of a long burst.
+
+    Those at the positions ``typical`` among them were taken whatever their quality. Each patch takes
+    its best ``count``, or all if that is None.
+    """
+
+    indices: Array
+    typical: Array
+    count: int | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +56,7 @@ class Settings(BurstSettings):
     defocus: tuple[float, ...] = ()
     misplaced: tuple[tuple[float, float], ...] = ()
     static: tuple[float, ...] = ()
+    shortlist: Shortlist | None = None
 
     def scaled(self, count: int, least: int = 1) -> int:
         """Return a count of steps at this ``effort``, given that at the default."""

@@ -11,27 +11,32 @@ from solarrestore._patches.objects import ObjectFrames
 from solarrestore._patches.patch import Layout, Patch
 from solarrestore._patches.probes import Probes
 
-_FRAMES = 24
+TRIED_FRAMES = 24
 
 
 class Trials:
     """Opens patches of some of a burst's frames, where the probes found the most structure.
 
     Besides the reference, only objects with phase diversity take part. ``apparent`` is
-    the D/r0 that the probes' spectra suggest.
+    the D/r0 that the probes' spectra suggest. ``n_frames`` is the number that a solve will take.
     """
 
     def __init__(
-        self, objects: Sequence[ObjectFrames], probes: Probes, apparent: float, workers: Workers
+        self,
+        objects: Sequence[ObjectFrames],
+        probes: Probes,
+        apparent: float,
+        n_frames: int,
+        workers: Workers,
     ) -> None:
         frames, *others = objects
-        sample = np.array(spread_sample(frames.in_focus.stop, _FRAMES))
+        sample = np.array(spread_sample(frames.in_focus.stop, TRIED_FRAMES))
         tried = [frames, *(source for source in others if source.diversity.any())]
         parts = (source.during(sample) for source in tried)
         self._objects = [part for part in parts if len(part) > 1]
         self.probes, self.apparent, self.workers = probes, apparent, workers
         self.frames = frames.subset(np.r_[frames.in_focus])
-        self.shape, self.n_frames = frames.shape, len(frames)
+        self.shape, self.n_frames = frames.shape, n_frames
         self.n_tried = len(sample)
         self.sees_all_light = not others
 

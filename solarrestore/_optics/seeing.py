@@ -20,6 +20,7 @@ _COARSE_RINGS, _COARSE_SHARE, _LEAST_MODES = 10, 1 / 3, 32
 _LEAST_NODES = 4
 _DISC_PER_WAVE = 8  # lambda/D: the geometric blur of a wave of defocus
 _DIMMING_ERROR = 0.25  # of the level that a patch averages, whose layers are only guessed
+_CHOICE_ERROR = 0.1
 _WINGS = 1.5  # the nodes' steps of frequency up to which theory gives the OTF
 STATIC_MODES = 14  # a telescope's own aberrations reach the fourth order
 SEEN_MODES = 119  # up to the 14th order; the speckles of finer ones are too faint to measure
@@ -66,6 +67,20 @@ class Seeing:
         error = _DIMMING_ERROR * level @ structure_functions(self.obscuration)
         error = np.hypot(0 if self.structure_error is None else self.structure_error, error)
         return replace(self, levels=levels, structure_error=error)
+
+    def of_best_frames(self, ratio: float) -> Self:
+        """Return the seeing of chosen frames, which seem to have some ratio of this turbulence.
+
+        If the air was calmer for them, all levels are lower by that ratio. But if they were only
+        lucky in their lowest modes, or in one layer, they keep this halo. The frames cannot tell
+        which, so the levels are put halfway, and the doubt adds to their error.
+        """
+        share = (1 + ratio) / 2
+        error = _CHOICE_ERROR * (1 - ratio) * self.structure
+        if self.structure_error is None:
+            return self.under(self.levels.weighted(share))
+        error = np.hypot(share * self.structure_error, error)
+        return replace(self.under(self.levels.weighted(share)), structure_error=error)
 
     def at(self, wavelength: float) -> Self:
         """Return the seeing in light whose wavelength is longer by a factor."""

@@ -141,7 +141,6 @@ class Layout:
         """
         tiling, records = self.of_image.tiling, []
         windows, mosaic = tiling.windows, Mosaic(tiling, len(objects))
-        workers = workers.within_memory(self.patch_bytes(objects))
         outcomes = workers.spread(restore, range(len(windows)), "Restoring")
         for window, (parts, record) in zip(windows, outcomes, strict=True):
             records.append(record)

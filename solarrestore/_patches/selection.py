@@ -101,3 +101,8 @@ def choose_together(quality: Array, count: int, voting: Array) -> Array:
     votes = np.sum(choose(quality, count), axis=(1, 2), where=voting)
     totals = [np.nansum(of_frame[voting]) for of_frame in quality]  # which settle ties
     return np.sort(np.lexsort((totals, votes))[-count:])
+
+
+def choice_note(count: int, total: int) -> str:
+    """Return the header's sentence on a choice."""
+    return f"Each region used its best {count} of {total} frames."

@@ -112,6 +112,8 @@ def _result_tables(result: DeconvolutionResult) -> list[Any]:
         "unexplained_share": [record.objects[0].unexplained_share for record in records],
         "error_ratio": [record.objects[0].error_ratio for record in records],
     }
+    if solved.plan.exposures is not None:
+        patches["exposures"] = solved.plan.exposures
     if records[0].filter.anisotropy is not None:
         patches["anisotropy"] = np.array([r.filter.anisotropy for r in records], np.float32)
     if (stray := model.settings.stray_light) is not None:
@@ -170,10 +172,12 @@ def _solved_in(source: FitsSource) -> Solved:
     tiling = Tiling(tuple(plan["patch_shape"]), plan["overlap"], tops, lefts)
     gains, flows, side = frames["gain"], frames.get("flow"), 2 * plan["node_count"] - 1
     margins = np.subtract(plan["grid_shape"], tiling.patch_shape)
-    upsample = plan.get("upsample", 1)
+    upsample, exposures = plan.get("upsample", 1), patches.get("exposures")
+    count = len(gains) if exposures is None else exposures.shape[-1]
     if (
         tiling.magnified(upsample).shape != source.stored_shape
-        or patches["modes"].shape != (len(tiling.windows), len(gains), side, side)
+        or patches["modes"].shape != (len(tiling.windows), count, side, side)
+        or (exposures is not None and not np.isin(exposures, range(len(gains))).all())
         or not ((margins > 0) & (margins <= _WIDEST_MARGINS)).all()
         or (
             flows is not None
@@ -206,7 +210,7 @@ def _solved_in(source: FitsSource) -> Solved:
         frames["index"], frames["shift"], 0 * gains, gains, np.inf * gains, flows, cell=plan["cell"]
     )
     return Solved(
-        Plan(model, layout, plan["apparent_d_over_r0"]),
+        Plan(model, layout, plan["apparent_d_over_r0"], exposures=exposures),
         registration,
         [
             _record({key: rows[i] for key, rows in patches.items()}, model.spectra)

@@ -76,6 +76,10 @@ class WavefrontModel(PSFModel):
         )
         return model, measured.patch_size
 
+    def for_best_frames(self, ratio: float) -> Self:
+        """Return the model under the chosen frames' seeing. The trials were of other frames."""
+        return replace(self, seeing=self.seeing.of_best_frames(ratio), tried=[])
+
     def _annealed(
         self, patch: Patch, rng: np.random.Generator, length: int, again: int, stride: int = 1
     ) -> Wavefronts:
