@@ -53,8 +53,11 @@ class ContrastError:
         """The error from every cause."""
         return float(np.linalg.norm([self.seeing, self.filter, self.method]))
 
-    def doubt(self, estimate: SeeingEstimate | None) -> str:
-        """Return the main cause and its remedy if the error is too large, and else nothing."""
+    def doubt(self, estimate: SeeingEstimate | None, is_chosen: bool = False) -> str:
+        """Return the main cause and its remedy if the error is too large, and else nothing.
+
+        An image that ``is_chosen`` comes from the best frames of a longer burst.
+        """
         if self.total <= MOST_ERROR:
             return ""
         if self.filter > self.seeing:
@@ -62,10 +65,10 @@ class ContrastError:
                 f"the noise filter takes about {self.filter:.0%} of it. Use more frames, or "
                 "brighter ones, and leave regularization at 1."
             )
-        return f"it may be {self.total:.0%} off, since {_why_unsure(estimate)}"
+        return f"it may be {self.total:.0%} off, since {_why_unsure(estimate, is_chosen)}"
 
 
-def _why_unsure(estimate: SeeingEstimate | None) -> str:
+def _why_unsure(estimate: SeeingEstimate | None, is_chosen: bool) -> str:
     if estimate is None:
         return "the seeing is known too poorly."
     stated, levels = estimate.stated, estimate.seeing.levels
@@ -73,6 +76,11 @@ def _why_unsure(estimate: SeeingEstimate | None) -> str:
         return (
             f"exposures of {stated.exposure:.3g} s average the seeing. Take shorter ones, or mend "
             "the header."
+        )
+    if estimate.seeing.mirror < 1 - _SURE and is_chosen:
+        return (
+            "the best frames of a long burst do not tell how much of the halo they keep. To "
+            "measure a contrast, restore a run of about 100 frames."
         )
     if estimate.seeing.mirror < 1 - _SURE:
         return "too few independent frames tell the seeing. Take a longer burst."

@@ -37,7 +37,7 @@ def contrast_error(
 def verdict_on(solved: Solved, image: Array, error: ContrastError | None) -> Verdict:
     """Return each thing that the user must be told, and whether the solve is sound."""
     model, registration = solved.plan.model, solved.registration
-    doubt = error.doubt(model.estimate) if error else ""
+    doubt = error.doubt(model.estimate, bool(model.settings.shortlist)) if error else ""
     causes = list(_causes_of_failure(solved.plan, solved.records, registration))
     upsample = solved.plan.layout.upsample
     warnings, is_sound = judge(

@@ -250,8 +250,9 @@ class DeconvolutionResult:
 
         Returns
         -------
-        `~numpy.ndarray`, shape (frames, size, size)
-            One for each of that patch's ``patch_frames``. Each sums to 1 and has its origin at ``size // 2``.
+        `~numpy.ndarray`, shape (frames used, size, size)
+            Each sums to 1 and has its origin at ``size // 2``. Of a long video, the frames that are
+            not among the patch's ``patch_frames`` have NaN.
         """
         layout, registration = self._solved.plan.layout, self._solved.registration
         shape, width = np.array(layout.tiling.shape), int(1 / layout.grid.nodes.step) | 1
@@ -264,12 +265,14 @@ class DeconvolutionResult:
         nearest = np.linalg.norm(self.patch_centers - point, axis=-1).argmin()
         grid = Grid((max(size, width), max(size, width)), layout.grid.nodes)
         otfs = grid.from_nodes(from_hartley(self._solved.records[nearest].modes)) * grid.in_reach
-        leftover = registration.leftover_shifts(registration.flows is not None)
-        leftover = leftover[self._solved.plan.exposures_of(int(nearest))]
+        taken = self._solved.plan.exposures_of(int(nearest))
+        leftover = registration.leftover_shifts(registration.flows is not None)[taken]
         rows, columns = 2j * np.pi * leftover.T[..., None, None]
         images = grid.image(otfs * np.exp(rows * grid.down[:, None] + columns * grid.across))
         images = np.roll(images, (size // 2, size // 2), axis=(1, 2))[:, :size, :size]
-        return images / images.sum(axis=(1, 2), keepdims=True)
+        psfs = np.full((len(self.frames_used), size, size), np.nan, images.dtype)
+        psfs[taken] = images / images.sum(axis=(1, 2), keepdims=True)
+        return psfs
 
     def apply(self, burst: Any, *, noise_filter: str = "own", regularization: float = 1.0) -> Any:
         """Restore a simultaneous channel with the PSFs and shifts that were solved here.

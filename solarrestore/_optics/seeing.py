@@ -20,7 +20,7 @@ _COARSE_RINGS, _COARSE_SHARE, _LEAST_MODES = 10, 1 / 3, 32
 _LEAST_NODES = 4
 _DISC_PER_WAVE = 8  # lambda/D: the geometric blur of a wave of defocus
 _DIMMING_ERROR = 0.25  # of the level that a patch averages, whose layers are only guessed
-_CHOICE_ERROR = 0.1
+_UNSHOWN = 1 / 3  # of a change in the levels, about so much goes into the contrast of a solve
 _WINGS = 1.5  # the nodes' steps of frequency up to which theory gives the OTF
 STATIC_MODES = 14  # a telescope's own aberrations reach the fourth order
 SEEN_MODES = 119  # up to the 14th order; the speckles of finer ones are too faint to measure
@@ -76,10 +76,10 @@ class Seeing:
         which, so the levels are put halfway, and the doubt adds to their error.
         """
         share = (1 + ratio) / 2
-        error = _CHOICE_ERROR * (1 - ratio) * self.structure
         if self.structure_error is None:
             return self.under(self.levels.weighted(share))
-        error = np.hypot(share * self.structure_error, error)
+        doubt = _UNSHOWN * (1 - ratio) / np.sqrt(12)  # any place between the two is as likely
+        error = np.hypot(share * self.structure_error, doubt * self.structure)
         return replace(self.under(self.levels.weighted(share)), structure_error=error)
 
     def at(self, wavelength: float) -> Self:
