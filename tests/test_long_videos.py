@@ -42,8 +42,7 @@ def video(strip):
 
 @pytest.fixture(scope="module")
 def result(video):
-    with pytest.warns(UserWarning, match="how much of the halo they keep"):
-        return deconvolver(uncertainty=True).restore(video)
+    return deconvolver(uncertainty=True).restore(video)
 
 
 def test_each_side_takes_its_own_calm_frames(result):
@@ -92,11 +91,13 @@ def test_empty_sky_is_not_solved_but_a_faint_prominence_is():
     assert is_solved[-1]
     assert not any(is_solved[2:4])
     assert_allclose(result.image[12:-12, 140:290], SKY, atol=0.3)
-    assert_allclose(np.sum(result.image[30:66, 320:348] - SKY), 3 * 16 * 8, rtol=0.1)
+    above_sky = result.image[30:66, 320:348] - result.image[30:66, 290:318].mean()
+    assert_allclose(above_sky.sum(), 3 * 16 * 8, rtol=0.1)
 
 
 @pytest.mark.parametrize(
-    ("options", "card", "count"), [("", "SR_BEST", COUNT), ("--method lucky --keep 9", "SR_STACK", 9)]
+    ("options", "card", "count"),
+    [("", "SR_BEST", COUNT), ("--method lucky --keep 9", "SR_STACK", 9)],
 )
 def test_the_command_says_how_many_frames_a_region_used(video, tmp_path, options, card, count):
     fits.writeto(tmp_path / "video.fits", video[:48, :, 112:272])

@@ -26,8 +26,8 @@ class FreeSettings:
 class Shortlist:
     """The ``indices`` of the frames that are kept of a long burst.
 
-    Those at the positions ``typical`` among them were taken whatever their quality. Each patch takes
-    its best ``count``, or all if that is None.
+    Those at the positions ``typical`` among them were taken whatever their quality. Each patch
+    takes its best ``count``, or all if that is None.
     """
 
     indices: Array
