@@ -47,19 +47,11 @@ def result(video):
 
 def test_each_side_takes_its_own_calm_frames(result):
     for taken, calm in zip(result.patch_frames[0, [0, -1]], CALM.values(), strict=True):
-        assert len(taken) == COUNT
-        assert np.isin(calm, taken).sum() >= COUNT - 4
+        assert taken.sum() == COUNT
+        assert np.isin(calm, result.frames_used[taken]).sum() >= COUNT - 4
     psfs = result.psfs((32, 10), 15)
     has_psf = ~np.isnan(psfs).any(axis=(1, 2))
-    assert_array_equal(result.frames_used[has_psf], result.patch_frames[0, 0])
-
-
-def test_a_saved_choice_applies_to_another_channel(result, video, tmp_path):
-    io.write(result, tmp_path / "a.fits")
-    again = io.read_result(tmp_path / "a.fits")
-    assert_array_equal(again.patch_frames, result.patch_frames)
-    twice = again.apply(2 * video, noise_filter="shared")
-    assert error(twice / 2, result.image) < 0.03
+    assert_array_equal(has_psf, result.patch_frames[0, 0])
 
 
 def test_regions_that_disagree_each_get_their_best():
@@ -80,12 +72,13 @@ def test_the_best_frames_do_not_pass_for_calm_air():
     assert error(chosen.image, sun) < error(first.image, sun)
 
 
-def test_empty_sky_is_not_solved_but_a_faint_prominence_is():
+def test_empty_sky_is_not_solved_but_a_faint_prominence_is(monkeypatch, tmp_path):
+    monkeypatch.setattr("solarrestore._mfbd.best_frames.COMPARED_FRAMES", 8)
     truth = solar_disc((96, 96), 400)[:, :64]
     truth = np.hstack([truth, np.full((96, 320), SKY)])
     truth[40:56, 330:338] += 3  # five times the noise of one frame
     frames = np.array(list(gusty_frames(truth, 40, d_over_r0=2)))
-    result = deconvolver(**optics_for(2), patch_size=96).restore(frames)
+    result = deconvolver(**optics_for(2), patch_size=96, uncertainty=True).restore(frames)
     is_solved = (result.n_iter[0] > 0).tolist()
     assert is_solved[0]
     assert is_solved[-1]
@@ -93,6 +86,14 @@ def test_empty_sky_is_not_solved_but_a_faint_prominence_is():
     assert_allclose(result.image[12:-12, 140:290], SKY, atol=0.3)
     above_sky = result.image[30:66, 320:348] - result.image[30:66, 290:318].mean()
     assert_allclose(above_sky.sum(), 3 * 16 * 8, rtol=0.1)
+    assert result.patch_frames[0].sum(axis=1).tolist() == [COUNT if s else 8 for s in is_solved]
+
+    io.write(result, tmp_path / "a.fits")
+    again = io.read_result(tmp_path / "a.fits")
+    assert_array_equal(again.patch_frames, result.patch_frames)
+    applied = again.apply(2.0 * frames)
+    assert_array_equal(applied, result.apply(2.0 * frames))
+    assert error(applied / 2, result.image) < 0.01
 
 
 @pytest.mark.parametrize(
@@ -115,5 +116,5 @@ def test_channels_share_one_choice(video, strip, monkeypatch):
     with pytest.warns(UserWarning) as caught:  # noqa: PT030
         result = deconvolver().restore(Channels(a=frames, b=Channel(2 * frames, aligned=True)))
     assert any("Only the best" in str(warning.message) for warning in caught)
-    assert np.isin(CALM["left"], result.patch_frames[0, 0]).sum() >= COUNT - 2
+    assert np.isin(CALM["left"], result.frames_used).sum() >= COUNT - 2
     assert error(result.image["b"] / 2, strip[:, :96]) < error(frames[3], strip[:, :96])

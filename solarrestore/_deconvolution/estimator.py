@@ -61,7 +61,7 @@ class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
     pupil under an unknown wavefront, or left free, and the image is the Wiener estimate under those
     PSFs. Whatever is left as None comes from the data. `Channels` from several cameras are solved
     together, as in MOMFBD and phase diversity, and give a dict of images. Of a long video, each
-    region takes its own best frames: from 128 in a large field to 1000 in a small one.
+    region takes its own best frames: from 100 in a large field to 1000 in a small one.
 
     Parameters
     ----------
@@ -379,8 +379,8 @@ class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
                 with collected():  # all else was said the first time
                     steady = without(changes, clean, planned.registration)
                     planned = self._registered(sample, steady, surveyed, optics, settings)
-        if (exposures := planned.plan.exposures) is not None:
-            notes = [choice_note(exposures.shape[1], len(burst)), *notes]
+        if count := planned.plan.n_best:
+            notes = [choice_note(count, len(burst)), *notes]
         return planned._replace(notes=notes)
 
     def _registered(

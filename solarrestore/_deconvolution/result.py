@@ -74,9 +74,8 @@ class DeconvolutionResult:
         refined ``defocus`` in waves.
     frames_used : `~numpy.ndarray` of int
         The indices of the frames that were not bad; of a long video, those that were registered.
-    patch_frames : `~numpy.ndarray` of int, shape (patch rows, patch columns, frames)
-        The indices of the frames that each patch took. Of a long video they are its own best, and
-        otherwise all of ``frames_used``.
+    patch_frames : `~numpy.ndarray` of bool, shape (patch rows, patch columns, frames used)
+        Which of those each patch took: of a long video its own best, and otherwise all.
     shifts : `~numpy.ndarray`, shape (frames used, 2)
         The (row, column) by which the scene in each lies from its place in ``image``.
     noise : float
@@ -116,7 +115,7 @@ class DeconvolutionResult:
         their noise; "max_iter"; or "diverging", when free PSFs begin to collapse before that.
         The last two come with a warning. A free model in a file of format 1 has "unknown".
     n_iter : `~numpy.ndarray` of int, shape (patch rows, patch columns)
-        The iterations that each patch took.
+        The iterations that each patch took. Empty sky in a long video takes none.
 
     Examples
     --------
@@ -146,8 +145,9 @@ class DeconvolutionResult:
             self.uncertainty = as_given({restored.name: restored.deviations for restored in images})
         self.static_zernikes, self.cameras = static_zernikes, cameras
         self.frames_used = solved.registration.indices.copy()
-        taken = [self.frames_used[solved.plan.exposures_of(i)] for i in range(len(solved.records))]
-        self.patch_frames = np.reshape(taken, (*tiling.centers.shape[:2], -1))
+        if (taken := solved.plan.taken) is None:
+            taken = np.ones((len(solved.records), len(self.frames_used)), bool)
+        self.patch_frames = taken.reshape(*tiling.centers.shape[:2], -1).copy()
         self.shifts = solved.registration.shifts.copy()
         self.noise = noise
         self.cutoff, self.d_over_r0 = model.seeing.cutoff, model.seeing.d_over_r0
@@ -251,8 +251,8 @@ class DeconvolutionResult:
         Returns
         -------
         `~numpy.ndarray`, shape (frames used, size, size)
-            Each sums to 1 and has its origin at ``size // 2``. Of a long video, the frames that are
-            not among the patch's ``patch_frames`` have NaN.
+            Each sums to 1 and has its origin at ``size // 2``. Of a long video, the frames that the
+            patch did not take have NaN.
         """
         layout, registration = self._solved.plan.layout, self._solved.registration
         shape, width = np.array(layout.tiling.shape), int(1 / layout.grid.nodes.step) | 1
@@ -265,7 +265,7 @@ class DeconvolutionResult:
         nearest = np.linalg.norm(self.patch_centers - point, axis=-1).argmin()
         grid = Grid((max(size, width), max(size, width)), layout.grid.nodes)
         otfs = grid.from_nodes(from_hartley(self._solved.records[nearest].modes)) * grid.in_reach
-        taken = self._solved.plan.exposures_of(int(nearest))
+        taken = self.patch_frames.reshape(self.converged.size, -1)[nearest]
         leftover = registration.leftover_shifts(registration.flows is not None)[taken]
         rows, columns = 2j * np.pi * leftover.T[..., None, None]
         images = grid.image(otfs * np.exp(rows * grid.down[:, None] + columns * grid.across))

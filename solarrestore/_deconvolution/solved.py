@@ -76,16 +76,16 @@ class Solved:
         )
         if model.d_over_r0 is None:  # the blur is not turbulence
             seeing |= dict.fromkeys(["SR_DR0", "SR_R0", "SR_NMODE"], (None, ""))
-        taken = None if self.plan.exposures is None else self.plan.exposures.shape[1]
         worst = float(self.by_patch("convergence").max())
         stops = [stop.value for stop in Stop if stop in self.by_patch("stop")]
-        finest = float(np.median([record.objects[0].finest_scale for record in self.records]))
+        solved = [record for record in self.records if record.iterations] or self.records
+        finest = float(np.median([record.objects[0].finest_scale for record in solved]))
         resolution = round(finest, 2) if np.isfinite(finest) and wavelength == 1 else None
         return {
             "SR_MODEL": (model.name, "PSF model"),
             **seeing,
             "SR_RESOL": (resolution, "[pixel] finest period above the noise, median"),
-            "SR_BEST": (taken, "best frames that each region used"),
+            "SR_BEST": (self.plan.n_best, "best frames that each region used"),
             "SR_NPAT": (len(self.records), "patches"),
             "SR_NCONV": (int(self.converged.sum()), "patches that converged"),
             "SR_CONV": (

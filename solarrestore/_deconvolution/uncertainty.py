@@ -55,7 +55,7 @@ def error_budget(
         maps = with_stack(maps, pixels, weight, seeing)
     flows, cell = _flows(solved)
     distortion, length = mean_distortion(flows, cell * upsample)
-    distortion *= upsample * float(np.sqrt(len(solved.registration.indices) / len(frames)))
+    distortion *= upsample * float(np.sqrt(len(flows) / len(frames)))
     size = float(max(layout.tiling.patch_shape))
     return ErrorBudget(frequency, spectra, maps, halo, contrast, size, distortion, length)
 
@@ -66,11 +66,23 @@ def _flows(solved: Solved) -> tuple[Array, float]:
     if registration.flows is not None:
         return registration.flows, registration.cell
     # The PSFs then took up what they could of it.
-    cores = np.array([record.cores for record in solved.records])
-    if (exposures := solved.plan.exposures) is not None:  # the patches' frames then differ
-        cores = cores - registration.leftover_shifts(interpolate=False)[exposures]
+    cores = _cores(solved)
     cores = cores.reshape(*tiling.centers.shape[:2], -1, 2).transpose(2, 3, 0, 1)
     return cores - cores.mean(axis=0), (max(tiling.patch_shape) - tiling.overlap) / 2
+
+
+def _cores(solved: Solved) -> Array:
+    """Return where each frame's PSF lies in each patch.
+
+    If a patch took only some frames, theirs are scaled so that the mean over all is their mean.
+    """
+    if (taken := solved.plan.taken) is None:
+        return np.array([record.cores for record in solved.records])
+    cores, leftover = np.zeros((*taken.shape, 2)), solved.registration.leftover_shifts(False)
+    for of_patch, is_taken, record in zip(cores, taken, solved.records, strict=True):
+        if record.iterations:
+            of_patch[is_taken] = (record.cores - leftover[is_taken]) / is_taken.mean()
+    return cores
 
 
 def mean_distortion(flows: Array, cell: float) -> tuple[float, float]:

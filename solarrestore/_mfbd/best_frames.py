@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from solarrestore._kernels.fourier import Plane, squared
-from solarrestore._kernels.frames import Array, Window, binned, window_shape
+from solarrestore._kernels.frames import Array, Window, binned, spread_sample, window_shape
 from solarrestore._kernels.gaps import filled, mean_image
 from solarrestore._kernels.noise import CLEAR_SNR
 from solarrestore._kernels.threads import Workers
@@ -22,7 +22,13 @@ from solarrestore._optics.pupil import halo_depth
 from solarrestore._optics.seeing import Seeing
 from solarrestore._patches.objects import ObjectFrames
 from solarrestore._patches.probes import Probes
-from solarrestore._patches.selection import REGION, choose_together, has_detail, local_quality
+from solarrestore._patches.selection import (
+    COMPARED_FRAMES,
+    REGION,
+    choose_together,
+    has_detail,
+    local_quality,
+)
 
 _DEEPEST = 1  # of d; beyond it the speckles of a few frames outweigh their mean
 
@@ -44,6 +50,16 @@ class BestFrames:
         regions = binned(window, REGION)
         voting = self._detailed[regions] | self.is_featureless(window)
         return choose_together(self._quality[:, *regions], self._count, voting)
+
+    def taken_by(self, patch: Window, home: Window) -> Array:
+        """Return whether a patch takes each frame. It shares the best of its ``home`` region.
+
+        A featureless one takes only as many as have shown that it is so.
+        """
+        total = len(self._frames)
+        if self.is_featureless(patch):
+            return np.isin(range(total), spread_sample(total, min(COMPARED_FRAMES, self._count)))
+        return np.isin(range(total), self.within(home))
 
     def turbulence_ratio(self, typical: Array, probes: Probes, seeing: Seeing) -> float:
         """Return f, from the probed windows. ``seeing`` is that of the ``typical`` frames."""

@@ -33,7 +33,7 @@ from solarrestore._mfbd.records import (
 )
 from solarrestore._optics.otfs import core_positions, from_hartley, shifted, to_hartley
 from solarrestore._patches.objects import ObjectFrames
-from solarrestore._patches.patch import Patch
+from solarrestore._patches.patch import Layout, Patch
 from solarrestore._safeguards import Fallback, Stack, safeguarded, stack_weight
 from solarrestore._uncertainty.field import error_spectra
 
@@ -76,16 +76,21 @@ class Engine:
         solved = (index for index in indices if index not in self._plan.featureless)
         homes = {index: regions.tiling.nearest(self._windows[index])[0] for index in solved}
         needed = {home: index for index, home in homes.items()}  # with any one of its patches
-        workers = self._workers.within_memory(regions.patch_bytes(self._taken_by(0)))
-        order = sorted(needed)
+        order, workers = sorted(needed), self._with_room_for(regions)
         starts = dict(zip(order, workers.spread(start, order, "Starting"), strict=True))
         self._starts = {index: starts[home] for index, home in homes.items()}
 
     def _taken_by(self, index: int) -> Sequence[ObjectFrames]:
         """Return each object's frames that a patch takes."""
-        if self._plan.exposures is None:
+        if self._plan.taken is None:
             return self._objects
-        return [source.during(self._plan.exposures[index]) for source in self._objects]
+        exposures = np.flatnonzero(self._plan.taken[index])
+        return [source.during(exposures) for source in self._objects]
+
+    def _with_room_for(self, layout: Layout) -> Workers:
+        """Return as many threads as the memory holds of a layout's fullest patches."""
+        fullest = 0 if self._plan.taken is None else int(self._plan.taken.sum(axis=1).argmax())
+        return self._workers.within_memory(layout.patch_bytes(self._taken_by(fullest)))
 
     def open(self, index: int) -> Patch:
         """Read one patch of every frame that it takes."""
@@ -152,7 +157,7 @@ class Engine:
             ]
             return images, record if keep_psfs else replace(record, modes=np.empty(0))
 
-        workers = self._workers.within_memory(self.layout.patch_bytes(self._taken_by(0)))
+        workers = self._with_room_for(self.layout)
         return self.layout.blend(self._objects, work, self.model.seeing.blur_radius, workers)
 
     def all_finished(self, images: Iterator[Array]) -> Iterator[tuple[Array, Fallback | None]]:

@@ -29,20 +29,21 @@ class Plan:
     """How a burst is to be solved. ``apparent_d_over_r0`` is what the frames' spectra suggest.
 
     If there are ``regions``, each patch starts from what was found in the larger one around it. Of
-    a long burst each patch has its own ``exposures``, and those patches that are ``featureless``
-    need no solve.
+    a long burst, ``taken`` tells for each patch and registered frame whether the one takes the
+    other, and the patches that are ``featureless`` need no solve.
     """
 
     model: PSFModel
     layout: Layout
     apparent_d_over_r0: float
     regions: Layout | None = None
-    exposures: Array | None = None
+    taken: Array | None = None
     featureless: frozenset[int] = frozenset()
 
-    def exposures_of(self, index: int) -> Array | slice:
-        """Return which of the registered frames a patch takes."""
-        return slice(None) if self.exposures is None else self.exposures[index]
+    @property
+    def n_best(self) -> int | None:
+        """How many frames a patch with detail takes, if not all."""
+        return None if self.taken is None else int(self.taken.sum(axis=1).max())
 
     def home(self, index: int) -> Window:
         """Return the region whose frames and wavefronts a patch starts from, or else itself."""
@@ -78,7 +79,7 @@ def make_plan(objects: Sequence[ObjectFrames], settings: Settings, workers: Work
     windows = plan.layout.tiling.windows
     return replace(
         plan,
-        exposures=np.array([best.within(plan.home(index)) for index in range(len(windows))]),
+        taken=np.array([best.taken_by(window, plan.home(i)) for i, window in enumerate(windows)]),
         featureless=frozenset(i for i, window in enumerate(windows) if best.is_featureless(window)),
     )
 

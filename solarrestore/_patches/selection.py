@@ -13,7 +13,7 @@ frames take those that most of them would choose.
 import numpy as np
 from scipy import ndimage
 
-from solarrestore._kernels.frames import Array, spread_sample, whole
+from solarrestore._kernels.frames import Array, Window, spread_sample, whole
 from solarrestore._kernels.gaps import block_means, block_sums, filled, mean_image, ratio
 from solarrestore._kernels.memory import gathered
 from solarrestore._kernels.smoothing import box_mean
@@ -26,7 +26,8 @@ REGION = 32
 _WORTH = 3
 """Raising a transfer function H cuts the squared error by 1/H - 1 times the power gained, and
 H is about a quarter at the frequencies where frames differ."""
-_COMPARED_FRAMES = 32  # whose mean shows detail that is far too faint to rate one frame by
+COMPARED_FRAMES = 32
+"""Frames whose mean `has_detail` looks at. It shows what is far too faint to rate one frame by."""
 _OVER_NOISE = 3  # a region holds about 50 independent samples, so chance does not reach this
 
 
@@ -36,11 +37,14 @@ def _detail(binned: Array) -> Array:
     return box_mean(image, 2) - box_mean(image, 11)
 
 
-def local_quality(frames: AlignedFrames, workers: Workers) -> Array:
-    """Return each frame's variance of fine detail in each region, NaN where it saw little."""
+def local_quality(frames: AlignedFrames, workers: Workers, window: Window | None = None) -> Array:
+    """Return each frame's variance of fine detail in each region, NaN where it saw little.
+
+    The regions cover a ``window``, or by default the whole field.
+    """
 
     def measure(index: int) -> Array:
-        small = block_means(frames.read(index, whole(frames.shape)), 2, least=0.25)
+        small = block_means(frames.read(index, window or whole(frames.shape)), 2, least=0.25)
         detail, seen = _detail(small), ~np.isnan(small)
         power, count, area = (
             ndimage.gaussian_filter(block_sums(values, REGION // 2), 0.8)
@@ -57,7 +61,7 @@ def has_detail(frames: AlignedFrames, workers: Workers) -> Array:
     The sum of the even and the odd frames holds the scene and the noise, and their difference the
     noise alone.
     """
-    field, sample = whole(frames.shape), spread_sample(len(frames), _COMPARED_FRAMES)
+    field, sample = whole(frames.shape), spread_sample(len(frames), COMPARED_FRAMES)
     even, odd = (
         mean_image(workers.map(lambda index: frames.read(index, field, 2), sample[start::2]))
         for start in (0, 1)
@@ -96,8 +100,6 @@ def choose(quality: Array, count: int) -> Array:
 
 def choose_together(quality: Array, count: int, voting: Array) -> Array:
     """Return the sorted positions of the frames that most of the ``voting`` regions choose."""
-    rows, columns = ndimage.find_objects(1 * voting)[0]
-    quality, voting = quality[:, rows, columns], voting[rows, columns]
     votes = np.sum(choose(quality, count), axis=(1, 2), where=voting)
     totals = [np.nansum(of_frame[voting]) for of_frame in quality]  # which settle ties
     return np.sort(np.lexsort((totals, votes))[-count:])

@@ -102,8 +102,8 @@ def _result_tables(result: DeconvolutionResult) -> list[Any]:
     frames |= {} if registration.flows is None else {"flow": np.asarray(registration.flows)}
     patches = {
         "corner": [(rows.start, columns.start) for rows, columns in tiling.windows],
-        "modes": np.array([record.modes for record in records], np.float32),
-        "weights": [record.weights for record in records],
+        "modes": _padded([record.modes for record in records]).astype(np.float32),
+        "weights": _padded([record.weights for record in records]),
         "noise": [record.filter.noise for record in records],
         "object_power": [record.filter.object_power for record in records],
         "stop": [record.stop.value for record in records],
@@ -112,8 +112,8 @@ def _result_tables(result: DeconvolutionResult) -> list[Any]:
         "unexplained_share": [record.objects[0].unexplained_share for record in records],
         "error_ratio": [record.objects[0].error_ratio for record in records],
     }
-    if solved.plan.exposures is not None:
-        patches["exposures"] = solved.plan.exposures
+    if solved.plan.taken is not None:
+        patches["taken"] = solved.plan.taken.astype(np.uint8)
     if records[0].filter.anisotropy is not None:
         patches["anisotropy"] = np.array([r.filter.anisotropy for r in records], np.float32)
     if (stray := model.settings.stray_light) is not None:
@@ -127,6 +127,14 @@ def _result_tables(result: DeconvolutionResult) -> list[Any]:
     if result.cameras is not None:
         tables[CAMERAS] = {name: np.array(column) for name, column in result.cameras.items()}
     return [table(name, columns, VERSION) for name, columns in tables.items()]
+
+
+def _padded(rows: list[Array]) -> Array:
+    """Return each patch's entries for its frames, with zeros after those of a patch with fewer."""
+    cells = np.zeros((len(rows), *max(row.shape for row in rows)), rows[0].dtype)
+    for cell, row in zip(cells, rows, strict=True):
+        cell[: len(row)] = row
+    return cells
 
 
 def _columns(source: FitsSource, name: str) -> dict[str, Array]:
@@ -172,12 +180,12 @@ def _solved_in(source: FitsSource) -> Solved:
     tiling = Tiling(tuple(plan["patch_shape"]), plan["overlap"], tops, lefts)
     gains, flows, side = frames["gain"], frames.get("flow"), 2 * plan["node_count"] - 1
     margins = np.subtract(plan["grid_shape"], tiling.patch_shape)
-    upsample, exposures = plan.get("upsample", 1), patches.get("exposures")
-    count = len(gains) if exposures is None else exposures.shape[-1]
+    upsample, taken = plan.get("upsample", 1), patches["taken"] > 0 if "taken" in patches else None
+    count = len(gains) if taken is None else taken.sum(axis=1).max()
     if (
         tiling.magnified(upsample).shape != source.stored_shape
         or patches["modes"].shape != (len(tiling.windows), count, side, side)
-        or (exposures is not None and not np.isin(exposures, range(len(gains))).all())
+        or (taken is not None and taken.shape[1] != len(gains))
         or not ((margins > 0) & (margins <= _WIDEST_MARGINS)).all()
         or (
             flows is not None
@@ -210,7 +218,7 @@ def _solved_in(source: FitsSource) -> Solved:
         frames["index"], frames["shift"], 0 * gains, gains, np.inf * gains, flows, cell=plan["cell"]
     )
     return Solved(
-        Plan(model, layout, plan["apparent_d_over_r0"], exposures=exposures),
+        Plan(model, layout, plan["apparent_d_over_r0"], taken=taken),
         registration,
         [
             _record({key: rows[i] for key, rows in patches.items()}, model.spectra)
@@ -228,9 +236,10 @@ def _solved_in(source: FitsSource) -> Solved:
 def _record(row: dict[str, Any], spectra: Spectra) -> PatchRecord:
     anisotropy = row["anisotropy"].astype(np.float16) if "anisotropy" in row else None
     diagnostics = row["unexplained_share"].item(), row["error_ratio"].item()
+    own = slice(np.count_nonzero(row["taken"])) if "taken" in row else ...
     return PatchRecord(
-        row["modes"].astype(np.float16),
-        row["weights"],
+        row["modes"][own].astype(np.float16),
+        row["weights"][own],
         WienerFilter(row["noise"], row["object_power"], anisotropy),
         row["convergence"].item(),
         row["iterations"].item(),

@@ -2,8 +2,8 @@
 
 python -m tests.benchmarks.video [FOLDER]
 
-The video has 3000 frames of 1920 x 1080, and takes 6.2 GB. It is kept in the folder if one is
-given, and made only if it is not there yet.
+The video has 3000 frames of 1920 x 1080, and takes 6.2 GB. If a folder is given, the video and the
+images stay there, and the next run takes the same video.
 """
 
 import sys
@@ -12,8 +12,10 @@ from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
+from scipy import ndimage
 
 from ..discs import gusty_frames, solar_disc
+from ..helpers import offset
 from ..videos import ser
 from .common import cpu_of_children, warm_up
 from .memory import command, measure
@@ -30,10 +32,6 @@ def write(path, truth, count):
 
 def errors(image, truth, radius):
     """The rms errors in counts on the disc, along the limb and in the sky, after the best shift."""
-    from scipy import ndimage
-
-    from ..helpers import offset
-
     middle = tuple(slice(n // 2 - radius // 2, n // 2 + radius // 2) for n in truth.shape)
     shift = offset(image[middle], truth[middle])
     moved = ndimage.shift(np.where(np.isnan(image), truth, image), -shift, order=5, mode="nearest")
@@ -47,15 +45,16 @@ def main():
     warm_up()
     truth = solar_disc(SHAPE, RADIUS)
     with tempfile.TemporaryDirectory() as temporary:
-        folder = Path(sys.argv[1] if sys.argv[1:] else temporary)
+        folder = Path(sys.argv[1] if sys.argv[1:] else temporary).resolve()
         if not (folder / "video.ser").exists():
             write(folder / "video.ser", truth, N_FRAMES)
         for name, options in {"default": "", "lucky": "--method lucky"}.items():
-            image, before = Path(temporary, f"{name}.fits"), cpu_of_children()
-            measure(name, folder, command(f"restore video.ser -o {image} {options}"))
+            image, before = folder / f"{name}.fits", cpu_of_children()
+            measure(name, folder, command(f"restore video.ser -o {image.name} --overwrite {options}"))
             left = errors(fits.getdata(image), truth, RADIUS)
             listed = ", ".join(f"{part} {value:.2f}" for part, value in left.items())
             print(f"  {cpu_of_children() - before:.0f} CPU s; rms error in counts: {listed}")
+            sys.stdout.flush()
 
 
 if __name__ == "__main__":
