@@ -29,6 +29,7 @@ from solarrestore._kernels.frames import (
     whole,
 )
 from solarrestore._kernels.gaps import block_means, filled, mean_image
+from solarrestore._kernels.memory import gathered
 from solarrestore._kernels.threads import Workers
 from solarrestore._registration import AlignedFrames, Registration
 
@@ -67,15 +68,17 @@ def find_changes(frames: AlignedFrames, blur_radius: float, workers: Workers) ->
     def smoothed(images: Array, factor: float = 1) -> Array:
         return ndimage.gaussian_filter(images, factor * width / cell, axes=(-2, -1))
 
-    thumbnails = np.array(list(workers.map(thumbnail, runs)))
-    mean = filled(mean_image(thumbnails))
-    departures = smoothed(np.nan_to_num(thumbnails - mean))
+    # The thumbnails of a large field take hundreds of megabytes, so they become the departures.
+    departures = gathered(workers.map(thumbnail, runs), len(runs))
+    mean, is_seen = filled(mean_image(departures)), ~np.isnan(departures.sum(axis=0))
+    for image in departures:
+        image[...] = smoothed(np.nan_to_num(image - mean))
     mean = smoothed(mean)
     structure = smoothed(mean**2, 2) - smoothed(mean, 2) ** 2
-    variance = np.mean(departures**2, axis=0)
+    variance = _mean_square(departures)
     most = _MOST_SHARE * (structure + _FLAT * structure.mean()) + _OVER_USUAL * np.median(variance)
     # Along the field's edge, the smoothing sees only one side of a feature that moves.
-    seen = ndimage.gaussian_filter(1.0 * ~np.isnan(thumbnails).any(axis=0), 2, mode="constant")
+    seen = ndimage.gaussian_filter(1.0 * is_seen, 2, mode="constant")
     most /= seen**4 + 1e-9
     changes: list[Change] = []
     while len(changes) < _MOST_CHANGES and (variance > most).any():
@@ -85,11 +88,16 @@ def find_changes(frames: AlignedFrames, blur_radius: float, workers: Workers) ->
         pattern = np.tensordot(curve, departures, 1)
         places, _ = ndimage.label(pattern**2 > _OUTLINE * pattern[peak] ** 2)
         share = np.minimum(2 * smoothed(1.0 * (places == places[peak]), 0.5), 1)
-        departures -= curve[:, None, None] * pattern * share
-        variance = np.mean(departures**2, axis=0)
+        for image, factor in zip(departures, curve, strict=True):
+            image -= factor * pattern * share
+        variance = _mean_square(departures)
         in_frames = np.repeat(curve, list(map(len, runs)))
         changes.append(_measured(frames, changes, in_frames - in_frames.mean(), share, cell))
     return changes
+
+
+def _mean_square(images: Array) -> Array:
+    return mean_image(image**2 for image in images)
 
 
 def _measured(
