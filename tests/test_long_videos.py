@@ -62,6 +62,7 @@ def test_regions_that_disagree_each_get_their_best():
     assert choose_together(quality, 2, voting).tolist() == [1, 4]
 
 
+@pytest.mark.slow
 def test_the_best_frames_do_not_pass_for_calm_air():
     """Measured on the chosen frames alone, D/r0 would be about half, and the contrast too low."""
     sun = simulate.scene(96, sunspot=False, granule_size=14, random_state=0)
@@ -96,6 +97,20 @@ def test_empty_sky_is_not_solved_but_a_faint_prominence_is(monkeypatch, tmp_path
     assert error(applied / 2, result.image) < 0.01
 
 
+@pytest.mark.slow
+def test_what_the_best_frames_did_not_see_is_missing(video):
+    """The Sun drifts by 28 pixels before the calm moments come."""
+    poor = np.delete(video, np.r_[*CALM.values()], axis=0)[:, :, :96]
+    frames = np.concatenate([poor, *[video[CALM["left"], :, 28:124] for _ in range(2)]])
+    frames[-COUNT:] += np.random.default_rng(0).normal(0, 0.003, frames[-COUNT:].shape)
+    result = deconvolver().restore(frames)
+    assert (result.frames_used[result.patch_frames[0, 0]] >= len(poor)).all()
+    unseen = round(-result.shifts[-1, 1])
+    assert unseen > 9
+    assert np.isnan(result.image[:, : unseen - 8]).all()
+    assert not np.isnan(result.image[4:-4, unseen:]).any()
+
+
 @pytest.mark.parametrize(
     ("options", "card", "count"),
     [("", "SR_BEST", COUNT), ("--method lucky --keep 9", "SR_STACK", 9)],
@@ -110,6 +125,7 @@ def test_the_command_says_how_many_frames_a_region_used(video, tmp_path, options
     assert f"E{words}" in " ".join(header["HISTORY"])
 
 
+@pytest.mark.slow
 def test_channels_share_one_choice(video, strip, monkeypatch):
     monkeypatch.setattr(long_bursts, "_MOST_FRAMES", 36)
     frames = video[:, :, :96]

@@ -155,6 +155,9 @@ class Engine:
                     images, self.far_light, patch.frames, strict=True
                 )
             ]
+            if self._plan.taken is not None:  # the Sun may have drifted while its best frames came
+                seen = patch.is_in_view(self.model.seeing.blur_radius)
+                images = [np.where(repeated(seen, self.layout.upsample), x, np.nan) for x in images]
             return images, record if keep_psfs else replace(record, modes=np.empty(0))
 
         workers = self._with_room_for(self.layout)

@@ -78,6 +78,15 @@ class Patch:
         grid = grid.at(source.wavelength)
         return UndersampledFrames(self.frames[index], drops, grid, source.share)
 
+    def is_in_view(self, reach: float) -> Array:
+        """Return which of its pixels lie within ``reach`` of the field that any exposure shows."""
+        shifts, shape = self.objects[0].registration.shifts, self.objects[0].shape
+        rows, columns = (
+            np.abs(np.arange(part.start, part.stop) + by[:, None] - (n - 1) / 2) <= n / 2 + reach
+            for part, by, n in zip(self.window, shifts.T, shape, strict=True)
+        )
+        return np.asarray(rows.T @ columns)
+
     def reweigh(self, fit: Fit) -> None:
         """Give less weight to the exposures that the reference's fit explains worse than most."""
         reference = self.objects[0]

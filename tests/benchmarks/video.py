@@ -50,7 +50,9 @@ def main():
             write(folder / "video.ser", truth, N_FRAMES)
         for name, options in {"default": "", "lucky": "--method lucky"}.items():
             image, before = folder / f"{name}.fits", cpu_of_children()
-            measure(name, folder, command(f"restore video.ser -o {image.name} --overwrite {options}"))
+            measure(
+                name, folder, command(f"restore video.ser -o {image.name} --overwrite {options}")
+            )
             left = errors(fits.getdata(image), truth, RADIUS)
             listed = ", ".join(f"{part} {value:.2f}" for part, value in left.items())
             print(f"  {cpu_of_children() - before:.0f} CPU s; rms error in counts: {listed}")
