@@ -73,6 +73,7 @@ def test_the_best_frames_do_not_pass_for_calm_air():
     assert error(chosen.image, sun) < error(first.image, sun)
 
 
+@pytest.mark.slow
 def test_empty_sky_is_not_solved_but_a_faint_prominence_is(monkeypatch, tmp_path):
     monkeypatch.setattr("solarrestore._mfbd.best_frames.COMPARED_FRAMES", 8)
     truth = solar_disc((96, 96), 400)[:, :64]
@@ -98,6 +99,7 @@ def test_empty_sky_is_not_solved_but_a_faint_prominence_is(monkeypatch, tmp_path
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*how much of the halo they keep")
 def test_what_the_best_frames_did_not_see_is_missing(video):
     """The Sun drifts by 28 pixels before the calm moments come."""
     poor = np.delete(video, np.r_[*CALM.values()], axis=0)[:, :, :96]
