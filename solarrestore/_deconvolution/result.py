@@ -73,7 +73,9 @@ class DeconvolutionResult:
         ``rotation``, ``scale`` and whether it is ``mirrored``; their ``error`` in pixels; and the
         refined ``defocus`` in waves.
     frames_used : `~numpy.ndarray` of int
-        The indices of the frames that were not bad.
+        The indices of the frames that were not bad; of a long video, those that were registered.
+    patch_frames : `~numpy.ndarray` of bool, shape (patch rows, patch columns, frames used)
+        Which of those each patch took: of a long video its own best, and otherwise all.
     shifts : `~numpy.ndarray`, shape (frames used, 2)
         The (row, column) by which the scene in each lies from its place in ``image``.
     noise : float
@@ -113,7 +115,7 @@ class DeconvolutionResult:
         their noise; "max_iter"; or "diverging", when free PSFs begin to collapse before that.
         The last two come with a warning. A free model in a file of format 1 has "unknown".
     n_iter : `~numpy.ndarray` of int, shape (patch rows, patch columns)
-        The iterations that each patch took.
+        The iterations that each patch took. Empty sky in a long video takes none.
 
     Examples
     --------
@@ -143,6 +145,9 @@ class DeconvolutionResult:
             self.uncertainty = as_given({restored.name: restored.deviations for restored in images})
         self.static_zernikes, self.cameras = static_zernikes, cameras
         self.frames_used = solved.registration.indices.copy()
+        if (taken := solved.plan.taken) is None:
+            taken = np.ones((len(solved.records), len(self.frames_used)), bool)
+        self.patch_frames = taken.reshape(*tiling.centers.shape[:2], -1).copy()
         self.shifts = solved.registration.shifts.copy()
         self.noise = noise
         self.cutoff, self.d_over_r0 = model.seeing.cutoff, model.seeing.d_over_r0
@@ -246,7 +251,8 @@ class DeconvolutionResult:
         Returns
         -------
         `~numpy.ndarray`, shape (frames used, size, size)
-            Each sums to 1 and has its origin at ``size // 2``.
+            Each sums to 1 and has its origin at ``size // 2``. Of a long video, the frames that the
+            patch did not take have NaN.
         """
         layout, registration = self._solved.plan.layout, self._solved.registration
         shape, width = np.array(layout.tiling.shape), int(1 / layout.grid.nodes.step) | 1
@@ -259,11 +265,14 @@ class DeconvolutionResult:
         nearest = np.linalg.norm(self.patch_centers - point, axis=-1).argmin()
         grid = Grid((max(size, width), max(size, width)), layout.grid.nodes)
         otfs = grid.from_nodes(from_hartley(self._solved.records[nearest].modes)) * grid.in_reach
-        leftover = registration.leftover_shifts(registration.flows is not None)
+        taken = self.patch_frames.reshape(self.converged.size, -1)[nearest]
+        leftover = registration.leftover_shifts(registration.flows is not None)[taken]
         rows, columns = 2j * np.pi * leftover.T[..., None, None]
         images = grid.image(otfs * np.exp(rows * grid.down[:, None] + columns * grid.across))
         images = np.roll(images, (size // 2, size // 2), axis=(1, 2))[:, :size, :size]
-        return images / images.sum(axis=(1, 2), keepdims=True)
+        psfs = np.full((len(self.frames_used), size, size), np.nan, images.dtype)
+        psfs[taken] = images / images.sum(axis=(1, 2), keepdims=True)
+        return psfs
 
     def apply(self, burst: Any, *, noise_filter: str = "own", regularization: float = 1.0) -> Any:
         """Restore a simultaneous channel with the PSFs and shifts that were solved here.

@@ -78,12 +78,14 @@ class Solved:
             seeing |= dict.fromkeys(["SR_DR0", "SR_R0", "SR_NMODE"], (None, ""))
         worst = float(self.by_patch("convergence").max())
         stops = [stop.value for stop in Stop if stop in self.by_patch("stop")]
-        finest = float(np.median([record.objects[0].finest_scale for record in self.records]))
+        solved = [record for record in self.records if record.iterations] or self.records
+        finest = float(np.median([record.objects[0].finest_scale for record in solved]))
         resolution = round(finest, 2) if np.isfinite(finest) and wavelength == 1 else None
         return {
             "SR_MODEL": (model.name, "PSF model"),
             **seeing,
             "SR_RESOL": (resolution, "[pixel] finest period above the noise, median"),
+            "SR_BEST": (self.plan.n_best, "best frames that each region used"),
             "SR_NPAT": (len(self.records), "patches"),
             "SR_NCONV": (int(self.converged.sum()), "patches that converged"),
             "SR_CONV": (

@@ -78,6 +78,15 @@ class Patch:
         grid = grid.at(source.wavelength)
         return UndersampledFrames(self.frames[index], drops, grid, source.share)
 
+    def is_in_view(self, reach: float) -> Array:
+        """Return which of its pixels lie within ``reach`` of the field that any exposure shows."""
+        shifts, shape = self.objects[0].registration.shifts, self.objects[0].shape
+        rows, columns = (
+            np.abs(np.arange(part.start, part.stop) + by[:, None] - (n - 1) / 2) <= n / 2 + reach
+            for part, by, n in zip(self.window, shifts.T, shape, strict=True)
+        )
+        return np.asarray(rows.T @ columns)
+
     def reweigh(self, fit: Fit) -> None:
         """Give less weight to the exposures that the reference's fit explains worse than most."""
         reference = self.objects[0]
@@ -141,7 +150,6 @@ class Layout:
         """
         tiling, records = self.of_image.tiling, []
         windows, mosaic = tiling.windows, Mosaic(tiling, len(objects))
-        workers = workers.within_memory(self.patch_bytes(objects))
         outcomes = workers.spread(restore, range(len(windows)), "Restoring")
         for window, (parts, record) in zip(windows, outcomes, strict=True):
             records.append(record)
