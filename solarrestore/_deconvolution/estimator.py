@@ -424,7 +424,6 @@ class MultiFrameBlindDeconvolver(OpticalRestorer[DeconvolutionResult]):
         # The plan has measured the reference's noise on probes all over the field.
         objects[0] = replace(objects[0], noise_variance=plan.model.spectra.noise_variance)
         engine = Engine(objects, plan, workers)
-        engine.prepare(range(len(plan.layout.tiling.windows)))
         images, records = engine.deconvolve(engine.solve, keep_psfs)
         solved = Solved(
             plan,

@@ -1,6 +1,6 @@
 """What kernels know about a burst: frames that are read a window at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -88,6 +88,27 @@ def clipped(window: Window, shape: tuple[int, ...]) -> Window:
         slice(min(max(part.start, 0), size), min(max(part.stop, 0), size))
         for part, size in zip(window, shape, strict=True)
     )
+    return rows, columns
+
+
+def enclosing(windows: Sequence[Window]) -> Window:
+    """Return the smallest window that holds several."""
+    rows, columns = (
+        slice(min(part.start for part in parts), max(part.stop for part in parts))
+        for parts in zip(*windows, strict=True)
+    )
+    return rows, columns
+
+
+def around(window: Window, side: int, limits: Window) -> Window:
+    """Return the square of some side that lies most nearly around a window, within some limits."""
+
+    def along(part: slice, limit: slice) -> slice:
+        length = min(side, limit.stop - limit.start)
+        start = min(max((part.start + part.stop - length) // 2, limit.start), limit.stop - length)
+        return slice(start, start + length)
+
+    rows, columns = map(along, window, limits)
     return rows, columns
 
 

@@ -9,16 +9,17 @@ where gamma is the regularization. The patches are blended, stray light is divid
 image is held to what the frames support.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from solarrestore._imaging.frames import Fit, PatchFrames
+from solarrestore._imaging.frames import Fit, PatchFrames, with_margins
 from solarrestore._imaging.operator import Imaging
 from solarrestore._imaging.wiener import WienerFilter, shared_inverse_snrs
-from solarrestore._kernels.frames import Array
+from solarrestore._kernels.frames import Array, around, enclosing, window_shape
 from solarrestore._kernels.gaps import block_means
 from solarrestore._kernels.threads import Workers
 from solarrestore._kernels.upsampling import repeated, upsampled
@@ -32,10 +33,14 @@ from solarrestore._mfbd.records import (
     unexplained_share,
 )
 from solarrestore._optics.otfs import core_positions, from_hartley, shifted, to_hartley
-from solarrestore._patches.objects import ObjectFrames
+from solarrestore._patches.objects import HELD_BYTES, ObjectFrames, holding
 from solarrestore._patches.patch import Layout, Patch
+from solarrestore._patches.probes import LARGEST_PATCH, richest_of
 from solarrestore._safeguards import Fallback, Stack, safeguarded, stack_weight
 from solarrestore._uncertainty.field import error_spectra
+
+_START_DISCS = 10  # seeing discs across the part of a region that its start is found in
+Outcome = TypeVar("Outcome")
 
 
 class _Restored(NamedTuple):
@@ -51,34 +56,63 @@ class Engine:
 
     def __init__(self, objects: Sequence[ObjectFrames], plan: Plan, workers: Workers) -> None:
         self.model, self.layout, self.grid = plan.model, plan.layout, plan.layout.grid
-        self._objects, self._workers, self._regions = objects, workers, plan.regions
+        self._objects, self._workers, self._plan = objects, workers, plan
         self._windows, lights = plan.layout.tiling.windows, {o.wavelength for o in objects}
         self._cusps = {light: plan.model.cusp(self.grid, light) for light in lights}
         self.far_light = [self.model.far_light(source, self.grid, workers) for source in objects]
-        self._plan = plan
-        self._starts: dict[int, Any] = {}
         groups: dict[str | int, list[int]] = {}
         for index, source in enumerate(objects):
             groups.setdefault(source.filter_group or index, []).append(index)
         self._filter_groups = list(groups.values())
 
-    def prepare(self, indices: Sequence[int]) -> None:
-        """Solve the regions from which some patches start."""
-        if (regions := self._regions) is None:
-            return
+    def each_patch(
+        self, indices: Iterable[int], work: Callable[[int, Patch, Any], Outcome]
+    ) -> Iterator[tuple[int, Outcome]]:
+        """Yield what some work makes of each patch, given its index and the model's start for it.
 
-        def start(index: int) -> Any:
-            window, workers = regions.tiling.windows[index], self._workers.within(len(needed))
-            region = Patch(self._taken_by(needed[index]), window, regions.grid, workers=workers)
-            rng = np.random.default_rng([self.model.settings.seed, index, 2])
-            return self.model.start(region, rng)
+        The patches of a region overlap a lot and share a start, so they are taken together.
+        """
+        groups: dict[Hashable, list[int]] = {}
+        for index in indices:
+            is_alone = self._plan.regions is None or index in self._plan.featureless
+            groups.setdefault(index if is_alone else str(self._plan.home(index)), []).append(index)
+        fullest = 0 if self._plan.taken is None else int(self._plan.taken.sum(axis=1).argmax())
+        needed = self.layout.patch_bytes(self._taken_by(fullest))
+        workers = self._workers.within_memory(needed + HELD_BYTES * bool(self._plan.regions))
+        outcomes = workers.spread(
+            partial(self._group, work, workers.within(len(groups))),
+            list(groups.values()),
+            "Restoring",
+        )
+        for group, of_group in zip(groups.values(), outcomes, strict=True):
+            yield from zip(group, of_group, strict=True)
 
-        solved = (index for index in indices if index not in self._plan.featureless)
-        homes = {index: regions.tiling.nearest(self._windows[index])[0] for index in solved}
-        needed = {home: index for index, home in homes.items()}  # with any one of its patches
-        order, workers = sorted(needed), self._with_room_for(regions)
-        starts = dict(zip(order, workers.spread(start, order, "Starting"), strict=True))
-        self._starts = {index: starts[home] for index, home in homes.items()}
+    def _group(
+        self, work: Callable[[int, Patch, Any], Outcome], workers: Workers, indices: list[int]
+    ) -> list[Outcome]:
+        """Do some work on the patches of one region."""
+        objects, start = self._taken_by(indices[0]), None
+        if len(indices) > 1:
+            needed = [with_margins(self._windows[index], self.grid) for index in indices]
+            objects = holding(objects, enclosing(needed), workers)
+        if self._plan.regions is not None and indices[0] not in self._plan.featureless:
+            start = self._start(objects, indices, workers)
+
+        def one(index: int) -> Outcome:
+            window, own = self._windows[index], workers.within(len(indices))
+            return work(index, Patch(objects, window, self.grid, self.model.inset, own), start)
+
+        return list(workers.map(one, indices))
+
+    def _start(self, objects: Sequence[ObjectFrames], indices: list[int], workers: Workers) -> Any:
+        """Return what some patches start from, as their part with the most structure shows it."""
+        windows = [self._windows[index] for index in indices]
+        richest, region = richest_of(objects[0], windows), enclosing(windows)
+        side = min(round(_START_DISCS * 2 * self.model.seeing.blur_radius), LARGEST_PATCH)
+        window = around(richest, max(side, *window_shape(richest)), region)
+        grid = Layout.covering(window_shape(window), LARGEST_PATCH, self.grid.nodes).grid
+        rng = np.random.default_rng([self.model.settings.seed, indices[0], 2])
+        return self.model.start(Patch(objects, window, grid, workers=workers), rng)
 
     def _taken_by(self, index: int) -> Sequence[ObjectFrames]:
         """Return each object's frames that a patch takes."""
@@ -87,24 +121,14 @@ class Engine:
         exposures = np.flatnonzero(self._plan.taken[index])
         return [source.during(exposures) for source in self._objects]
 
-    def _with_room_for(self, layout: Layout) -> Workers:
-        """Return as many threads as the memory holds of a layout's fullest patches."""
-        fullest = 0 if self._plan.taken is None else int(self._plan.taken.sum(axis=1).argmax())
-        return self._workers.within_memory(layout.patch_bytes(self._taken_by(fullest)))
-
-    def open(self, index: int) -> Patch:
-        """Read one patch of every frame that it takes."""
-        workers, objects = self._workers.within(len(self._windows)), self._taken_by(index)
-        return Patch(objects, self._windows[index], self.grid, self.model.inset, workers)
-
-    def solve(self, index: int, patch: Patch) -> Solution:
+    def solve(self, index: int, patch: Patch, start: Any) -> Solution:
         """Find a patch's OTFs. Each patch has its own seed, so threads change nothing."""
         rng, reference = np.random.default_rng([self.model.settings.seed, index]), patch.objects[0]
         if index in self._plan.featureless:  # its frames tell nothing of their PSFs
             mean = self.model.seeing.mean_otf(self.grid.nodes.radius).astype(np.complex64)
             solution = Solution([np.tile(mean, (len(reference), 1, 1))], 0.0, 0, Stop.CONVERGED)
         else:
-            solution = self.model.solve(patch, rng, self._starts.get(index))
+            solution = self.model.solve(patch, rng, start)
         # The frames leave the PSFs' common position open, and each patch would choose another.
         shift = reference.leftover_shifts[reference.in_focus].mean(axis=0)
         shift = shift - self._cores(patch, solution).mean(axis=0)
@@ -139,16 +163,15 @@ class Engine:
         )
 
     def deconvolve(
-        self, solve: Callable[[int, Patch], Solution], keep_psfs: bool
+        self, solve: Callable[[int, Patch, Any], Solution], keep_psfs: bool
     ) -> tuple[Iterator[Array], list[PatchRecord]]:
         """Return each object's image in its frames' unit, and a record of each patch.
 
-        ``solve`` gives each patch its OTFs. It is `solve` after `prepare`, or else `recalling`.
+        ``solve`` gives each patch its OTFs. It is `solve`, or else `recalling`.
         """
 
-        def work(index: int) -> tuple[list[Array], PatchRecord]:
-            patch = self.open(index)
-            images, record = self.restore(patch, solve(index, patch))
+        def work(index: int, patch: Patch, start: Any) -> tuple[list[Array], PatchRecord]:
+            images, record = self.restore(patch, solve(index, patch, start))
             images = [
                 image + upsampled(far_light(patch.window, frames), self.layout.upsample)
                 for image, far_light, frames in zip(
@@ -160,8 +183,8 @@ class Engine:
                 images = [np.where(repeated(seen, self.layout.upsample), x, np.nan) for x in images]
             return images, record if keep_psfs else replace(record, modes=np.empty(0))
 
-        workers = self._with_room_for(self.layout)
-        return self.layout.blend(self._objects, work, self.model.seeing.blur_radius, workers)
+        patches = self.each_patch(range(len(self._windows)), work)
+        return self.layout.blend(self._objects, patches, self.model.seeing.blur_radius)
 
     def all_finished(self, images: Iterator[Array]) -> Iterator[tuple[Array, Fallback | None]]:
         """Yield each of a solve's images when it is `finished`."""
@@ -275,10 +298,12 @@ class Engine:
         return frames, imaging
 
 
-def recalling(records: list[PatchRecord], with_filter: bool) -> Callable[[int, Patch], Solution]:
+def recalling(
+    records: list[PatchRecord], with_filter: bool
+) -> Callable[[int, Patch, Any], Solution]:
     """Return what gives each patch of one object the OTFs and the weights of an earlier solve."""
 
-    def recall(index: int, patch: Patch) -> Solution:
+    def recall(index: int, patch: Patch, start: Any) -> Solution:
         record = records[index]
         patch.weights, wiener = record.weights, record.filter if with_filter else None
         ending = record.convergence, record.iterations, record.stop

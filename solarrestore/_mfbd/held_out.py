@@ -12,6 +12,8 @@ to its own faults: PSFs fitted to each candidate would simply shut out the noise
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -31,6 +33,7 @@ from solarrestore._mfbd.engine import Engine
 from solarrestore._mfbd.plan import make_plan
 from solarrestore._mfbd.settings import Settings
 from solarrestore._patches.objects import ObjectFrames, for_patches
+from solarrestore._patches.patch import Patch
 from solarrestore._registration import AlignedFrames, Survey, measure_camera, register, warp
 from solarrestore._registration.correlation import Correlator
 
@@ -95,13 +98,11 @@ class HeldOutData:
         self._gain = float(registration.gains[~self._held].mean())
         self._mean = frames.rough_mean(_MEAN_FRAMES, workers)
         chosen = spread_sample(len(engine.layout.tiling.windows), _MOST_PATCHES)
-        engine.prepare(chosen)
-        workers = workers.within_memory(engine.layout.patch_bytes(objects))
-        self._patches = list(workers.map(lambda index: self._gather(engine, index), chosen))
+        gathered = engine.each_patch(chosen, partial(self._gather, engine))
+        self._patches = [patch for _, patch in gathered]
 
-    def _gather(self, engine: Engine, index: int) -> _HeldOutPatch:
-        patch, grid = engine.open(index), engine.grid
-        solution, (frames,) = engine.solve(index, patch), patch.frames
+    def _gather(self, engine: Engine, index: int, patch: Patch, start: Any) -> _HeldOutPatch:
+        solution, (frames,), grid = engine.solve(index, patch, start), patch.frames, engine.grid
         (image,), _ = engine.restore(patch, solution)
         imaging, taper = engine.imaging(patch, solution, 0), frames.apodization.window
         fit = frames.fit(imaging, directed=True)

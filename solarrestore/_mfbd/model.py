@@ -109,8 +109,8 @@ class PSFModel(ABC):
         """Return the model for chosen frames, which seem to have some ratio of the turbulence."""
         return self
 
-    def start(self, region: Patch, rng: np.random.Generator) -> Any:
-        """Return what the small patches of a larger region can start from."""
+    def start(self, patch: Patch, rng: np.random.Generator) -> Any:
+        """Return what a part of a region shows that all its small patches can start from."""
         return None
 
     @abstractmethod

@@ -7,6 +7,7 @@ import numpy as np
 
 from solarrestore._kernels.frames import Array, Window
 from solarrestore._kernels.threads import Workers
+from solarrestore._kernels.tiling import Tiling
 from solarrestore._mfbd.best_frames import BestFrames
 from solarrestore._mfbd.choice import choose_model
 from solarrestore._mfbd.model import PSFModel
@@ -16,11 +17,12 @@ from solarrestore._optics.fluctuation import apparent_d_over_r0
 from solarrestore._optics.seeing import Seeing
 from solarrestore._patches.objects import ObjectFrames
 from solarrestore._patches.patch import Layout
-from solarrestore._patches.probes import LARGEST_PATCH, Probes, probe
+from solarrestore._patches.probes import Probes, probe
 
 # A long burst's patches shrink in steps of so many pixels until one takes no more memory than this.
 # The bound is fixed, because the image must not depend on the machine.
 _SMALLEST_PATCH, _SHRINKAGE, _MOST_BYTES = 64, 32, 650e6
+_REGION = 320  # pixels; a thread can hold the aligned frames of so much, and each start costs time
 _LEAST_PARTS = 3  # of a region, below which a start from it saves no time
 
 
@@ -28,15 +30,15 @@ _LEAST_PARTS = 3  # of a region, below which a start from it saves no time
 class Plan:
     """How a burst is to be solved. ``apparent_d_over_r0`` is what the frames' spectra suggest.
 
-    If there are ``regions``, each patch starts from what was found in the larger one around it. Of
-    a long burst, ``taken`` tells for each patch and registered frame whether the one takes the
+    If there are ``regions``, the patches of each start from what was found in a part of it. Of a
+    long burst, ``taken`` tells for each patch and registered frame whether the one takes the
     other, and the patches that are ``featureless`` need no solve.
     """
 
     model: PSFModel
     layout: Layout
     apparent_d_over_r0: float
-    regions: Layout | None = None
+    regions: Tiling | None = None
     taken: Array | None = None
     featureless: frozenset[int] = frozenset()
 
@@ -50,7 +52,7 @@ class Plan:
         window = self.layout.tiling.windows[index]
         if self.regions is None:
             return window
-        return self.regions.tiling.windows[self.regions.tiling.nearest(window)[0]]
+        return self.regions.windows[self.regions.nearest(window)[0]]
 
 
 def make_plan(objects: Sequence[ObjectFrames], settings: Settings, workers: Workers) -> Plan:
@@ -106,14 +108,13 @@ def _tried(
 def _laid_out(objects: Sequence[ObjectFrames], model: PSFModel, size: int, apparent: float) -> Plan:
     """Return the plan with patches of about some size, or smaller ones if the memory asks."""
 
-    def layout(size: int, upsample: int, may_shrink: bool = True) -> Layout:
-        found = Layout.covering(objects[0].shape, size, model.nodes, upsample)
-        if may_shrink and size > _SMALLEST_PATCH and found.patch_bytes(objects) > _MOST_BYTES:
-            return layout(size - _SHRINKAGE, upsample)
-        return found
+    def covering(size: int) -> Layout:
+        return Layout.covering(shape, size, model.nodes, model.settings.upsample)
 
-    settings = model.settings
-    patches = layout(settings.patch_size or size, settings.upsample, not settings.patch_size)
-    regions = layout(LARGEST_PATCH, 1)
-    is_divided = len(patches.tiling.windows) >= _LEAST_PARTS * len(regions.tiling.windows)
+    shape = objects[0].shape
+    while size > _SMALLEST_PATCH and covering(size).patch_bytes(objects) > _MOST_BYTES:
+        size -= _SHRINKAGE
+    patches = covering(model.settings.patch_size or size)
+    regions = Layout.tiled(shape, _REGION)
+    is_divided = len(patches.tiling.windows) >= _LEAST_PARTS * len(regions.windows)
     return Plan(model, patches, apparent, regions if model.shares_starts and is_divided else None)

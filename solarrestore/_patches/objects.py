@@ -6,16 +6,16 @@ and from any defocused channels that show the same scene.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from solarrestore._kernels.frames import (
     Array,
     Window,
-    cut_out,
+    clipped,
     grown,
-    moved,
+    relative,
     whole,
     window_shape,
 )
@@ -23,8 +23,16 @@ from solarrestore._kernels.threads import Workers
 from solarrestore._patches.settings import noise_at
 from solarrestore._registration import AlignedFrames, Registration
 
-_MOST_HELD = 1 << 24  # pixels of all objects' frames
+HELD_BYTES = 1 << 27  # the most that all objects keep of their aligned frames
 _SATURATED = 0.99  # of a frame's ceiling, since interpolation lowers clipped pixels
+
+
+class _Held(NamedTuple):
+    """The ``pixels`` of aligned frames in a window. ``rows`` has each one's place by index."""
+
+    window: Window
+    pixels: Array
+    rows: Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,8 +44,8 @@ class ObjectFrames(AlignedFrames):
     over the reference's. Objects of one ``filter_group`` get the same transfer function.
 
     ``noise_variance`` is that of a normalised frame, if it was measured before the solve.
-    ``given_noise`` is the user's, as `BurstSettings` has it. ``held`` may keep each frame aligned,
-    with a margin, by its index.
+    ``given_noise`` is the user's, as `BurstSettings` has it. ``held`` may keep the part of the
+    aligned frames that will be read; all else then counts as missing.
     """
 
     exposures: Array
@@ -48,7 +56,7 @@ class ObjectFrames(AlignedFrames):
     filter_group: str | None = None
     noise_variance: float | None = None
     given_noise: Array | None = None
-    held: dict[int, Array] | None = None
+    held: _Held | None = None
 
     @classmethod
     def of(cls, frames: AlignedFrames) -> Self:
@@ -70,11 +78,16 @@ class ObjectFrames(AlignedFrames):
         """Return one window of several frames, by default of all."""
         if self.held is None:
             return super().stack(window, indices)
-        chosen = self.registration.indices[slice(None) if indices is None else indices]
-        frames = [self.held[index] for index in chosen.tolist()]
-        margin = (len(frames[0]) - self.shape[0]) // 2
-        window = moved(window, margin, margin)
-        return np.array([cut_out(frame, window) for frame in frames], np.float32)
+        rows = self.held.rows[
+            self.registration.indices[slice(None) if indices is None else indices]
+        ]
+        wanted = relative(window, self.held.window)
+        inside = clipped(wanted, self.held.pixels.shape[1:])
+        if inside == wanted:
+            return self.held.pixels[rows, *inside]
+        stack = np.full((len(rows), *window_shape(window)), np.nan, np.float32)
+        stack[:, *relative(inside, wanted)] = self.held.pixels[rows, *inside]
+        return stack
 
     def given_noise_at(self, frequency: Array) -> Array | None:
         """Return the power of a normalised frame's noise at some frequencies, if it was given."""
@@ -104,17 +117,29 @@ def saturated_pixels(stack: Array, registration: Registration) -> Array:
     return stack >= ceilings[:, None, None].astype(np.float32)
 
 
+def holding(
+    objects: Sequence[ObjectFrames], window: Window, workers: Workers
+) -> list[ObjectFrames]:
+    """Return objects that keep a window of their aligned frames, if the memory allows."""
+    size = sum(map(len, objects)) * np.prod(window_shape(window)) * np.float32().nbytes
+    if size > HELD_BYTES:
+        return list(objects)
+
+    def held(frames: ObjectFrames) -> ObjectFrames:
+        pixels = np.empty((len(frames), *window_shape(window)), np.float32)
+
+        def read(position: int) -> None:
+            pixels[position] = frames.read(position, window)
+
+        list(workers.map(read, range(len(frames))))
+        rows = np.zeros(frames.registration.indices.max() + 1, int)
+        rows[frames.registration.indices] = np.arange(len(frames))
+        return replace(frames, held=_Held(window, pixels, rows))
+
+    return [frames if frames.held else held(frames) for frames in objects]
+
+
 def for_patches(objects: Sequence[ObjectFrames], workers: Workers) -> list[ObjectFrames]:
-    """Return objects that are interpolated once if they are small, as patches overlap a lot."""
-
-    def held(frames: ObjectFrames, window: Window) -> ObjectFrames:
-        if not frames.interpolate:
-            return frames
-        aligned = workers.map(lambda position: frames.read(position, window), range(len(frames)))
-        return replace(
-            frames, held=dict(zip(frames.registration.indices.tolist(), aligned, strict=True))
-        )
-
-    windows = [grown(whole(frames.shape), frames.registration.reach) for frames in objects]
-    size = sum(len(f) * np.prod(window_shape(w)) for f, w in zip(objects, windows, strict=True))
-    return list(map(held, objects, windows)) if size <= _MOST_HELD else list(objects)
+    """Return objects that are aligned once if they are small, as patches overlap a lot."""
+    reach = max(frames.registration.reach for frames in objects)
+    return holding(objects, grown(whole(objects[0].shape), reach), workers)

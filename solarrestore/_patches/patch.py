@@ -1,6 +1,6 @@
 """An isoplanatic patch of simultaneous objects, and the loop over a field of such patches."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self, TypeVar
@@ -140,20 +140,18 @@ class Layout:
     def blend(
         self,
         objects: Sequence[ObjectFrames],
-        restore: Callable[[int], tuple[list[Array], Record]],
+        patches: Iterable[tuple[int, tuple[list[Array], Record]]],
         blur_radius: float,
-        workers: Workers,
     ) -> tuple[Iterator[Array], list[Record]]:
-        """Restore each patch by its index; return each object's image, and each patch's record.
+        """Return each object's image and each patch's record, given those of each patch by index.
 
         The images are finished as they are asked for, so that a long scan is held only once.
         """
-        tiling, records = self.of_image.tiling, []
+        tiling, records = self.of_image.tiling, {}
         windows, mosaic = tiling.windows, Mosaic(tiling, len(objects))
-        outcomes = workers.spread(restore, range(len(windows)), "Restoring")
-        for window, (parts, record) in zip(windows, outcomes, strict=True):
-            records.append(record)
-            mosaic.add(window, parts)
+        for index, (parts, record) in patches:
+            records[index] = record
+            mosaic.add(windows[index], parts)
         images = (
             np.where(
                 repeated(coverage(frames, blur_radius), self.upsample),
@@ -162,4 +160,4 @@ class Layout:
             )
             for frames, image in zip(objects, mosaic.images(), strict=True)
         )
-        return images, records
+        return images, [records[index] for index in range(len(windows))]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from solarrestore._kernels.fourier import Plane
-from solarrestore._kernels.frames import Array, Window, spread_sample, whole
+from solarrestore._kernels.frames import Array, Window, enclosing, relative, spread_sample, whole
 from solarrestore._kernels.gaps import faded, filled, mean_image
 from solarrestore._kernels.noise import Spectra, measure_spectra
 from solarrestore._kernels.smoothing import box_mean
@@ -21,6 +21,7 @@ LARGEST_PATCH = 256  # pixels; a larger one gains no accuracy
 _FINE, _BROAD = 5, 15  # pixels: structure between these scales is above noise and vignetting
 _MOST_MISSING, _LEAST_AREA = 0.1, 0.25  # of a pixel's frames, unless that leaves so little area
 _LEAST_SHARED, _LEAST_FRAMES = 0.6, 4  # of the field in a probed frame, unless fewer show so much
+_FEW_FRAMES = 3  # which show where the structure lies
 _MOST_FLOWS = 16  # of the frames; each holds many independent places
 _CUTOFF_PER_REACH, _CUTOFF_PER_SPECKLE_REACH = 2, 1.8
 _CUTOFFS = 0.1, 0.85  # cycles a pixel: telescopes sample lambda/D with 1.2 to 10 pixels
@@ -93,9 +94,16 @@ def _regions(frames: AlignedFrames, size: int) -> list[Window]:
     windows = [(down, across) for down in rows for across in columns]
     if len(windows) > 1:
         field = whole(frames.shape)
-        mean = mean_image(frames.read(i, field) for i in spread_sample(len(frames), 3))
+        mean = mean_image(frames.read(i, field) for i in spread_sample(len(frames), _FEW_FRAMES))
         windows.sort(key=lambda window: -_structure(mean[window]))
     return windows
+
+
+def richest_of(frames: AlignedFrames, windows: list[Window]) -> Window:
+    """Return the window in which the frames show the most structure."""
+    around = enclosing(windows)
+    mean = mean_image(frames.stack(around, spread_sample(len(frames), _FEW_FRAMES)))
+    return max(windows, key=lambda window: _structure(mean[relative(window, around)]))
 
 
 def _structure(image: Array) -> float:

@@ -1,7 +1,7 @@
 """The wavefront model, as the engine sees it.
 
 A patch is annealed from a draw of the prior. If the blur changes across the field, that is done
-only for large regions, and each small patch runs a short chain from its region's wavefronts.
+once in each region, and each small patch runs a short chain from those wavefronts.
 """
 
 from dataclasses import dataclass, field, replace
@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from solarrestore._imaging.grid import Grid
-from solarrestore._kernels.frames import Array, Window
+from solarrestore._kernels.frames import Array, Window, enclosing
 from solarrestore._kernels.threads import Workers
 from solarrestore._mfbd.model import FarLight, PSFModel, Solution
 from solarrestore._mfbd.trials import Trials
@@ -85,16 +85,17 @@ class WavefrontModel(PSFModel):
     ) -> Wavefronts:
         """Return a cooled chain.
 
-        If a trial has solved this very patch, the chain goes on from there, and passes through only
-        the last few temperatures ``again``.
+        If a trial has solved a window around this patch, the chain goes on from there, and passes
+        through only the last few temperatures ``again``.
         """
         prior = Prior(self.seeing, self.settings, patch.burst_indices)
         new = Wavefronts.drawn(prior, Beams(patch.objects, self.seeing, self.settings), patch, rng)
         temperatures = self._annealing[::stride]
         for window, earlier in self.tried:
-            if window == patch.window and len(earlier.weights) == len(patch.weights):
+            is_around = enclosing([window, patch.window]) == window
+            if is_around and len(earlier.weights) == len(patch.weights):
                 new.take_over(earlier, patch)
-                temperatures = temperatures[-again:]
+                temperatures = temperatures[max(len(temperatures) - again, 0) :]
         new.cool(patch, temperatures, length)
         return new
 
@@ -102,14 +103,14 @@ class WavefrontModel(PSFModel):
     def _annealing(self) -> tuple[float, ...]:
         return solver.TEMPERATURES[max(len(solver.TEMPERATURES) - self.settings.max_iter // 2, 0) :]
 
-    def start(self, region: Patch, rng: np.random.Generator) -> Wavefronts:
+    def start(self, patch: Patch, rng: np.random.Generator) -> Wavefronts:
         """Find the wavefronts that a region's patches share."""
-        stride = 1 + (len(region.weights) > _MANY_FRAMES)
+        stride = 1 + (len(patch.weights) > _MANY_FRAMES)
         length = min(
-            solver.trajectories(self.seeing.speckle_strength, len(region.weights)), solver.BRIEF
+            solver.trajectories(self.seeing.speckle_strength, len(patch.weights)), solver.BRIEF
         )
         length = self.settings.scaled(length, solver.LEAST)
-        return self._annealed(region, rng, length, again=1, stride=stride)
+        return self._annealed(patch, rng, length, again=0, stride=stride)
 
     def solve(self, patch: Patch, rng: np.random.Generator, start: Any = None) -> Solution:
         """Average the OTFs over the wavefronts' posterior."""
@@ -121,7 +122,7 @@ class WavefrontModel(PSFModel):
             length = self.settings.scaled(length, solver.LEAST)
             wavefronts = self._annealed(patch, rng, length, again=3)
         else:
-            length, least = solver.from_region(len(patch.weights), self.seeing.mirror)
+            length, least = solver.from_region(len(patch.weights), self.seeing)
             wavefronts, length = start.branch(patch, rng), self.settings.scaled(length)
         done, settings = len(self._annealing), self.settings
         iterations = range(least, settings.max_iter - done)

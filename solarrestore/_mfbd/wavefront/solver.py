@@ -45,6 +45,7 @@ from solarrestore._mfbd.wavefront.likelihood import Likelihood, Measurement, mea
 from solarrestore._mfbd.wavefront.prior import DIVERSE_MODES, Prior
 from solarrestore._mfbd.wavefront.sampler import Averages, Chain
 from solarrestore._optics.propagation import transfer_functions
+from solarrestore._optics.seeing import Seeing
 from solarrestore._optics.zernike import from_modes
 from solarrestore._patches.patch import Patch
 from solarrestore._patches.wings import cusp
@@ -62,6 +63,7 @@ BRIEF, LEAST = 12, 4  # trajectories that escape false minima, and the least at 
 # near a constant, within bounds. So is the number of trajectories in each.
 _ITERATIONS_BY_FRAMES, _ITERATIONS = 96, (3, 6)
 _TRAJECTORIES_BY_FRAMES, _SHORT_TRAJECTORIES = 80, (2, 5)
+_R0_A_TRAJECTORY = 2.5  # but strong seeing makes the chain slow, and needs one for so much D/r0
 _FOR_MIRROR = 2  # more trajectories, since the prior must then learn each patch's residual
 _RENEWED = 4  # iterations after which missing pixels and the chain's steps are worked out anew
 _MOST_EXCESS = 10  # a node whose phase is less certain than this implies holds no signal
@@ -175,11 +177,12 @@ def trajectories(d_over_r0: float, n_frames: int) -> int:
     return int(np.clip(effort, *_TRAJECTORIES))
 
 
-def from_region(n_frames: int, mirror: float) -> tuple[int, int]:
+def from_region(n_frames: int, seeing: Seeing) -> tuple[int, int]:
     """Return the length and the least number of a patch's iterations, if it has a start."""
-    length = np.clip(round(_TRAJECTORIES_BY_FRAMES / n_frames), *_SHORT_TRAJECTORIES)
+    wanted = max(_TRAJECTORIES_BY_FRAMES / n_frames, seeing.speckle_strength / _R0_A_TRAJECTORY)
+    length = np.clip(round(wanted), *_SHORT_TRAJECTORIES)
     least = np.clip(round(_ITERATIONS_BY_FRAMES / n_frames), *_ITERATIONS)
-    return int(length) + round(_FOR_MIRROR * mirror), int(least)
+    return int(length) + round(_FOR_MIRROR * seeing.mirror), int(least)
 
 
 def settle(
