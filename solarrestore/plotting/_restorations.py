@@ -113,9 +113,11 @@ def psf_field(
     rows, columns = (spread_sample(n, 12) for n in result.converged.shape)
     centers = result.patch_centers[np.ix_(rows, columns)]
     sheet = np.block([[result.psfs(center, size)[frame] for center in row] for row in centers])
+    if np.isnan(sheet).all():
+        raise ValueError("No patch in the picture took that frame. Choose one from patch_frames.")
     figure = new_figure(figure, 7, 6)
     axes = figure.subplots()
-    shown = axes.imshow(np.sqrt(np.maximum(sheet / sheet.max(), 0)), origin="lower", cmap="inferno")
+    shown = axes.imshow(np.sqrt(np.maximum(sheet / np.nanmax(sheet), 0)), origin="lower", cmap="inferno")
     for set_ticks, positions in (
         (axes.set_yticks, centers[:, 0, 0]),
         (axes.set_xticks, centers[0, :, 1]),
