@@ -122,7 +122,8 @@ def test_threads_share_the_frames_of_a_lone_patch_and_change_no_pixel(frames):
         threads.add(threading.get_ident())
         return band_images(*arguments)
 
-    with patch("solarrestore._imaging.frames.band_images", noted):
+    small_cache = patch("solarrestore._imaging.operator._CACHED", 1)  # as if the patch were large
+    with patch("solarrestore._imaging.frames.band_images", noted), small_cache:
         alone = deconvolver(n_jobs=1).transform(burst)
         assert len(threads) == 1
         assert_array_equal(deconvolver(n_jobs=2).transform(burst), alone)

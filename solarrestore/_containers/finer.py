@@ -62,8 +62,8 @@ def _finer_wcs(wcs: Any, upsample: int, fits_only: bool) -> Any:
     has_tables = is_fits_wcs(wcs) and any([wcs.cpdis1, wcs.cpdis2, wcs.det2im1, wcs.det2im2])
     if has_tables and fits_only:
         raise ValueError(
-            "upsample cannot rescale the tables of distortion in this FITS WCS. Pass the frames as "
-            "NDData, which takes any WCS."
+            "upsample cannot rescale the tables of distortion in this FITS WCS. Leave it out, or "
+            "remove those tables."
         )
     if has_tables or not is_fits_wcs(wcs):
         return HighLevelWCSWrapper(
