@@ -57,6 +57,8 @@ def echo(*lines: str, err: bool = False) -> None:
 @contextmanager
 def plain_messages() -> Iterator[None]:
     """Print each warning as one line, and end on bad input with one line and no traceback."""
+    from solarrestore._kernels.threads import watched
+
     said: set[str] = set()
     command = click.get_current_context().command  # a warning may come from another thread
 
@@ -65,7 +67,7 @@ def plain_messages() -> Iterator[None]:
             said.add(line)
             echo(f"Warning: {Wording.of(command)(line)}", err=True)
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), watched():
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = show
         try:

@@ -7,8 +7,19 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.compiler import Compiler
+
+from solarrestore._kernels.threads import remark
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class _AnnouncedCompiler(Compiler):
+    """numba's own compiler, which it starts only for a kernel that is not in the cache."""
+
+    def define_pipelines(self) -> Any:
+        remark("Compiling for this processor, which makes a first run slower...")
+        return super().define_pipelines()
 
 
 def kernel(function: Function) -> Function:
@@ -18,7 +29,12 @@ def kernel(function: Function) -> Function:
     ``fastmath`` either: even its mild flags make freshly compiled code round differently from
     cached code, so that a first run would differ from all later ones.
     """
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    options: dict[str, Any] = {
+        "nogil": True,
+        "error_model": "numpy",
+        "no_cfunc_wrapper": True,  # only C would call it
+        "pipeline_class": _AnnouncedCompiler,
+    }
     try:
         compiled = numba.njit(cache=True, **options)(function)
         # numba stamps a kernel's cache with its own file alone, so after an upgrade it would run

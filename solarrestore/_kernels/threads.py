@@ -23,6 +23,8 @@ _LEAST_PIXELS = 360 * 360
 _MEMORY_SHARE = 0.5  # of what is free; the rest is left for the images, and for other programs
 _locks = {"blas": threading.Lock(), "bar": threading.Lock()}
 _blas_limits: list[Any] = []
+_watchers: list[None] = []  # one for each running `watched`
+_remarks: set[str] = set()
 Spreader = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
 _spreader: ContextVar[Spreader | None] = ContextVar("spreader", default=None)
 if hasattr(os, "register_at_fork"):  # a thread that held a lock does not exist in the child
@@ -62,6 +64,36 @@ def spreading(spreader: Spreader) -> Iterator[None]:
         _spreader.reset(token)
 
 
+@contextmanager
+def watched() -> Iterator[None]:
+    """Let any thread's `remark` reach the terminal, as under a progress bar or in a command."""
+    _watchers.append(None)
+    try:
+        yield
+    finally:
+        _watchers.pop()
+
+
+def remark(line: str) -> None:
+    """Explain a wait, once in a process, if someone is following the progress on a terminal."""
+    if _watchers and _has_terminal() and line not in _remarks:
+        from tqdm import tqdm
+
+        _remarks.add(line)
+        tqdm.write(line, sys.stderr)
+
+
+@contextmanager
+def without_bars() -> Iterator[None]:
+    """Show no progress bar, since another process has one on the same terminal."""
+    with _locks["bar"]:
+        yield
+
+
+def _has_terminal() -> bool:
+    return getattr(sys.stderr, "isatty", bool)()
+
+
 @dataclass(frozen=True)
 class Workers:
     """How to run a loop: on how many threads, and whether to show progress on a terminal."""
@@ -99,14 +131,14 @@ class Workers:
 
     def shown(self, items: Iterable[Item], total: int, label: str | None) -> Iterator[Item]:
         """Yield the items under a progress bar, unless one is showing already."""
-        lock, is_terminal = _locks["bar"], getattr(sys.stderr, "isatty", bool)
-        if not (self.progress and label and is_terminal() and lock.acquire(blocking=False)):
+        lock = _locks["bar"]
+        if not (self.progress and label and _has_terminal() and lock.acquire(blocking=False)):
             yield from items
             return
         try:
             from tqdm import tqdm
 
-            with tqdm(total=total, desc=label, leave=False, delay=_PATIENCE) as bar:
+            with watched(), tqdm(total=total, desc=label, leave=False, delay=_PATIENCE) as bar:
                 for item in items:
                     bar.update()
                     yield item

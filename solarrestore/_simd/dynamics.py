@@ -7,12 +7,15 @@ from typing import TYPE_CHECKING, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from numba import types
 
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.jit import kernel
-from solarrestore._simd.lanes import LANES, in_whole_groups, load, store, total
+from solarrestore._simd.calls import by_address, subroutine
+from solarrestore._simd.lanes import LANES, empty, in_whole_groups, load, store, total, zeros
 from solarrestore._simd.parity import fold_squares, unfold_squares
 from solarrestore._simd.propagation import (
+    PROPAGATOR,
     Propagator,
     as_real,
     backward,
@@ -44,6 +47,10 @@ class _Measured(NamedTuple):
 
 # A likelihood serves many trajectories, so it is brought into lanes once.
 _in_lanes: WeakKeyDictionary["Likelihood", _Measured] = WeakKeyDictionary()
+
+_FIELDS = types.Tuple([types.float32[:, ::1], types.float32[:, :, ::1]])
+_forward = by_address(forward, PROPAGATOR, types.float32[:, :, ::1])
+_backward = by_address(backward, PROPAGATOR, _FIELDS, types.float32[:, :, :, ::1])
 
 
 def leapfrog(
@@ -107,13 +114,13 @@ def _leapfrog(
     step, position, momentum = state
     modes, padded = position.shape[1:]
     groups, beam_groups, size = padded // LANES, beams[2].shape[2] // LANES, len(measured.shares)
-    sums = np.zeros((beam_groups, 4, size, LANES), np.float32)
-    power = np.zeros((beam_groups, 2, size, LANES), np.float32)
-    virial, slopes = np.zeros_like(position), np.zeros((4, beam_groups, modes, LANES), np.float32)
+    sums = zeros((beam_groups, 4, size, LANES))
+    power = zeros((beam_groups, 2, size, LANES))
+    virial, slopes = zeros(position.shape), zeros((4, beam_groups, modes, LANES))
     for _ in range(n_steps):
-        otfs, fields = forward(optics, _beam_modes(beams, position))
+        otfs, fields = _forward(optics, _beam_modes(beams, position))
         _accumulate(otfs, 1 / n_steps, sums, power)
-        slope = backward(optics, fields, _misfit_slope(otfs, measured))
+        slope = _backward(optics, fields, _misfit_slope(otfs, measured))
         for i in range(slope.size // LANES):
             store(slopes, i, load(slopes, i) + load(slope, i) * (1 / n_steps))
         force = _on_exposures(beams, slope, padded)
@@ -137,7 +144,7 @@ def _leapfrog(
     return virial, slopes
 
 
-@kernel
+@subroutine
 def _beam_modes(beams: tuple[Array, Array, Array], position: Array) -> Array:
     """Return each beam's modes, given each exposure's."""
     exposures, scales, offsets = beams
@@ -149,11 +156,11 @@ def _beam_modes(beams: tuple[Array, Array, Array], position: Array) -> Array:
     return modes
 
 
-@kernel
+@subroutine
 def _on_exposures(beams: tuple[Array, Array, Array], slopes: Array, count: int) -> Array:
     """Carry a gradient from `backward` back through `_beam_modes`."""
     exposures, scales, _ = beams
-    sums = np.zeros((4, slopes.shape[2], count), np.float32)
+    sums = zeros((4, slopes.shape[2], count))
     for parity in range(4):
         for beam, exposure in enumerate(exposures):
             group, lane, scale = beam // LANES, beam % LANES, scales[beam]
@@ -162,7 +169,7 @@ def _on_exposures(beams: tuple[Array, Array, Array], slopes: Array, count: int) 
     return sums
 
 
-@kernel
+@subroutine
 def _accumulate(otfs: Array, share: float, sums: Array, power: Array) -> None:
     size = otfs.shape[2]
     for half in range(2 * len(otfs)):
@@ -174,13 +181,13 @@ def _accumulate(otfs: Array, share: float, sums: Array, power: Array) -> None:
             store(power, at, load(power, at) + (a * a + b * b) * share)
 
 
-@kernel
+@subroutine
 def _add_prior(
     prior: tuple[Array, Array], step: Array, position: Array, force: Array, virial: Array
 ) -> Array:
     """Add the prior to the force, in steps. Return each exposure's sum of its squares."""
     precision, static_weights = prior
-    groups, sizes = position.shape[2] // LANES, np.zeros(position.shape[2], np.float32)
+    groups, sizes = position.shape[2] // LANES, zeros(position.shape[2])
     for first in range(0, position.size // LANES, groups):
         weighted = load(static_weights, first) * load(position, first)
         for i in range(first + 1, first + groups):
@@ -196,10 +203,10 @@ def _add_prior(
     return sizes
 
 
-@kernel
+@subroutine
 def _misfit_slope(otfs: Array, measured: _Measured) -> Array:
     """Return the gradient of the likelihood's misfit along the folded OTFs."""
-    size, slope = otfs.shape[2], np.zeros_like(otfs)
+    size, slope = otfs.shape[2], zeros(otfs.shape)
     for index in range(len(measured.bounds) - 1):
         entries = slice(measured.bounds[index], measured.bounds[index + 1])
         groups, weights = measured.groups[entries], measured.weights[entries]
@@ -219,11 +226,11 @@ def _misfit_slope(otfs: Array, measured: _Measured) -> Array:
     return slope
 
 
-@kernel
+@subroutine
 def _common_factor(otfs: Array, groups: Array, measured: Array, weights: Array) -> Array:
     """Return the factor that takes ``otfs[groups]`` nearest to their measurements."""
     size = otfs.shape[2]
-    factor, sums = np.empty((4, size), np.float32), np.empty((size, 3, LANES), np.float32)
+    factor, sums = empty((4, size)), empty((size, 3, LANES))
     for part in range(0, 4, 2):
         for i in range(3 * size):
             store(sums, i, 0)

@@ -11,7 +11,8 @@ import numpy as np
 
 from solarrestore._kernels.frames import Array, Window, window_shape
 from solarrestore._kernels.jit import kernel
-from solarrestore._simd.lanes import LANES, from_lanes, load, store, to_lanes
+from solarrestore._simd.calls import subroutine
+from solarrestore._simd.lanes import LANES, empty, from_lanes, load, store, to_lanes, zeros
 from solarrestore._simd.parity import folded, load_four, mixed, store_four, transform, unfolded
 
 if TYPE_CHECKING:
@@ -67,7 +68,7 @@ def _along_axis(length: int, n_frequencies: int, margin: int) -> tuple[Array, Ar
     return np.ascontiguousarray(forward, np.float32), np.ascontiguousarray(backward, np.float32)
 
 
-@kernel
+@subroutine
 def _mirror(index: int, length: int) -> int:
     return length - index if index else 0
 
@@ -78,18 +79,19 @@ def _to_spectra(
 ) -> None:
     (n_rows, n_down), (n_columns, n_across) = down.shape[1:], across.shape[1:]
     quadrant, size = n_rows * n_columns, n_down * n_across
-    parts = np.empty((4, quadrant * LANES), np.float32)
-    halfway = np.empty(n_columns * n_down * LANES, np.float32)
-    parities = np.empty((4, size * LANES), np.float32)
-    rows = np.zeros((2, shape[1] * LANES), np.float32)
-    waves = np.empty((2, 2 * n_across * LANES), np.float32)
+    parts = empty((4, quadrant * LANES))
+    halfway = empty(n_columns * n_down * LANES)
+    parities = empty((4, size * LANES))
+    rows = zeros((2, shape[1] * LANES))
+    waves = empty((2, 2 * n_across * LANES))
     for first in range(0, len(images), LANES):
         for i in range(n_rows):
             for side, y in enumerate((margins[0] + i, _mirror(margins[0] + i, shape[0]))):
                 if 0 <= y - corner[0] < images.shape[1]:
                     to_lanes(images, first, y - corner[0], rows, side * shape[1] + corner[1])
                 else:
-                    rows[side] = 0
+                    for x in range(shape[1]):
+                        store(rows, side * shape[1] + x, 0)
             for j in range(n_columns):
                 x, mirror = margins[1] + j, _mirror(margins[1] + j, shape[1])
                 a, b = load(rows, x), load(rows, mirror)
@@ -113,11 +115,11 @@ def _to_images(
 ) -> None:
     (n_down, n_rows), (n_across, n_columns) = down.shape[1:], across.shape[1:]
     quadrant, size = n_rows * n_columns, n_down * n_across
-    parities = np.empty((4, size * LANES), np.float32)
-    halfway = np.empty(n_across * n_rows * LANES, np.float32)
-    parts = np.empty((4, quadrant * LANES), np.float32)
-    rows = np.empty((2, shape[1] * LANES), np.float32)
-    waves = np.empty((2, 2 * n_across * LANES), np.float32)
+    parities = empty((4, size * LANES))
+    halfway = empty(n_across * n_rows * LANES)
+    parts = empty((4, quadrant * LANES))
+    rows = empty((2, shape[1] * LANES))
+    waves = empty((2, 2 * n_across * LANES))
     for first in range(0, len(spectra), LANES):
         for i in range(n_down):
             to_lanes(spectra, first, i, waves, 0)

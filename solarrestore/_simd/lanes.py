@@ -10,18 +10,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.np.arrayobj import _empty_nd_impl
 
 from solarrestore._kernels.frames import Array
-from solarrestore._kernels.jit import kernel
+from solarrestore._simd.calls import subroutine
 
 LANES = 8
-# The sums that, with their operands, fit the registers: 16 of one vector, or 32 of two vectors.
-_IS_WIDE = binding.get_host_cpu_features().get("avx512f", False)
-_TILE_ROWS, _TILE_COLUMNS = (12, 4) if _IS_WIDE else (6, 2)
 _VECTOR, _INT32 = ir.VectorType(ir.FloatType(), LANES), ir.IntType(32)
 _OPERATIONS = {operator.add: "fadd", operator.sub: "fsub", operator.mul: "fmul"}
 
@@ -50,31 +48,34 @@ class _LanesModel(models.PrimitiveModel):
 _LANES = _Lanes()
 
 
-def _data(context: Any, builder: Any, kind: Any, array: Any) -> Any:
+def data_of(context: Any, builder: Any, kind: Any, array: Any) -> Any:
+    """Emit the code for the address of an array in lanes."""
     if kind.dtype != types.float32 or kind.layout != "C":
         raise TypeError(f"lanes need a contiguous float32 array, not {kind}")
     return context.make_array(kind)(context, builder, array).data
 
 
-def _vector_at(builder: Any, data: Any, index: Any, kind: Any = _VECTOR) -> Any:
+def vector_at(builder: Any, data: Any, index: Any, kind: Any = _VECTOR) -> Any:
+    """Emit the code for the address of one vector."""
     number = builder.gep(data, [builder.mul(index, index.type(LANES))])
     return builder.bitcast(number, kind.as_pointer())
 
 
-def _picked(builder: Any, vector: Any, lanes: Sequence[int]) -> Any:
+def picked(builder: Any, vector: Any, lanes: Sequence[int]) -> Any:
+    """Emit the code for a vector of some lanes of another."""
     return builder.shuffle_vector(vector, vector, ir.VectorType(_INT32, len(lanes))(list(lanes)))
 
 
 def in_every_lane(builder: Any, number: Any, count: int = LANES) -> Any:
     """Emit the code for a vector that holds one number in all lanes."""
-    empty = ir.VectorType(number.type, LANES)(ir.Undefined)
-    return _picked(builder, builder.insert_element(empty, number, _INT32(0)), [0] * count)
+    blank = ir.VectorType(number.type, LANES)(ir.Undefined)
+    return picked(builder, builder.insert_element(blank, number, _INT32(0)), [0] * count)
 
 
 def sum_of_lanes(builder: Any, vector: Any) -> Any:
     """Emit the code that adds up a vector's lanes."""
     for apart in 4, 2, 1:
-        vector = builder.fadd(vector, _picked(builder, vector, [i ^ apart for i in range(LANES)]))
+        vector = builder.fadd(vector, picked(builder, vector, [i ^ apart for i in range(LANES)]))
     return builder.extract_element(vector, _INT32(0))
 
 
@@ -84,10 +85,37 @@ def _as_vector(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     return in_every_lane(builder, context.cast(builder, value, kind, types.float32))
 
 
-def _call(builder: Any, name: str, *vectors: Any) -> Any:
+def call_llvm(builder: Any, name: str, *vectors: Any) -> Any:
+    """Emit a call to one of LLVM's functions of vectors."""
     kind = vectors[0].type
     signature, name = ir.FunctionType(kind, [kind] * len(vectors)), f"llvm.{name}.v{kind.count}f32"
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), vectors)
+
+
+def _allocator(is_zeroed: bool) -> Any:
+    """Return a kernel's way to a new float32 array, given its shape.
+
+    For NumPy's functions, numba compiles up to three more for each number of axes.
+    """
+
+    @intrinsic
+    def allocate(_: Any, shape: Any) -> Any:
+        has_axes = isinstance(shape, types.BaseTuple)
+        kind = types.Array(types.float32, len(shape) if has_axes else 1, "C")
+
+        def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+            lengths = cgutils.unpack_tuple(builder, arguments[0]) if has_axes else arguments
+            array = _empty_nd_impl(context, builder, kind, lengths)
+            if is_zeroed:
+                cgutils.memset(builder, array.data, builder.mul(array.itemsize, array.nitems), 0)
+            return array._getvalue()
+
+        return kind(types.UniTuple(types.intp, kind.ndim) if has_axes else types.intp), generate
+
+    return allocate
+
+
+empty, zeros = _allocator(is_zeroed=False), _allocator(is_zeroed=True)
 
 
 @intrinsic
@@ -95,8 +123,8 @@ def load(_: Any, array: Any, index: Any) -> Any:
     """Return one vector of an array."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = _data(context, builder, array, arguments[0])
-        return builder.load(_vector_at(builder, data, arguments[1]), align=4)
+        data = data_of(context, builder, array, arguments[0])
+        return builder.load(vector_at(builder, data, arguments[1]), align=4)
 
     return _LANES(array, types.intp), generate
 
@@ -106,7 +134,7 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     """Replace one vector of an array."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        at = _vector_at(builder, _data(context, builder, array, arguments[0]), arguments[1])
+        at = vector_at(builder, data_of(context, builder, array, arguments[0]), arguments[1])
         builder.store(_as_vector(context, builder, value, arguments[2]), at, align=4)
 
     return types.void(array, types.intp, value), generate
@@ -115,7 +143,9 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 @intrinsic
 def rint(_: Any, value: Any) -> Any:
     """Round each lane to a whole number."""
-    return _LANES(_LANES), lambda context, builder, _, arguments: _call(builder, "rint", *arguments)
+    return _LANES(_LANES), lambda context, builder, _, arguments: call_llvm(
+        builder, "rint", *arguments
+    )
 
 
 @intrinsic
@@ -129,93 +159,23 @@ def total(_: Any, value: Any) -> Any:
 def _define(operation: Any, instruction: str) -> None:
     """Let an operator combine lanes with lanes, or with a number."""
 
-    @intrinsic
-    def combine(_: Any, left: Any, right: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            pairs = zip(signature.args, arguments, strict=True)
-            return getattr(builder, instruction)(*(_as_vector(context, builder, *p) for p in pairs))
+    @type_callable(operation)
+    def result_type(_: Any) -> Any:
+        return lambda left, right: _LANES if _LANES in (left, right) else None
 
-        return _LANES(left, right), generate
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(signature.args, arguments, strict=True)
+        return getattr(builder, instruction)(*(_as_vector(context, builder, *p) for p in pairs))
 
-    @overload(operation, strict=False)
-    def choose(left: Any, right: Any) -> Any:
-        return (lambda left, right: combine(left, right)) if _LANES in (left, right) else None
+    for kinds in (_Lanes, _Lanes), (_Lanes, types.Number), (types.Number, _Lanes):
+        lower_builtin(operation, *kinds)(generate)
 
 
 for _operation, _instruction in _OPERATIONS.items():
     _define(_operation, _instruction)
 
 
-@kernel
-def product(matrix: Array, source: Array, out: Array, count: int) -> None:
-    """Set ``out[n, m]`` to the sum of ``matrix[k, m] * source[k, n]``, for ``count`` values of n.
-
-    That transforms the first axis and makes it the last, so two products transform an image.
-    """
-    depth, width = matrix.shape
-    tiles = -(-width // _TILE_ROWS)
-    rows, wider = divmod(width, tiles)  # as even as can be, since a thin tile waits on its sums
-    for column in range(0, count, _TILE_COLUMNS):
-        top, columns = 0, min(_TILE_COLUMNS, count - column)
-        for tile in range(tiles):
-            height = rows + (tile < wider)
-            _tile(matrix, source, out, (depth, width, count, top, column, height, columns))
-            top += height
-
-
-@intrinsic
-def _tile(_: Any, matrix: Any, source: Any, out: Any, sizes: Any) -> Any:
-    """Compute a few rows and columns of a `product`, with code unrolled for each shape."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        arrays = zip(signature.args[:3], arguments, strict=False)
-        factors, terms, sums = (_data(context, builder, *array) for array in arrays)
-        depth, width, count, top, left, rows, columns = cgutils.unpack_tuple(builder, arguments[3])
-
-        def index(row: Any, stride: Any, first: Any, step: int) -> Any:
-            return builder.add(builder.add(builder.mul(row, stride), first), first.type(step))
-
-        def unrolled(n_rows: int, n_columns: int) -> None:
-            # Neighbouring columns share a register where that is wide enough for two.
-            kinds = {
-                n: ir.VectorType(ir.FloatType(), LANES * min(2, n_columns - n))
-                for n in range(0, n_columns, 2)
-            }
-            held = {
-                (m, n): cgutils.alloca_once_value(builder, kind(None))
-                for m in range(n_rows)
-                for n, kind in kinds.items()
-            }
-            with cgutils.for_range(builder, depth) as loop:
-                places = {n: index(loop.index, count, left, n) for n in kinds}
-                vectors = {
-                    n: builder.load(_vector_at(builder, terms, at, kinds[n]), align=4)
-                    for n, at in places.items()
-                }
-                for (m, n), value in held.items():
-                    number = builder.load(builder.gep(factors, [index(loop.index, width, top, m)]))
-                    factor = in_every_lane(builder, number, kinds[n].count)
-                    operands = factor, vectors[n], builder.load(value)
-                    builder.store(_call(builder, "fmuladd", *operands), value)
-            for n, m in np.ndindex(n_columns, n_rows):
-                lanes = range(n % 2 * LANES, (n % 2 + 1) * LANES)
-                vector = _picked(builder, builder.load(held[m, n - n % 2]), lanes)
-                at = index(builder.add(left, left.type(n)), width, top, m)
-                builder.store(vector, _vector_at(builder, sums, at), align=4)
-
-        done = builder.append_basic_block()
-        cases = builder.switch(index(rows, rows.type(_TILE_COLUMNS), columns, 0), done)
-        for m, n in np.ndindex(_TILE_ROWS, _TILE_COLUMNS):
-            builder.position_at_end(block := builder.append_basic_block())
-            cases.add_case(rows.type((m + 1) * _TILE_COLUMNS + n + 1), block)
-            unrolled(m + 1, n + 1)
-            builder.branch(done)
-        builder.position_at_end(done)
-
-    return types.void(matrix, source, out, sizes), generate
-
-
-@kernel
+@subroutine
 def to_lanes(frames: Array, first: int, row: int, lanes: Array, at: int) -> None:
     """Copy one row of eight frames, from the ``first`` on, to the vectors from ``at`` on.
 
@@ -232,7 +192,7 @@ def to_lanes(frames: Array, first: int, row: int, lanes: Array, at: int) -> None
             lanes.flat[(at + x) * LANES + lane] = frames[first + min(lane, last), row, x]
 
 
-@kernel
+@subroutine
 def from_lanes(lanes: Array, at: int, frames: Array, first: int, row: int) -> None:
     """Undo `to_lanes`."""
     height, width = frames.shape[1:]
@@ -256,7 +216,7 @@ def _transpose(_: Any, source: Any, source_rows: Any, target: Any, target_rows: 
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         def places(side: int) -> list[Any]:
-            data = _data(context, builder, signature.args[side], arguments[side])
+            data = data_of(context, builder, signature.args[side], arguments[side])
             start, stride, last = cgutils.unpack_tuple(builder, arguments[side + 1])
             rows = [last.type(row) for row in range(LANES)]
             rows = [builder.select(builder.icmp_signed("<", row, last), row, last) for row in rows]

@@ -14,38 +14,40 @@ import numpy as np
 
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.jit import kernel
-from solarrestore._simd.lanes import LANES, from_lanes, load, product, store, to_lanes
+from solarrestore._simd.calls import subroutine
+from solarrestore._simd.lanes import LANES, empty, from_lanes, load, store, to_lanes
+from solarrestore._simd.products import product
 
 
-@kernel
+@subroutine
 def mixed(parts: Any) -> Any:
     """Turn four parities into four quadrants, or quadrants into four times the parities."""
     a, b, c, d = parts[0] + parts[1], parts[0] - parts[1], parts[2] + parts[3], parts[2] - parts[3]
     return a + c, b + d, a - c, b - d
 
 
-@kernel
+@subroutine
 def folded(parities: Any) -> Any:
     """Turn the transforms of four parities into a spectrum."""
     a, b, c, d = parities
     return a - d, 0 - b - c, a + d, c - b
 
 
-@kernel
+@subroutine
 def unfolded(spectrum: Any) -> Any:
     """Return twice what `folded` was given."""
     a, b, c, d = spectrum
     return a + c, 0 - b - d, d - b, c - a
 
 
-@kernel
+@subroutine
 def load_four(array: Array, first: int, apart: int) -> Any:
     """Return four vectors that lie evenly apart."""
     a, b = load(array, first), load(array, first + apart)
     return a, b, load(array, first + 2 * apart), load(array, first + 3 * apart)
 
 
-@kernel
+@subroutine
 def store_four(array: Array, first: int, apart: int, parts: Any) -> None:
     """Replace four vectors that lie evenly apart."""
     store(array, first, parts[0])
@@ -54,7 +56,7 @@ def store_four(array: Array, first: int, apart: int, parts: Any) -> None:
     store(array, first + 3 * apart, parts[3])
 
 
-@kernel
+@subroutine
 def transform(down: Array, across: Array, parts: Array, out: Array, halfway: Array) -> None:
     """Take each parity's (row, column, plane) to (plane, row, column).
 
@@ -75,7 +77,7 @@ def unfold_squares(spectra: Array, out: Array) -> None:
     """
     parts, size, side = spectra.shape[1] // 2, spectra.shape[2], out.shape[1]
     middle = side // 2
-    row = np.empty(side * parts * LANES, np.float32)
+    row = empty(side * parts * LANES)
     for group in range(len(spectra)):
         for y in range(side):
             # The left half of a row is the conjugate of the right half of the opposite row.
@@ -96,7 +98,7 @@ def fold_squares(squares: Array, factors: Array) -> Array:
     side, size = squares.shape[1], len(factors)
     middle = side // 2
     spectra = np.empty((-(-len(squares) // LANES), 4, size, LANES), np.float32)
-    rows = np.empty(4 * side * LANES, np.float32)
+    rows = empty(4 * side * LANES)
     for group in range(len(spectra)):
         for y in range(middle + 1):
             to_lanes(squares, group * LANES, middle + y, rows, 0)

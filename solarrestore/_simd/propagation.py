@@ -8,10 +8,12 @@ from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numba import types
 
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.jit import kernel
-from solarrestore._simd.lanes import LANES, in_whole_groups, product, rint
+from solarrestore._simd.calls import subroutine
+from solarrestore._simd.lanes import LANES, empty, in_whole_groups, rint, zeros
 from solarrestore._simd.parity import (
     fold_squares,
     folded,
@@ -22,6 +24,7 @@ from solarrestore._simd.parity import (
     unfold_squares,
     unfolded,
 )
+from solarrestore._simd.products import product
 
 if TYPE_CHECKING:
     from solarrestore._optics.pupil import Pupil
@@ -84,6 +87,12 @@ class Propagator(NamedTuple):
     from_frequency: Array
 
 
+# numba's type for one of them.
+PROPAGATOR = types.NamedTuple(
+    [types.intp[::1], types.float32[::1], *6 * [types.float32[:, :, ::1]]], Propagator
+)
+
+
 @lru_cache(maxsize=16)
 def make_propagator(pupil: "Pupil", frequencies: int, n_modes: int) -> Propagator:
     """Build the transforms for frequencies 0 to ``frequencies - 1``, in steps of 1 / across."""
@@ -108,12 +117,12 @@ def make_propagator(pupil: "Pupil", frequencies: int, n_modes: int) -> Propagato
     )
 
 
-@kernel
+@subroutine
 def _times(a: Any, b: Any) -> Any:
     return a[0] * b[0], a[1] * b[1], a[2] * b[2], a[3] * b[3]
 
 
-@kernel
+@subroutine
 def _phasor(angle: Any, amplitude: float) -> Any:
     """Return the real and imaginary parts of a field, by series for half its angle."""
     turns = angle * (0.5 / np.pi)
@@ -134,15 +143,15 @@ def forward(optics: Propagator, coefficients: Array) -> tuple[Array, tuple[Array
     groups, samples = coefficients.shape[2] // LANES, len(optics.clear)
     across, wide = optics.to_focus.shape[1:]
     points, size = wide * wide, optics.to_frequency.shape[2] ** 2
-    phase = np.empty((4, groups * samples * LANES), np.float32)
+    phase = empty((4, groups * samples * LANES))
     for parity in range(4):
         product(optics.to_phase[parity], coefficients[parity].ravel(), phase[parity], groups)
-    in_pupil = np.empty((groups, 2 * 4 * samples * LANES), np.float32)
-    in_focus = np.empty((groups, 4, 2 * points * LANES), np.float32)
-    otfs = np.empty((groups, 4, size * LANES), np.float32)
-    parts = np.zeros((4, 2 * across * across * LANES), np.float32)
-    power = np.empty((4, points * LANES), np.float32)
-    halfway = np.empty(2 * points * LANES, np.float32)
+    in_pupil = empty((groups, 2 * 4 * samples * LANES))
+    in_focus = empty((groups, 4, 2 * points * LANES))
+    otfs = empty((groups, 4, size * LANES))
+    parts = zeros((4, 2 * across * across * LANES))
+    power = empty((4, points * LANES))
+    halfway = empty(2 * points * LANES)
     for group in range(groups):
         pupil, focus, otf = in_pupil[group], in_focus[group], otfs[group]
         for i in range(samples):
@@ -178,12 +187,12 @@ def backward(optics: Propagator, fields: tuple[Array, Array], slope: Array) -> A
     groups, size, samples = len(slope), slope.shape[2], len(optics.clear)
     across, wide = optics.to_focus.shape[1:]
     points, plane = wide * wide, across * across
-    on_phase = np.empty((4, samples * groups * LANES), np.float32)
-    on_otf = np.empty((4, size * LANES), np.float32)
-    on_power = np.empty((4, points * LANES), np.float32)
-    on_focus = np.empty((4, 2 * points * LANES), np.float32)
-    on_pupil = np.empty((4, 2 * plane * LANES), np.float32)
-    halfway = np.empty(2 * points * LANES, np.float32)
+    on_phase = empty((4, samples * groups * LANES))
+    on_otf = empty((4, size * LANES))
+    on_power = empty((4, points * LANES))
+    on_focus = empty((4, 2 * points * LANES))
+    on_pupil = empty((4, 2 * plane * LANES))
+    halfway = empty(2 * points * LANES)
     for group in range(groups):
         pupil, focus = fields[0][group], fields[1][group]
         for k in range(size):
@@ -204,7 +213,7 @@ def backward(optics: Propagator, fields: tuple[Array, Array], slope: Array) -> A
             y = _times(mixed(y), load_four(pupil, 8 * i, 1))
             turn = y[0] - x[0], y[1] - x[1], y[2] - x[2], y[3] - x[3]
             store_four(on_phase, i * groups + group, samples * groups, mixed(turn))
-    gradient = np.empty((4, groups, optics.from_phase.shape[2], LANES), np.float32)
+    gradient = empty((4, groups, optics.from_phase.shape[2], LANES))
     for parity in range(4):
         product(optics.from_phase[parity], on_phase[parity], gradient[parity].ravel(), groups)
     return gradient
