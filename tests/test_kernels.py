@@ -81,7 +81,7 @@ def test_gaps_are_filled_alike_by_a_search_and_by_a_distance_transform(monkeypat
     image = np.where(rng.random((60, 70)) < 0.3, np.nan, rng.random((60, 70)))
     image[4:13, 10:20] = np.nan
     searched = filled(image)
-    monkeypatch.setattr("solarrestore._kernels.gaps._nearest", lambda *_: np.array(-1))
+    monkeypatch.setattr("solarrestore._kernels.gaps._find_nearest", lambda *_: None)
     assert_array_equal(searched, filled(image))
 
 

@@ -35,7 +35,8 @@ def places_of(flags: Array) -> tuple[Array, Array]:
 
 def _mirrored_into_holes(image: Array, missing: Array) -> Array:
     places = places_of(missing)
-    nearest = _nearest(missing, *places)
+    nearest = np.full((2, len(places[0])), -1)
+    _find_nearest(missing, *places, nearest)
     if (nearest < 0).any():
         everywhere = ndimage.distance_transform_edt(missing, None, False, return_indices=True)
         nearest = everywhere[:, *places]
@@ -46,25 +47,25 @@ def _mirrored_into_holes(image: Array, missing: Array) -> Array:
 
 
 @kernel
-def _nearest(missing: Array, rows: Array, columns: Array) -> Array:
-    """Return the nearest pixels that are there, or -1 if searching costs more than a whole pass."""
-    nearest, budget = np.full((2, len(rows)), -1), _SEARCHED * missing.size
+def _find_nearest(missing: Array, rows: Array, columns: Array, nearest: Array) -> None:
+    """Note the nearest pixels that are there, or -1 if searching costs more than a whole pass."""
+    budget = _SEARCHED * missing.size
     for i in range(len(rows)):
-        best, reach = (missing.size**2, 0, 0), 1
+        best, reach = (missing.size * missing.size, 0, 0), 1
         while reach * reach <= best[0]:
             for down in range(-reach, reach + 1):
                 for across in range(-reach, reach + 1, 1 if abs(down) == reach else 2 * reach):
                     y, x = rows[i] + down, columns[i] + across
-                    rank = down**2 + across**2, across, down  # ties fall as in SciPy's transform
+                    # Ties fall as in SciPy's transform.
+                    rank = down * down + across * across, across, down
                     is_inside = 0 <= y < len(missing) and 0 <= x < missing.shape[1]
                     if is_inside and not missing[y, x] and rank < best:
                         best, nearest[0, i], nearest[1, i] = rank, y, x
             budget -= 8 * reach
             if budget < 0:
                 nearest[0, i] = -1
-                return nearest
+                return
             reach += 1
-    return nearest
 
 
 def faded(missing: Array) -> Array:
@@ -138,18 +139,31 @@ def block_means(image: Array, size: int, least: float = 0.5) -> Array:
     return np.divide(sums, count, out=sums)
 
 
-@kernel
 def _block_sums(image: Array, size: int, skip_missing: bool) -> tuple[Array, Array]:
     """Return each square's sum, and the number of its terms."""
+    shape = -(-image.shape[0] // size), -(-image.shape[1] // size)
+    sums, counts = np.zeros(shape, image.dtype), np.zeros(shape, image.dtype)
+    line, terms = np.empty((2, shape[1] * size), image.dtype)
+    _add_blocks(image, size, skip_missing, line, terms, sums, counts)
+    return sums, counts
+
+
+@kernel
+def _add_blocks(
+    image: Array,
+    size: int,
+    skip_missing: bool,
+    line: Array,
+    terms: Array,
+    sums: Array,
+    counts: Array,
+) -> None:
+    """Sum each band of rows into ``line`` and ``terms``, and then those across each square."""
     rows, columns = image.shape
-    sums = np.zeros(((rows + size - 1) // size, (columns + size - 1) // size), image.dtype)
-    counts, zero, one = np.zeros_like(sums), image.dtype.type(0), image.dtype.type(1)
-    line, terms = (
-        np.empty(sums.shape[1] * size, image.dtype),
-        np.empty(sums.shape[1] * size, image.dtype),
-    )
+    zero, one = image.dtype.type(0), image.dtype.type(1)
     for block in range(len(sums)):
-        line[:] = terms[:] = 0
+        line.fill(zero)
+        terms.fill(zero)
         for y in range(block * size, min(block * size + size, rows)):
             for x in range(columns):
                 value = image[y, x]
@@ -160,7 +174,6 @@ def _block_sums(image: Array, size: int, skip_missing: bool) -> tuple[Array, Arr
             for x in range(sums.shape[1]):
                 sums[block, x] += line[np.uint64(x * size + step)]
                 counts[block, x] += terms[np.uint64(x * size + step)]
-    return sums, counts
 
 
 def robust_spread(values: Array) -> float:

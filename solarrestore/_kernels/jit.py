@@ -28,6 +28,9 @@ def kernel(function: Function) -> Function:
     Never ``parallel=True``, which aborts under threads and kills forked children. Never
     ``fastmath`` either: even its mild flags make freshly compiled code round differently from
     cached code, so that a first run would differ from all later ones.
+
+    A kernel that every first run needs should be handed its arrays: making one, or assigning to a
+    slice, takes about as long to compile as a whole loop.
     """
     options: dict[str, Any] = {
         "nogil": True,

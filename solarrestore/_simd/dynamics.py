@@ -134,9 +134,11 @@ def _leapfrog(
                 store(momentum, i, speed)
                 store(position, i, load(position, i) + load(step, i) * speed)
         for parity in range(1, 3):
-            mean_tilt = position[parity, 0].sum() / n_exposures
+            tilts = np.float32(0)
+            for j in range(padded):
+                tilts += position[parity, 0, j]
             for j in range(n_exposures):
-                position[parity, 0, j] -= mean_tilt
+                position[parity, 0, j] -= tilts / n_exposures
     for i in range(virial.size // LANES):
         store(virial, i, load(virial, i) * (1 / n_steps))
     unfold_squares(sums, mean_otfs)

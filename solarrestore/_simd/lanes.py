@@ -143,9 +143,11 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 @intrinsic
 def rint(_: Any, value: Any) -> Any:
     """Round each lane to a whole number."""
-    return _LANES(_LANES), lambda context, builder, _, arguments: call_llvm(
-        builder, "rint", *arguments
-    )
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return call_llvm(builder, "rint", *arguments)
+
+    return _LANES(_LANES), generate
 
 
 @intrinsic

@@ -46,8 +46,16 @@ def _tile(_: Any, matrix: Any, source: Any, out: Any, sizes: Any) -> Any:
         factors, terms, sums = (data_of(context, builder, *array) for array in arrays)
         depth, width, count, top, left, rows, columns = cgutils.unpack_tuple(builder, arguments[3])
 
-        def index(row: Any, stride: Any, first: Any, step: int) -> Any:
-            return builder.add(builder.add(builder.mul(row, stride), first), first.type(step))
+        def index(row: Any, stride: Any, first: Any) -> Any:
+            return builder.add(builder.mul(row, stride), first)
+
+        def after(address: Any, steps: int) -> Any:
+            return builder.gep(address, [depth.type(steps)])
+
+        targets = [
+            vector_at(builder, sums, index(builder.add(left, left.type(n)), width, top))
+            for n in range(_TILE_COLUMNS)
+        ]
 
         def unrolled(n_rows: int, n_columns: int) -> None:
             # Neighbouring columns share a register where that is wide enough for two.
@@ -61,24 +69,25 @@ def _tile(_: Any, matrix: Any, source: Any, out: Any, sizes: Any) -> Any:
                 for n, kind in kinds.items()
             }
             with cgutils.for_range(builder, depth) as loop:
-                places = {n: index(loop.index, count, left, n) for n in kinds}
+                line = vector_at(builder, terms, index(loop.index, count, left))
+                numbers = builder.gep(factors, [index(loop.index, width, top)])
                 vectors = {
-                    n: builder.load(vector_at(builder, terms, at, kinds[n]), align=4)
-                    for n, at in places.items()
+                    n: builder.load(builder.bitcast(after(line, n), kind.as_pointer()), align=4)
+                    for n, kind in kinds.items()
                 }
-                for (m, n), value in held.items():
-                    number = builder.load(builder.gep(factors, [index(loop.index, width, top, m)]))
-                    factor = in_every_lane(builder, number, kinds[n].count)
-                    operands = factor, vectors[n], builder.load(value)
-                    builder.store(call_llvm(builder, "fmuladd", *operands), value)
+                for m in range(n_rows):
+                    number = builder.load(after(numbers, m))
+                    for n, kind in kinds.items():
+                        factor = in_every_lane(builder, number, kind.count)
+                        operands = factor, vectors[n], builder.load(held[m, n])
+                        builder.store(call_llvm(builder, "fmuladd", *operands), held[m, n])
             for n, m in np.ndindex(n_columns, n_rows):
                 lanes = range(n % 2 * LANES, (n % 2 + 1) * LANES)
                 vector = picked(builder, builder.load(held[m, n - n % 2]), lanes)
-                at = index(builder.add(left, left.type(n)), width, top, m)
-                builder.store(vector, vector_at(builder, sums, at), align=4)
+                builder.store(vector, after(targets[n], m), align=4)
 
         done = builder.append_basic_block()
-        cases = builder.switch(index(rows, rows.type(_TILE_COLUMNS), columns, 0), done)
+        cases = builder.switch(index(rows, rows.type(_TILE_COLUMNS), columns), done)
         for m, n in np.ndindex(_TILE_ROWS, _TILE_COLUMNS):
             builder.position_at_end(block := builder.append_basic_block())
             cases.add_case(rows.type((m + 1) * _TILE_COLUMNS + n + 1), block)

@@ -16,18 +16,19 @@ def interpolate(image: Array, grid: tuple[int, int, int], moves: Array, taps: Ar
     if taps.shape[1] != LANES:
         raise ValueError(f"a row of taps must fill one vector of {LANES}")
     out = np.empty(moves.shape[1:], image.dtype)
-    _interpolate(np.ascontiguousarray(image), grid, moves, taps, out)
+    places = np.empty((3, out.shape[1]), np.int64)
+    _interpolate(np.ascontiguousarray(image), grid, moves, taps, places, out)
     return out
 
 
 @kernel
 def _interpolate(
-    image: Array, grid: tuple[int, int, int], moves: Array, taps: Array, out: Array
+    image: Array, grid: tuple[int, int, int], moves: Array, taps: Array, places: Array, out: Array
 ) -> None:
+    """``places`` is room for one row's first pixels, and for their two rows of taps."""
     top, left, binning = grid
     width, before = image.shape[1], LANES // 2 - 1
     middle, phases = np.float32((binning - 1) / 2), np.float32(len(taps) - 1)
-    places = np.empty((3, out.shape[1]), np.int64)
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
             y, x = moves[0, i, j] + middle, moves[1, i, j] + middle

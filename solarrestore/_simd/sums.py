@@ -7,12 +7,15 @@ import numpy as np
 
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.jit import kernel
+from solarrestore._simd.lanes import zeros
 
 
 def matched_sum(otfs: Array, spectra: Array, weights: Array) -> Array:
     """Return the sum over the frames of ``weights * conj(otfs) * spectra``."""
     weights, shape = np.ascontiguousarray(weights, np.float32), (len(weights), *otfs.shape[1:])
-    return _matched_sum(_flat(otfs, shape), _flat(spectra, shape), weights).reshape(shape[1:])
+    total = np.empty(shape[1:], np.complex64)
+    _matched_sum(_flat(otfs, shape), _flat(spectra, shape), weights, total.ravel())
+    return total
 
 
 def total_power(spectra: Array, weights: Array) -> Array:
@@ -29,22 +32,20 @@ def _flat(spectra: Array, shape: tuple[int, ...]) -> Array:
 
 
 @kernel
-def _matched_sum(otfs: Array, spectra: Array, weights: Array) -> Array:
-    real, imaginary = np.zeros(otfs.shape[1], np.float32), np.zeros(otfs.shape[1], np.float32)
+def _matched_sum(otfs: Array, spectra: Array, weights: Array, total: Array) -> None:
+    real, imaginary = zeros(otfs.shape[1]), zeros(otfs.shape[1])
     for frame, weight in enumerate(weights):
         for k in range(len(real)):
             otf, spectrum = otfs[frame, k], spectra[frame, k]
             real[k] += weight * (otf.real * spectrum.real + otf.imag * spectrum.imag)
             imaginary[k] += weight * (otf.real * spectrum.imag - otf.imag * spectrum.real)
-    total = np.empty(len(real), np.complex64)
     for k in range(len(real)):
         total[k] = complex(real[k], imaginary[k])
-    return total
 
 
 @kernel
 def _total_power(spectra: Array, weights: Array) -> Array:
-    total = np.zeros(spectra.shape[1], np.float32)
+    total = zeros(spectra.shape[1])
     for frame, weight in enumerate(weights):
         for k in range(len(total)):
             value = spectra[frame, k]

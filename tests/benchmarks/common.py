@@ -1,6 +1,8 @@
 """The bursts that the benchmarks share, and a stopwatch."""
 
-import resource
+import os
+import subprocess
+import sys
 import time
 import warnings
 from dataclasses import dataclass
@@ -36,8 +38,18 @@ def timed(function, *arguments):
 
 
 def cpu_of_children():
-    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return usage.ru_utime + usage.ru_stime
+    """Windows does not count this, and gives zero."""
+    times = os.times()
+    return times.children_user + times.children_system
+
+
+def timed_command(arguments, folder, **environment):
+    """Run Python in a fresh process. The value is what it prints."""
+    cpu, wall = cpu_of_children(), time.perf_counter()
+    printed = subprocess.check_output(
+        [sys.executable, *arguments], cwd=folder, env=os.environ | environment, text=True
+    )
+    return Timed(printed, cpu_of_children() - cpu, time.perf_counter() - wall)
 
 
 def observe(shape=256, n_frames=16, sunspot=True, seed=0, **options):
