@@ -1,4 +1,4 @@
-"""The jobs of a batch: what each reports, and how they are run here or on a cluster."""
+"""The jobs of a batch: what each reports, and how they are run here, by helpers or on a cluster."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -14,6 +14,7 @@ from solarrestore._kernels.threads import Workers
 from solarrestore._warn import collected, warn
 
 if TYPE_CHECKING:
+    from solarrestore._cli.processes import Helpers
     from solarrestore.io._source import Reading
 
 # Waking a thread takes a tenth as long as scoring a small file, so each turn has several jobs.
@@ -75,7 +76,9 @@ class Job:
         return report
 
 
-def run(jobs: Sequence[Job], scheduler: str | None, threads: int = 1) -> Iterator[Report]:
+def run(
+    jobs: Sequence[Job], scheduler: str | None, threads: int = 1, helpers: "Helpers | None" = None
+) -> Iterator[Report]:
     """Yield the jobs' reports, once they are printed, under one progress bar."""
     size = min(len(jobs) // (_LEAST_TURNS * threads), _MOST_A_TURN if threads > 1 else 1) or 1
     turns = [jobs[at : at + size] for at in range(0, len(jobs), size)]
@@ -84,6 +87,8 @@ def run(jobs: Sequence[Job], scheduler: str | None, threads: int = 1) -> Iterato
         from solarrestore._cli.cluster import run_on_cluster  # it imports this module
 
         reports = run_on_cluster(jobs, scheduler)
+    elif helpers is not None:
+        reports = helpers.run(jobs)
     # A warning that holds for a whole night is given once at first, and once for all the rest.
     warned: dict[str, list[str]] = {}
     try:
@@ -122,6 +127,8 @@ def run_all(jobs: Sequence[Job], scheduler: str | None) -> None:
         raise click.exceptions.Exit(1)
 
 
-def count_failures(jobs: Sequence[Job], scheduler: str | None) -> int:
+def count_failures(
+    jobs: Sequence[Job], scheduler: str | None, helpers: "Helpers | None" = None
+) -> int:
     """Run the jobs, and return how many had an error."""
-    return sum(bool(report.errors) for report in run(jobs, scheduler))
+    return sum(bool(report.errors) for report in run(jobs, scheduler, helpers=helpers))

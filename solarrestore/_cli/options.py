@@ -24,7 +24,7 @@ output = partial(click.option, "-o", "--output", metavar="OUT", required=True)
 jobs = click.option(
     "--jobs",
     type=int,
-    help="The number of threads.  [default: all cores; on a cluster, one for each task]",
+    help="The number of cores to use.  [default: all cores; on a cluster, one for each task]",
 )
 overwrite = click.option(
     "--overwrite", is_flag=True, help="Replace results that exist. An input is never replaced."

@@ -1,5 +1,6 @@
 """``solarrestore restore``."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -160,10 +161,12 @@ def restore(
     """
     with plain_messages():
         from solarrestore._cli import scans, targets
-        from solarrestore._cli.batch import count_failures
+        from solarrestore._cli.batch import Job, Report, count_failures
         from solarrestore._cli.calibration import NAMES
         from solarrestore._cli.channels import described
         from solarrestore._cli.planner import Planner
+        from solarrestore._cli.processes import Helpers, count_processes
+        from solarrestore._parameters import check_jobs
         from solarrestore.io._bursts import Splitter
         from solarrestore.io._formats import format_for
 
@@ -224,10 +227,23 @@ def restore(
         recipe = method, sorted(settings.items()), reading, save_psfs, inputs
         todo = writer.stamped(work.jobs, recipe) if night else work.jobs
 
+        def count_pixels(job: Job) -> int:
+            frames = job.burst(Report(), reading, lazy=True)
+            colors = steps[-1]._unpack(frames).bursts
+            return sum(len(burst) * math.prod(burst.shape) for burst in colors)
+
         def restore_all() -> int:
-            if (pending := writer.pending(todo, recipe, guard)) and len(todo) > 1:
-                _learn_telescope(steps, work.sample, len(todo))
-            return count_failures(pending, scheduler)
+            pending, cores = writer.pending(todo, recipe, guard), check_jobs(steps[-1].n_jobs)
+            may_share = scheduler is None and cameras is None
+            processes = count_processes(pending, count_pixels, cores) if may_share else 1
+            # The helpers load their libraries while the telescope is learnt.
+            with Helpers(processes - 1, [type(step).__module__ for step in steps]) as helpers:
+                if pending and len(todo) > 1:
+                    _learn_telescope(steps, work.sample, len(todo))
+                if processes > 1:
+                    for step in steps:
+                        step.set_params(n_jobs=cores // processes)
+                return count_failures(pending, scheduler, helpers)
 
         if night:
             night.run(work.images, todo, restore_all, writer, guard, scheduler)

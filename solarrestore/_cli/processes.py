@@ -1,0 +1,171 @@
+"""Shares a batch of small bursts between this process and some helpers on the same computer.
+
+A small burst holds Python's lock for much of its time, so threads gain little on it.
+"""
+
+import atexit
+import gc
+import multiprocessing
+import signal
+import sys
+import threading
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
+from contextlib import suppress
+from importlib import import_module
+from typing import Any, Self
+
+from solarrestore._cli.batch import Job, Report
+from solarrestore._kernels.threads import Workers, without_bars
+from solarrestore._warn import collected
+
+# A burst with more pixels has patches enough for threads, which share one copy of its frames.
+_MOST_PIXELS = 100 * 512 * 512
+# Deconvolving so many pixels takes about as long as a process needs to load the libraries.
+_PIXELS_TO_START = 3 * 16 * 256 * 256
+# A process's peak of memory, rounded up from what the deconvolver was measured to take.
+_BYTES_OF_LIBRARIES, _BYTES_A_PIXEL = 500 << 20, 24
+_PATIENCE = 5  # seconds that a helper gets to remove what it was writing, before it is killed
+
+
+def count_processes(jobs: Sequence[Job], count_pixels: Callable[[Job], int], cores: int) -> int:
+    """Return how many processes should share some bursts, judging by the largest of them."""
+    if min(len(jobs), cores) < 2:
+        return 1
+    try:
+        with collected():  # its own job gives any warnings
+            pixels = count_pixels(max(jobs, key=_size))
+    except Exception:  # and any errors
+        return 1
+    if pixels > _MOST_PIXELS:
+        return 1
+    worth_starting = max(len(jobs) * pixels // _PIXELS_TO_START, 1)
+    wanted = Workers(min(cores, len(jobs), worth_starting))
+    return wanted.within_memory(_BYTES_OF_LIBRARIES + _BYTES_A_PIXEL * pixels).count
+
+
+def _size(job: Job) -> tuple[int, int]:
+    """Return what ranks bursts by size without opening them."""
+    return sum(path.stat().st_size for path in job.inputs), len(job.frames or ())
+
+
+class Helpers:
+    """Processes that load some modules at once, and then take jobs whenever they are free.
+
+    The standard library's pools cannot stop a job on Ctrl-C, and lose all jobs if one process dies.
+    """
+
+    def __init__(self, count: int, modules: Sequence[str]) -> None:
+        self._count, self._modules = count, modules
+        self._processes: list[Any] = []
+        self._pipes: list[Any] = []
+        self._feeders: list[threading.Thread] = []
+        self._waiting: deque[tuple[Job, Future[Report]]] = deque()
+
+    def __enter__(self) -> Self:
+        # Forking is unsafe beside threads and on macOS, and Windows cannot do it.
+        context = multiprocessing.get_context("spawn")
+        with suppress(OSError):  # if the system allows no more processes, fewer do the work
+            for _ in range(self._count):
+                ours, theirs = context.Pipe()
+                arguments = theirs, self._modules, gc.get_threshold()
+                process = context.Process(target=_serve, args=arguments, daemon=True)
+                with theirs:
+                    process.start()
+                self._processes.append(process)
+                self._pipes.append(ours)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._waiting.clear()
+        for process in self._processes:
+            process.terminate()
+        for process in self._processes:
+            process.join(_PATIENCE)
+            process.kill()
+        for feeder in self._feeders:
+            feeder.join()
+        for pipe in self._pipes:
+            pipe.close()
+
+    def run(self, jobs: Sequence[Job]) -> Iterator[Report]:
+        """Yield each job's report in order. This process takes jobs too, so it never idles."""
+        later = iter(jobs)
+        # The helpers wait for one job to succeed, so that they find its kernels in the cache.
+        for job in later:
+            yield (report := job.run())
+            if not report.errors:
+                break
+        tasks = [(job, Future[Report]()) for job in later]
+        self._waiting.extend(tasks)
+        for pipe in self._pipes:
+            feeder = threading.Thread(target=self._feed, args=(pipe,), daemon=True)
+            feeder.start()
+            self._feeders.append(feeder)
+        for _, due in tasks:
+            while not due.done() and (task := self._take()):
+                job, outcome = task
+                self._finish(outcome, job.run())
+            yield due.result()
+
+    def _take(self) -> tuple[Job, Future[Report]] | None:
+        try:
+            return self._waiting.popleft()
+        except IndexError:
+            return None
+
+    def _finish(self, outcome: Future[Report], report: Report) -> None:
+        if report.fatal:
+            self._waiting.clear()
+        outcome.set_result(report)
+
+    def _feed(self, pipe: Any) -> None:
+        """Hand one helper a job at a time, from when it is ready until it dies or none is left."""
+        try:
+            pipe.recv()
+        except (EOFError, OSError):
+            return
+        while task := self._take():
+            job, outcome = task
+            try:
+                pipe.send(job)
+                report, other_warnings = pipe.recv()
+                for message in other_warnings:
+                    warnings.warn(message, stacklevel=1)
+            except (EOFError, OSError):
+                line = (
+                    f"{job.inputs[0]}: the process that had it died, perhaps for lack of memory. "
+                    "Repeat the command with fewer --jobs."
+                )
+                outcome.set_result(Report(errors=[line], name=job.name))
+                return
+            except Exception as error:  # the main thread would otherwise wait for ever
+                outcome.set_exception(error)
+                return
+            self._finish(outcome, report)
+
+
+def _serve(pipe: Any, modules: Sequence[str], gc_threshold: tuple[int, ...]) -> None:
+    """Be a helper: run each job that arrives, until the main process ends this one or has gone."""
+    # Ctrl-C reaches all processes, but only the main one answers it. Leaving by an exception then
+    # removes a half-written file.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+    gc.set_threshold(*gc_threshold)
+    atexit.register(gc.freeze)
+    with (
+        warnings.catch_warnings(record=True) as caught,
+        without_bars(),
+        suppress(EOFError, OSError),
+    ):
+        warnings.simplefilter("always", UserWarning)
+        for module in modules:
+            import_module(module)
+        pipe.send("ready")
+        while True:
+            report = pipe.recv().run()
+            # A report lacks the warnings of other libraries, and those from other threads.
+            pipe.send((report, [str(warning.message) for warning in caught]))
+            caught.clear()
