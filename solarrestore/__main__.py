@@ -4,6 +4,7 @@ import atexit
 import gc
 
 from solarrestore._cli import main
+from solarrestore._cli.blas import limit_apple_blas
 
 _YOUNG_OBJECTS = 100_000  # between two collections, where Python has 700
 
@@ -16,6 +17,7 @@ def run() -> None:
     """
     gc.set_threshold(_YOUNG_OBJECTS)
     atexit.register(gc.freeze)
+    limit_apple_blas()
     main()
 
 

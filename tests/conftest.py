@@ -4,6 +4,7 @@ import os
 
 import matplotlib
 import pytest
+from astropy.io import fits
 from astropy.utils import iers
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
@@ -20,6 +21,9 @@ gc.set_threshold(100_000)
 atexit.register(gc.freeze)
 matplotlib.use("Agg")
 iers.conf.auto_download = False
+if os.name == "nt":
+    # Windows cannot replace or remove a file while an array that a test has read is mapped to it.
+    fits.conf.use_memmap = False
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
 

@@ -175,7 +175,7 @@ class TestHeaders:
         kept = FrameSelector(keep=2).fit_transform(burst)
         order = [np.flatnonzero((frames[:4] == f).all(axis=(1, 2)))[0] for f in kept.data]
         assert_allclose(kept.meta["FRAME_R0"], 0.11 + 0.01 * np.array(order))
-        shown = run(f"info {tmp_path / 'sst.fits'}").output
+        shown = run(["info", str(tmp_path / "sst.fits")]).output
         assert all(text in shown for text in ("12.3 cm at 500 nm", "84, from", "in 1 of 4 frames"))
 
 

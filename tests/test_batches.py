@@ -150,7 +150,7 @@ def test_only_the_same_work_counts_as_done():
     assert "11 of 11" in run("despike night -o out --jobs 1").stdout
     assert "pass --overwrite" in run("despike night -o out --threshold 2").stderr
     fits.writeto("night/f3.fits", FRAMES[0], overwrite=True)
-    assert "out/f3.fits' exists" in run("despike night -o out").stderr
+    assert f"out{os.sep}f3.fits' exists" in run("despike night -o out").stderr
     assert run("despike night -o out --overwrite --resume").stdout.count("Wrote") == 1
     assert run("despike night -o out --overwrite").stdout.count("Wrote") == 11
 

@@ -42,7 +42,7 @@ def test_a_folder_goes_on_after_a_bad_file():
     Path("raw/1.fts").write_bytes(b"")
     outcome = run("despike raw -o new/clean")
     assert outcome.exit_code == 1
-    assert "raw/1.fts' is empty" in outcome.stderr
+    assert f"{Path('raw/1.fts')}' is empty" in outcome.stderr
     assert sorted(path.name for path in Path("new/clean").iterdir()) == ["0.fts", "2.fts"]
 
 

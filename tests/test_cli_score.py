@@ -1,4 +1,5 @@
 import csv
+import os
 from pathlib import Path
 
 import numpy as np
@@ -56,12 +57,13 @@ def test_the_table_is_written_and_plotted(name):
 @pytest.mark.parametrize("table", ["t.csv", "t.ecsv"])
 def test_names_stay_text_in_a_spreadsheet(table):
     names = ["=1+1.fits", "+a.fits", "-a.fits", "@a.fits", "0012", "1e5", "MARCH1", "TRUE", "1.5"]
-    for name in [*names, 'é;=a,"b".fits']:
+    quoted = 'é;=a,"b".fits' if os.name == "posix" else "é;=a,b.fits"  # Windows has no such quotes
+    for name in [*names, quoted]:
         io.write(DATA[0], name)
-    run(["score", "-o", table, "--", *names, 'é;=a,"b".fits'])
+    run(["score", "-o", table, "--", *names, quoted])
     lines = [line for line in Path(table).read_text("utf-8").splitlines() if line[0] != "#"]
     written = [row["file"] for row in csv.DictReader(lines)]
-    assert written == [*(f"./{name}" for name in names), 'é;=a,"b".fits']
+    assert written == [*(f"./{name}" for name in names), quoted]
 
 
 def test_haze_is_sorted_clearest_first():

@@ -51,7 +51,7 @@ OPTIONS_AND_VALUES = re.compile(r"--set \S+|gradient_sharpness")
 
 def sentences(path):
     """Yield a module's strings that read as messages, with X for whatever is filled in."""
-    tree = ast.parse(path.read_text())
+    tree = ast.parse(path.read_text("utf-8"))
     skipped = {node.value for node in ast.walk(tree) if isinstance(node, ast.Expr)}
     for node in ast.walk(tree):
         if isinstance(node, ast.keyword) and node.arg == "help":

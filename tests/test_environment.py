@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import solarrestore
+from solarrestore._cli.blas import limit_apple_blas
 
 from .containers import as_map
 from .subjects import DATA
@@ -27,6 +28,19 @@ def test_help_loads_no_scientific_library():
         "print('Loaded:', *{'numpy', 'astropy', 'tqdm'} & set(sys.modules))"
     )
     assert python(code).endswith("Loaded:\n")
+
+
+@pytest.mark.parametrize(
+    ("platform", "chosen", "expected"),
+    [("darwin", None, "1"), ("darwin", "4", "4"), ("linux", None, None)],
+)
+def test_the_command_limits_apples_blas(platform, chosen, expected, monkeypatch):
+    name = "VECLIB_MAXIMUM_THREADS"
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "platform", platform)
+        patch.setattr(os, "environ", environment := {name: chosen} if chosen else {})
+        limit_apple_blas()
+    assert environment.get(name) == expected
 
 
 def test_scoring_a_small_file_loads_no_library_that_it_does_without(tmp_path):

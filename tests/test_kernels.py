@@ -3,6 +3,7 @@
 import tempfile
 import threading
 
+import numba
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -11,6 +12,7 @@ from scipy import ndimage
 from solarrestore import LuckyStacker
 from solarrestore._kernels import memory
 from solarrestore._kernels.gaps import block_means, block_sums, filled, median_image
+from solarrestore._kernels.jit import kernel
 from solarrestore._kernels.smoothing import box_mean
 from solarrestore._kernels.threads import Workers
 from solarrestore._kernels.tiling import Mosaic, Tiling, interpolated
@@ -121,6 +123,21 @@ def test_progress_shows_only_on_a_terminal(capsys, monkeypatch, terminal):
     monkeypatch.setattr("solarrestore._kernels.threads._PATIENCE", 0)
     list(Workers(progress=True).map(abs, range(3), "Counting"))
     assert ("Counting" in capsys.readouterr().err) is terminal
+
+
+@pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is compiled")
+@pytest.mark.parametrize(("terminal", "progress"), [(True, True), (True, False), (False, True)])
+def test_compiling_is_announced_once_where_progress_shows(terminal, progress, capsys, monkeypatch):
+    def said(function, *items):
+        list(Workers(progress=progress).map(function, items, "Counting"))
+        return capsys.readouterr().err.count("Compiling")
+
+    monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
+    monkeypatch.setattr("solarrestore._kernels.threads._remarks", set())
+    fresh = kernel(eval("lambda x: x"))  # without a file, it has no cache
+    fresh(True)
+    assert said(fresh, True) == 0
+    assert said(fresh, 1, 1.5) == (terminal and progress)
 
 
 def test_tables_on_disk_give_the_same_stack(frames, monkeypatch, tmp_path):

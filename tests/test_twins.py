@@ -23,7 +23,8 @@ from solarrestore._optics.propagation import phase_gradient, transfer_functions
 from solarrestore._optics.pupil import make_pupil
 from solarrestore._registration.resample import interpolate, taps
 from solarrestore._simd import dispatch
-from solarrestore._simd.lanes import LANES, product
+from solarrestore._simd.lanes import LANES
+from solarrestore._simd.products import _product
 from solarrestore.exceptions import SolarRestoreWarning
 
 pytestmark = pytest.mark.skipif(numba.config.DISABLE_JIT, reason="there is nothing to compare")
@@ -156,7 +157,7 @@ def test_a_product_is_right_for_every_shape_of_tile_and_writes_nothing_beyond():
         matrix, source = real(rng, 5, width + 1), real(rng, 5, count + 1, LANES)
         expected = np.einsum("km,knl->nml", matrix, source).ravel()
         out = np.full(expected.size + 99, 7, np.float32)
-        product(matrix, source.ravel(), out, count + 1)
+        _product(matrix, source.ravel(), out, count + 1)
         assert_allclose(out, np.r_[expected, 99 * [7]], atol=1e-5)
 
 

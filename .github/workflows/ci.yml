@@ -10,8 +10,8 @@ permissions:
 
 jobs:
   tox:
-    name: ${{ matrix.tox }}
-    runs-on: ubuntu-latest
+    name: ${{ matrix.tox }} on ${{ matrix.os || 'ubuntu-latest' }}
+    runs-on: ${{ matrix.os || 'ubuntu-latest' }}
     strategy:
       fail-fast: false
       matrix:
@@ -19,6 +19,8 @@ jobs:
           - { tox: py311, python: "3.11" }
           - { tox: py312, python: "3.12" }
           - { tox: py313, python: "3.13" }
+          - { tox: py313, python: "3.13", os: macos-latest }
+          - { tox: py313, python: "3.13", os: windows-latest }
           - { tox: oldestdeps, python: "3.11" }
           - { tox: coverage, python: "3.11" }
           - { tox: codestyle, python: "3.11" }
