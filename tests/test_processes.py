@@ -74,6 +74,19 @@ def test_reports_come_in_order_with_a_helpers_warnings_and_errors():
     assert (theirs.warnings, theirs.errors) == (["ours"], [f"{theirs.name}.fits: bad frame"])
 
 
+def fail_and_count_feeders(helpers, job, report):
+    report.value = len(helpers._feeders)
+    if job.name == "0":
+        raise ValueError("bad file")
+
+
+def test_a_helper_waits_until_one_job_has_compiled_the_kernels():
+    with Helpers(1, []) as helpers:
+        work = partial(fail_and_count_feeders, helpers)
+        reports = helpers.run([Job(work, [Path("a")], name=name) for name in "01"])
+        assert [report.value for report in reports] == [0, 0]
+
+
 def test_a_helper_that_dies_costs_only_its_own_job():
     with Helpers(1, []) as helpers:
         reports = list(helpers.run(jobs_that(die)))

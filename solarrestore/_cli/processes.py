@@ -25,8 +25,9 @@ from solarrestore._warn import collected
 _MOST_PIXELS = 100 * 512 * 512
 # Deconvolving so many pixels takes about as long as a process needs to load the libraries.
 _PIXELS_TO_START = 3 * 16 * 256 * 256
-# A process's peak of memory, rounded up from what the deconvolver was measured to take.
-_BYTES_OF_LIBRARIES, _BYTES_A_PIXEL = 500 << 20, 24
+# A process's peak of memory: the libraries at work, and the frames twice in single precision. The
+# deconvolver was measured to take 400 MB on a small burst, and 500 MB on the largest.
+_BYTES_OF_LIBRARIES, _BYTES_A_PIXEL = 500 << 20, 8
 _PATIENCE = 5  # seconds that a helper gets to remove what it was writing, before it is killed
 
 
@@ -54,11 +55,15 @@ def _size(job: Job) -> tuple[int, int]:
 class Helpers:
     """Processes that load some modules at once, and then take jobs whenever they are free.
 
+    They would all compile the same kernels, so they get no job until the work ``is_compiled``. At
+    the latest, that is when this process has done one.
+
     The standard library's pools cannot stop a job on Ctrl-C, and lose all jobs if one process dies.
     """
 
     def __init__(self, count: int, modules: Sequence[str]) -> None:
         self._count, self._modules = count, modules
+        self.is_compiled = False
         self._processes: list[Any] = []
         self._pipes: list[Any] = []
         self._feeders: list[threading.Thread] = []
@@ -92,12 +97,10 @@ class Helpers:
 
     def run(self, jobs: Sequence[Job]) -> Iterator[Report]:
         """Yield each job's report in order. This process takes jobs too, so it never idles."""
-        later = iter(jobs)
-        # The helpers wait for one job to succeed, so that they find its kernels in the cache.
-        for job in later:
-            yield (report := job.run())
-            if not report.errors:
-                break
+        later = deque(jobs)
+        while later and not self.is_compiled:
+            yield (report := later.popleft().run())
+            self.is_compiled = not report.errors
         tasks = [(job, Future[Report]()) for job in later]
         self._waiting.extend(tasks)
         for pipe in self._pipes:
@@ -161,8 +164,11 @@ def _serve(pipe: Any, modules: Sequence[str], gc_threshold: tuple[int, ...]) -> 
         suppress(EOFError, OSError),
     ):
         warnings.simplefilter("always", UserWarning)
+        from solarrestore._kernels.jit import load_numba  # slow, so after the signals are set
+
         for module in modules:
             import_module(module)
+        load_numba()
         pipe.send("ready")
         while True:
             report = pipe.recv().run()

@@ -237,9 +237,12 @@ def restore(
             may_share = scheduler is None and cameras is None
             processes = count_processes(pending, count_pixels, cores) if may_share else 1
             # The helpers load their libraries while the telescope is learnt.
-            with Helpers(processes - 1, [type(step).__module__ for step in steps]) as helpers:
+            modules = [Planner.__module__, type(steps[-1]).__module__, "solarrestore.io._write"]
+            with Helpers(processes - 1, modules) as helpers:
                 if pending and len(todo) > 1:
                     _learn_telescope(steps, work.sample, len(todo))
+                # Learning a telescope takes nearly all the kernels of a restoration.
+                helpers.is_compiled = getattr(steps[-1], "corrected_modes_", None) is not None
                 if processes > 1:
                     for step in steps:
                         step.set_params(n_jobs=cores // processes)

@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.compiler import Compiler
+from numba.core.registry import cpu_target
 
 from solarrestore._kernels.threads import remark
 
@@ -48,6 +49,11 @@ def kernel(function: Function) -> Function:
         # No folder is writable, or this numba has no such stamp. Compiling anew is always right.
         compiled = numba.njit(**options)(function)
     return cast(Function, compiled)
+
+
+def load_numba() -> None:
+    """Load now what numba would load at the first call of a kernel, even of a cached one."""
+    cpu_target.target_context.refresh()
 
 
 @cache

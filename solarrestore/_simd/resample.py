@@ -16,7 +16,7 @@ def interpolate(image: Array, grid: tuple[int, int, int], moves: Array, taps: Ar
     if taps.shape[1] != LANES:
         raise ValueError(f"a row of taps must fill one vector of {LANES}")
     out = np.empty(moves.shape[1:], image.dtype)
-    places = np.empty((3, out.shape[1]), np.int64)
+    places = np.empty((3, moves.shape[2]), np.int64)
     _interpolate(np.ascontiguousarray(image), grid, moves, taps, places, out)
     return out
 
