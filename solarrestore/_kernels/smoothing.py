@@ -17,11 +17,7 @@ def box_mean(
     if dtype == np.float32 and min(rows, columns or rows) > _WIDE:
         return ndimage.uniform_filter(image, (rows, columns or rows), dtype)
     flat: Array = np.ascontiguousarray(image, dtype).view(real)
-    columns, parts = columns or rows, 1 + (dtype.kind == "c")
-    line = np.empty(flat.shape[1] + (columns - 1) * parts, flat.dtype)
-    mean = np.zeros(flat.shape, flat.dtype)
-    _add_box_mean(flat, rows, columns, parts, line, mean)
-    return mean.view(dtype)
+    return _box_mean(flat, rows, columns or rows, 1 + (dtype.kind == "c")).view(dtype)
 
 
 @kernel
@@ -31,16 +27,15 @@ def _mirrored(index: int, length: int) -> int:
 
 
 @kernel
-def _add_box_mean(
-    image: Array, rows: int, columns: int, parts: int, line: Array, mean: Array
-) -> None:
-    """Each pixel takes ``parts`` neighbouring numbers of a row. ``line`` is a row with margins."""
+def _box_mean(image: Array, rows: int, columns: int, parts: int) -> Array:
+    """Each pixel takes ``parts`` neighbouring numbers of a row."""
     height, width = image.shape
+    mean = np.zeros_like(image)
+    line = np.empty(width + (columns - 1) * parts, image.dtype)
     start, share = columns // 2 * parts, image.dtype.type(1 / (rows * columns))
     middle = line[start : start + width]
     for y in range(height):
-        for x in range(width):
-            middle[x] = 0
+        middle[:] = 0
         for step in range(rows):
             source = image[_mirrored(y + step - rows // 2, height)]
             for x in range(width):
@@ -53,3 +48,4 @@ def _add_box_mean(
             shifted = line[step * parts :]
             for x in range(width):
                 target[x] += shifted[x]
+    return mean

@@ -150,11 +150,14 @@ def _leapfrog(
 def _beam_modes(beams: tuple[Array, Array, Array], position: Array) -> Array:
     """Return each beam's modes, given each exposure's."""
     exposures, scales, offsets = beams
-    modes, rows = offsets.copy(), 4 * position.shape[1]
-    by_beam, by_exposure = modes.reshape(rows, -1), position.reshape(rows, -1)
-    for row in range(rows):
-        for beam, exposure in enumerate(exposures):
-            by_beam[row, beam] += scales[beam] * by_exposure[row, np.uint64(exposure)]
+    modes = empty(offsets.shape)
+    for i in range(modes.size // LANES):
+        store(modes, i, load(offsets, i))
+    for parity in range(4):
+        for mode in range(position.shape[1]):
+            for beam in range(len(exposures)):
+                exposure = np.uint64(exposures[beam])
+                modes[parity, mode, beam] += scales[beam] * position[parity, mode, exposure]
     return modes
 
 

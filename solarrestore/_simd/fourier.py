@@ -12,8 +12,9 @@ import numpy as np
 from solarrestore._kernels.frames import Array, Window, window_shape
 from solarrestore._kernels.jit import kernel
 from solarrestore._simd.calls import subroutine
-from solarrestore._simd.lanes import LANES, empty, from_lanes, load, store, to_lanes, zeros
+from solarrestore._simd.lanes import LANES, empty, load, store, zeros
 from solarrestore._simd.parity import folded, load_four, mixed, store_four, transform, unfolded
+from solarrestore._simd.rows import from_lanes, to_lanes
 
 if TYPE_CHECKING:
     from solarrestore._imaging.grid import Band
@@ -82,8 +83,8 @@ def _to_spectra(
     parts = empty((4, quadrant * LANES))
     halfway = empty(n_columns * n_down * LANES)
     parities = empty((4, size * LANES))
-    rows = zeros((2, shape[1] * LANES))
-    waves = empty((2, 2 * n_across * LANES))
+    rows = zeros(2 * shape[1] * LANES)
+    waves = empty(4 * n_across * LANES)
     for first in range(0, len(images), LANES):
         for i in range(n_rows):
             for side, y in enumerate((margins[0] + i, _mirror(margins[0] + i, shape[0]))):
@@ -118,8 +119,8 @@ def _to_images(
     parities = empty((4, size * LANES))
     halfway = empty(n_across * n_rows * LANES)
     parts = empty((4, quadrant * LANES))
-    rows = empty((2, shape[1] * LANES))
-    waves = empty((2, 2 * n_across * LANES))
+    rows = empty(2 * shape[1] * LANES)
+    waves = empty(4 * n_across * LANES)
     for first in range(0, len(spectra), LANES):
         for i in range(n_down):
             to_lanes(spectra, first, i, waves, 0)

@@ -17,10 +17,9 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from numba.np.arrayobj import _empty_nd_impl
 
 from solarrestore._kernels.frames import Array
-from solarrestore._simd.calls import subroutine
 
 LANES = 8
-_VECTOR, _INT32 = ir.VectorType(ir.FloatType(), LANES), ir.IntType(32)
+VECTOR, INT32 = ir.VectorType(ir.FloatType(), LANES), ir.IntType(32)
 _OPERATIONS = {operator.add: "fadd", operator.sub: "fsub", operator.mul: "fmul"}
 
 
@@ -42,7 +41,7 @@ class _Lanes(types.Type):
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, VECTOR)
 
 
 _LANES = _Lanes()
@@ -55,7 +54,7 @@ def data_of(context: Any, builder: Any, kind: Any, array: Any) -> Any:
     return context.make_array(kind)(context, builder, array).data
 
 
-def vector_at(builder: Any, data: Any, index: Any, kind: Any = _VECTOR) -> Any:
+def vector_at(builder: Any, data: Any, index: Any, kind: Any = VECTOR) -> Any:
     """Emit the code for the address of one vector."""
     number = builder.gep(data, [builder.mul(index, index.type(LANES))])
     return builder.bitcast(number, kind.as_pointer())
@@ -63,20 +62,20 @@ def vector_at(builder: Any, data: Any, index: Any, kind: Any = _VECTOR) -> Any:
 
 def picked(builder: Any, vector: Any, lanes: Sequence[int]) -> Any:
     """Emit the code for a vector of some lanes of another."""
-    return builder.shuffle_vector(vector, vector, ir.VectorType(_INT32, len(lanes))(list(lanes)))
+    return builder.shuffle_vector(vector, vector, ir.VectorType(INT32, len(lanes))(list(lanes)))
 
 
 def in_every_lane(builder: Any, number: Any, count: int = LANES) -> Any:
     """Emit the code for a vector that holds one number in all lanes."""
     blank = ir.VectorType(number.type, LANES)(ir.Undefined)
-    return picked(builder, builder.insert_element(blank, number, _INT32(0)), [0] * count)
+    return picked(builder, builder.insert_element(blank, number, INT32(0)), [0] * count)
 
 
 def sum_of_lanes(builder: Any, vector: Any) -> Any:
     """Emit the code that adds up a vector's lanes."""
     for apart in 4, 2, 1:
         vector = builder.fadd(vector, picked(builder, vector, [i ^ apart for i in range(LANES)]))
-    return builder.extract_element(vector, _INT32(0))
+    return builder.extract_element(vector, INT32(0))
 
 
 def _as_vector(context: Any, builder: Any, kind: Any, value: Any) -> Any:
@@ -175,70 +174,3 @@ def _define(operation: Any, instruction: str) -> None:
 
 for _operation, _instruction in _OPERATIONS.items():
     _define(_operation, _instruction)
-
-
-@subroutine
-def to_lanes(frames: Array, first: int, row: int, lanes: Array, at: int) -> None:
-    """Copy one row of eight frames, from the ``first`` on, to the vectors from ``at`` on.
-
-    Where the frames run out, the spare lanes repeat the last one.
-    """
-    height, width = frames.shape[1:]
-    last, start = min(len(frames) - first, LANES) - 1, (first * height + row) * width
-    for block in range(0, width if width >= LANES else 0, LANES):
-        x = min(block, width - LANES)
-        source = start + x, height * width, last
-        _transpose(frames, source, lanes, ((at + x) * LANES, LANES, LANES - 1))
-    for x in range(width if width < LANES else 0):
-        for lane in range(LANES):
-            lanes.flat[(at + x) * LANES + lane] = frames[first + min(lane, last), row, x]
-
-
-@subroutine
-def from_lanes(lanes: Array, at: int, frames: Array, first: int, row: int) -> None:
-    """Undo `to_lanes`."""
-    height, width = frames.shape[1:]
-    last, start = min(len(frames) - first, LANES) - 1, (first * height + row) * width
-    for block in range(0, width if width >= LANES else 0, LANES):
-        x = min(block, width - LANES)
-        target = start + x, height * width, last
-        _transpose(lanes, ((at + x) * LANES, LANES, LANES - 1), frames, target)
-    for x in range(width if width < LANES else 0):
-        for lane in range(last + 1):
-            frames[first + lane, row, x] = lanes.flat[(at + x) * LANES + lane]
-
-
-@intrinsic
-def _transpose(_: Any, source: Any, source_rows: Any, target: Any, target_rows: Any) -> Any:
-    """Copy a square of eight rows of eight numbers, transposed.
-
-    The rows of each array are given by the flat index of the first, the distance between them,
-    and the last that exists.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        def places(side: int) -> list[Any]:
-            data = data_of(context, builder, signature.args[side], arguments[side])
-            start, stride, last = cgutils.unpack_tuple(builder, arguments[side + 1])
-            rows = [last.type(row) for row in range(LANES)]
-            rows = [builder.select(builder.icmp_signed("<", row, last), row, last) for row in rows]
-            numbers = [
-                builder.gep(data, [builder.add(start, builder.mul(stride, r))]) for r in rows
-            ]
-            return [builder.bitcast(number, _VECTOR.as_pointer()) for number in numbers]
-
-        vectors = [builder.load(place, align=4) for place in places(0)]
-        # Each round exchanges one bit of the row's index with that bit of the lane's.
-        for bit in 1, 2, 4:
-            low = [LANES + lane - bit if lane & bit else lane for lane in range(LANES)]
-            masks = [ir.VectorType(_INT32, LANES)([i + step for i in low]) for step in (0, bit)]
-            vectors = [
-                builder.shuffle_vector(vectors[i & ~bit], vectors[i | bit], masks[bool(i & bit)])
-                for i in range(LANES)
-            ]
-        # Rows that do not exist land on the last one, which is therefore written after them.
-        for vector, place in reversed(list(zip(vectors, places(2), strict=True))):
-            builder.store(vector, place, align=4)
-
-    rows = types.UniTuple(types.intp, 3)
-    return types.void(source, rows, target, rows), generate

@@ -11,12 +11,14 @@ A spectrum is held "folded": its four parts are the real and imaginary ones at (
 from typing import Any
 
 import numpy as np
+from numba import types
 
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.jit import kernel
-from solarrestore._simd.calls import subroutine
-from solarrestore._simd.lanes import LANES, empty, from_lanes, load, store, to_lanes
+from solarrestore._simd.calls import by_address, subroutine
+from solarrestore._simd.lanes import LANES, empty, load, store
 from solarrestore._simd.products import product
+from solarrestore._simd.rows import from_lanes, to_lanes
 
 
 @subroutine
@@ -56,8 +58,8 @@ def store_four(array: Array, first: int, apart: int, parts: Any) -> None:
     store(array, first + 3 * apart, parts[3])
 
 
-@subroutine
-def transform(down: Array, across: Array, parts: Array, out: Array, halfway: Array) -> None:
+@kernel
+def _transform(down: Array, across: Array, parts: Array, out: Array, halfway: Array) -> None:
     """Take each parity's (row, column, plane) to (plane, row, column).
 
     ``down`` and ``across`` each stack the matrices for even and for odd parts, shaped (old, new).
@@ -66,6 +68,10 @@ def transform(down: Array, across: Array, parts: Array, out: Array, halfway: Arr
     for parity in range(4):
         product(down[parity >> 1], parts[parity], halfway, across.shape[1] * planes)
         product(across[parity & 1], halfway, out[parity], planes * down.shape[2])
+
+
+_MATRICES, _PARTS = types.float32[:, :, ::1], types.float32[:, ::1]
+transform = by_address(_transform, _MATRICES, _MATRICES, _PARTS, _PARTS, types.float32[::1])
 
 
 @kernel
