@@ -7,8 +7,20 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.compiler import Compiler
+from numba.core.registry import cpu_target
+
+from solarrestore._kernels.threads import remark
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class _AnnouncedCompiler(Compiler):
+    """numba's own compiler, which it starts only for a kernel that is not in the cache."""
+
+    def define_pipelines(self) -> Any:
+        remark("Compiling for this processor, which makes a first run slower...")
+        return super().define_pipelines()
 
 
 def kernel(function: Function) -> Function:
@@ -17,8 +29,16 @@ def kernel(function: Function) -> Function:
     Never ``parallel=True``, which aborts under threads and kills forked children. Never
     ``fastmath`` either: even its mild flags make freshly compiled code round differently from
     cached code, so that a first run would differ from all later ones.
+
+    A kernel that every first run needs should be handed its arrays: making one, or assigning to a
+    slice, takes about as long to compile as a whole loop.
     """
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    options: dict[str, Any] = {
+        "nogil": True,
+        "error_model": "numpy",
+        "no_cfunc_wrapper": True,  # only C would call it
+        "pipeline_class": _AnnouncedCompiler,
+    }
     try:
         compiled = numba.njit(cache=True, **options)(function)
         # numba stamps a kernel's cache with its own file alone, so after an upgrade it would run
@@ -29,6 +49,11 @@ def kernel(function: Function) -> Function:
         # No folder is writable, or this numba has no such stamp. Compiling anew is always right.
         compiled = numba.njit(**options)(function)
     return cast(Function, compiled)
+
+
+def load_numba() -> None:
+    """Load now what numba would load at the first call of a kernel, even of a cached one."""
+    cpu_target.target_context.refresh()
 
 
 @cache
