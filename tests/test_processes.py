@@ -13,7 +13,7 @@ from astropy.io import fits
 
 from solarrestore._cli import processes
 from solarrestore._cli.batch import Job
-from solarrestore._cli.processes import Helpers, count_processes
+from solarrestore._cli.processes import Helpers, sharing
 from solarrestore._files import WriteError, replacing
 from solarrestore._warn import warn
 
@@ -126,16 +126,66 @@ def test_no_job_starts_after_a_failed_write():
 @pytest.mark.parametrize(
     ("count", "pixels", "free", "expected"),
     [
-        (100, SMALL, 100e9, 8),
-        (100, SMALL, 3.5e9, 3),
-        (3, 20 * SMALL, 100e9, 3),
-        (5, SMALL, 100e9, 1),
-        (100, 100 * 2560 * 2160, 1e12, 1),
+        (100, SMALL, 100e9, (8, False)),
+        (100, SMALL, 3.5e9, (3, False)),
+        (3, 20 * SMALL, 100e9, (3, False)),
+        (5, SMALL, 100e9, (1, False)),
+        (100, 100 * 768 * 768, 1e12, (1, False)),
+        (1, 100 * 2560 * 2160, 1e12, (8, True)),
+        (1, 100 * 2560 * 2160, 5e9, (2, True)),
     ],
 )
-def test_processes_are_for_many_small_bursts_that_fit(count, pixels, free, expected, monkeypatch):
+def test_processes_take_small_bursts_or_patches_that_fit(
+    count, pixels, free, expected, monkeypatch
+):
     monkeypatch.setattr("solarrestore._kernels.threads.free_memory", lambda: free)
-    assert count_processes(count * [Job(print, [])], lambda _: pixels, cores=8) == expected
+    assert sharing(count * [Job(print, [])], lambda _: pixels, 8, has_patches=True) == expected
+
+
+def doubled(in_helper, item):
+    """The main process holds on to its first item until the helper has had one."""
+    if multiprocessing.parent_process():
+        in_helper()
+    else:
+        wait_for("helped")
+    return 2 * item, os.getpid()
+
+
+def test_items_come_back_in_order_also_if_a_helper_fails_or_dies():
+    with Helpers(1, []) as helpers:
+        for in_helper, count in (Path("helped").touch, 2), (complain, 1), (die, 1):
+            Path("helped").unlink(missing_ok=True)
+            outcomes = list(helpers.spread(partial(doubled, in_helper), range(6)))
+            assert [value for value, _ in outcomes] == [0, 2, 4, 6, 8, 10]
+            assert len({pid for _, pid in outcomes}) == count
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", ["--patch-size 48", "--method speckle --patch-size 48"])
+def test_patches_that_a_helper_restores_give_the_same_image(frames, monkeypatch, options):
+    from .helpers import run
+
+    fits.writeto("a.fits", frames)
+    line = f"restore a.fits {options} -o {{0}}.fits --jobs {{0}}"
+    assert run(line.format(1)).exit_code == 0
+    spread, pids = Helpers.spread, set()
+
+    def in_the_helper(helpers, function, items):
+        def work(item):
+            Path("helped").touch() if multiprocessing.parent_process() else wait_for("helped")
+            return function(item), os.getpid()
+
+        # Even a single item then reaches the helper too.
+        for outcome, pid in list(spread(helpers, work, 2 * list(items)))[len(items) :]:
+            pids.add(pid)
+            yield outcome
+
+    monkeypatch.setattr(Helpers, "spread", in_the_helper)
+    monkeypatch.setattr(processes, "_PIXELS_IN_FILES", 1)
+    assert run(line.format(2)).exit_code == 0
+    assert pids
+    assert Path("helped").exists()
+    assert np.array_equal(fits.getdata("1.fits"), fits.getdata("2.fits"))
 
 
 @pytest.mark.slow

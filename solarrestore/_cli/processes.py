@@ -1,11 +1,13 @@
-"""Shares a batch of small bursts between this process and some helpers on the same computer.
+"""Shares work between this process and some helpers on the same computer.
 
-A small burst holds Python's lock for much of its time, so threads gain little on it.
+A solve holds Python's lock for about a fifth of its time, so more than a few threads gain little.
+Helpers take whole bursts if those are small, and the patches of each if they are large.
 """
 
 import atexit
 import gc
 import multiprocessing
+import pickle
 import signal
 import sys
 import threading
@@ -14,11 +16,14 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
+from functools import partial
 from importlib import import_module
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
+
+import cloudpickle
 
 from solarrestore._cli.batch import Job, Report
-from solarrestore._kernels.threads import Workers, without_bars
+from solarrestore._kernels.threads import Workers, serial_blas, without_bars
 from solarrestore._warn import collected
 
 # A burst with more pixels has patches enough for threads, which share one copy of its frames.
@@ -28,23 +33,40 @@ _PIXELS_TO_START = 3 * 16 * 256 * 256
 # A process's peak of memory: the libraries at work, and the frames twice in single precision. The
 # deconvolver was measured to take 400 MB on a small burst, and 500 MB on the largest.
 _BYTES_OF_LIBRARIES, _BYTES_A_PIXEL = 500 << 20, 8
+# A burst with more pixels stays in its files, so that a helper needs no copy of it.
+_PIXELS_IN_FILES = 1 << 27
+_BYTES_OF_PATCHES = 650 << 20  # the most that the deconvolver lets one take
 _PATIENCE = 5  # seconds that a helper gets to remove what it was writing, before it is killed
+_functions: list[Callable[[Any], Any]] = []  # in a helper, the one that it was last sent
 
 
-def count_processes(jobs: Sequence[Job], count_pixels: Callable[[Job], int], cores: int) -> int:
-    """Return how many processes should share some bursts, judging by the largest of them."""
-    if min(len(jobs), cores) < 2:
-        return 1
+class Sharing(NamedTuple):
+    """How many ``processes`` work, and whether they share each burst ``by_patch``."""
+
+    processes: int = 1
+    by_patch: bool = False
+
+
+def sharing(
+    jobs: Sequence[Job], count_pixels: Callable[[Job], int], cores: int, has_patches: bool
+) -> Sharing:
+    """Return how some bursts should be shared, judging by the largest of them."""
+    if not jobs or cores < 2:
+        return Sharing()
     try:
         with collected():  # its own job gives any warnings
             pixels = count_pixels(max(jobs, key=_size))
     except Exception:  # and any errors
-        return 1
+        return Sharing()
+    if has_patches and pixels > _PIXELS_IN_FILES:
+        return Sharing(
+            Workers(cores).within_memory(_BYTES_OF_LIBRARIES + _BYTES_OF_PATCHES).count, True
+        )
     if pixels > _MOST_PIXELS:
-        return 1
+        return Sharing()
     worth_starting = max(len(jobs) * pixels // _PIXELS_TO_START, 1)
     wanted = Workers(min(cores, len(jobs), worth_starting))
-    return wanted.within_memory(_BYTES_OF_LIBRARIES + _BYTES_A_PIXEL * pixels).count
+    return Sharing(wanted.within_memory(_BYTES_OF_LIBRARIES + _BYTES_A_PIXEL * pixels).count)
 
 
 def _size(job: Job) -> tuple[int, int]:
@@ -67,7 +89,8 @@ class Helpers:
         self._processes: list[Any] = []
         self._pipes: list[Any] = []
         self._feeders: list[threading.Thread] = []
-        self._waiting: deque[tuple[Job, Future[Report]]] = deque()
+        self._waiting: deque[tuple[Any, Future[Any]]] = deque()
+        self._ready: set[Any] = set()
 
     def __enter__(self) -> Self:
         # Forking is unsafe beside threads and on macOS, and Windows cannot do it.
@@ -103,17 +126,56 @@ class Helpers:
             self.is_compiled = not report.errors
         tasks = [(job, Future[Report]()) for job in later]
         self._waiting.extend(tasks)
-        for pipe in self._pipes:
-            feeder = threading.Thread(target=self._feed, args=(pipe,), daemon=True)
-            feeder.start()
-            self._feeders.append(feeder)
+        self._start_feeding(self._feed)
         for _, due in tasks:
             while not due.done() and (task := self._take()):
                 job, outcome = task
                 self._finish(outcome, job.run())
             yield due.result()
 
-    def _take(self) -> tuple[Job, Future[Report]] | None:
+    def spread(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+        """Yield ``function(item)`` in order. What a helper fails to do, this process does."""
+        tasks = deque((item, Future[Any]()) for item in items)
+        self._waiting.extend(tasks)
+        self._start_feeding(partial(self._feed_items, cloudpickle.dumps(function)))
+        try:
+            while tasks:
+                item, due = tasks.popleft()
+                while not due.done() and (task := self._take()):
+                    task[1].set_result(function(task[0]))
+                yield function(item) if due.exception() else due.result()
+        finally:
+            self._waiting.clear()
+
+    def _start_feeding(self, feed: Callable[[Any], None]) -> None:
+        while self._feeders:  # a pipe has room for one conversation at a time
+            self._feeders.pop().join()
+        for pipe in self._pipes:
+            feeder = threading.Thread(target=feed, args=(pipe,), daemon=True)
+            feeder.start()
+            self._feeders.append(feeder)
+
+    def _is_ready(self, pipe: Any) -> bool:
+        """Wait until a helper has loaded its libraries, or has died."""
+        with suppress(EOFError, OSError):
+            if pipe not in self._ready:
+                pipe.recv()
+                self._ready.add(pipe)
+        return pipe in self._ready
+
+    def _feed_items(self, function: bytes | None, pipe: Any) -> None:
+        """Hand one helper a function, and then one item for it at a time."""
+        while self._is_ready(pipe) and (task := self._take()):
+            try:
+                pipe.send(_Call(function, task[0]))
+                (outcome,), _ = pipe.recv()
+            except Exception as error:  # the main thread would otherwise wait for ever
+                task[1].set_exception(error)
+                return
+            task[1].set_result(outcome)
+            function = None
+
+    def _take(self) -> tuple[Any, Future[Any]] | None:
         try:
             return self._waiting.popleft()
         except IndexError:
@@ -126,11 +188,7 @@ class Helpers:
 
     def _feed(self, pipe: Any) -> None:
         """Hand one helper a job at a time, from when it is ready until it dies or none is left."""
-        try:
-            pipe.recv()
-        except (EOFError, OSError):
-            return
-        while task := self._take():
+        while self._is_ready(pipe) and (task := self._take()):
             job, outcome = task
             try:
                 pipe.send(job)
@@ -148,6 +206,22 @@ class Helpers:
                 outcome.set_exception(error)
                 return
             self._finish(outcome, report)
+
+
+class _Call(NamedTuple):
+    """An item, with a pickled ``function`` for it unless that is the one before."""
+
+    function: bytes | None
+    item: Any
+
+    def run(self) -> tuple[Any, ...]:
+        """Return the outcome, or nothing after an error, which the main process will then meet."""
+        with suppress(Exception), serial_blas():
+            if self.function is not None:
+                _functions.clear()
+                _functions.append(pickle.loads(self.function))
+            return (_functions[0](self.item),)
+        return ()
 
 
 def _serve(pipe: Any, modules: Sequence[str], gc_threshold: tuple[int, ...]) -> None:

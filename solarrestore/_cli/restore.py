@@ -165,7 +165,8 @@ def restore(
         from solarrestore._cli.calibration import NAMES
         from solarrestore._cli.channels import described
         from solarrestore._cli.planner import Planner
-        from solarrestore._cli.processes import Helpers, count_processes
+        from solarrestore._cli.processes import Helpers, Sharing, sharing
+        from solarrestore._kernels.threads import spreading
         from solarrestore._parameters import check_jobs
         from solarrestore.io._bursts import Splitter
         from solarrestore.io._formats import format_for
@@ -234,13 +235,18 @@ def restore(
 
         def restore_all() -> int:
             pending, cores = writer.pending(todo, recipe, guard), check_jobs(steps[-1].n_jobs)
-            may_share = scheduler is None and cameras is None
-            processes = count_processes(pending, count_pixels, cores) if may_share else 1
+            processes, by_patch = Sharing()
+            if scheduler is None and cameras is None:
+                has_patches = "patch_size" in steps[-1].get_params()
+                processes, by_patch = sharing(pending, count_pixels, cores, has_patches)
             # The helpers load their libraries while the telescope is learnt.
             modules = [Planner.__module__, type(steps[-1]).__module__, "solarrestore.io._write"]
             with Helpers(processes - 1, modules) as helpers:
                 if pending and len(todo) > 1:
                     _learn_telescope(steps, work.sample, len(todo))
+                if by_patch:
+                    with spreading(helpers.spread):
+                        return count_failures(pending, scheduler)
                 # Learning a telescope takes nearly all the kernels of a restoration.
                 helpers.is_compiled = getattr(steps[-1], "corrected_modes_", None) is not None
                 if processes > 1:

@@ -117,7 +117,9 @@ def psf_field(
         raise ValueError("No patch in the picture took that frame. Choose one from patch_frames.")
     figure = new_figure(figure, 7, 6)
     axes = figure.subplots()
-    shown = axes.imshow(np.sqrt(np.maximum(sheet / np.nanmax(sheet), 0)), origin="lower", cmap="inferno")
+    shown = axes.imshow(
+        np.sqrt(np.maximum(sheet / np.nanmax(sheet), 0)), origin="lower", cmap="inferno"
+    )
     for set_ticks, positions in (
         (axes.set_yticks, centers[:, 0, 0]),
         (axes.set_xticks, centers[0, :, 1]),

@@ -1,11 +1,8 @@
 """The deconvolver's error against its CPU time, as ``effort`` varies.
 
-python -m tests.benchmarks.effort [EFFORT]
-
-Given one, it restores a camera's full burst from files at that effort instead (Linux only).
+python -m tests.benchmarks.effort
 """
 
-import sys
 from functools import partial
 
 import numpy as np
@@ -13,7 +10,6 @@ import numpy as np
 from ..helpers import best_frame_error, deconvolver, error
 from .adaptive_optics import SKIES
 from .common import observe, timed, warm_up
-from .memory import full_burst
 
 EFFORTS = 0.25, 0.5, 1, 2
 SEEDS = 6  # of the sampler, whose estimate of an unknown mirror scatters
@@ -21,9 +17,6 @@ SEEDS = 6  # of the sampler, whose estimate of an unknown mirror scatters
 
 def main():
     warm_up()
-    if sys.argv[1:]:
-        full_burst(f"--effort {sys.argv[1]}")
-        return
     errors, seconds = [], []
     for sky in list(SKIES.values())[::2]:
         frames, truth = observe(256, 24, sunspot=False, noise=0.007, high_layer=0.12, **sky)

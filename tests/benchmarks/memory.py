@@ -11,9 +11,11 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import psutil
 from astropy.io import fits
 
 from .common import observe, periodic_burst, warm_up, write_video
@@ -25,20 +27,30 @@ SELECT = (
 )
 
 
-def measure(name, folder, arguments):
-    """Print a process's peak of allocated memory, sampled, and of all its resident memory."""
-    began, peaks = time.perf_counter(), {"RssAnon": 0, "VmHWM": 0}
-    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
-    with subprocess.Popen([sys.executable, *arguments], cwd=folder, **quiet) as process:
-        while process.poll() is None:
-            status = Path(f"/proc/{process.pid}/status").read_text()
-            for field, kilobytes in re.findall(r"(RssAnon|VmHWM):\s*(\d+)", status):
-                peaks[field] = max(peaks[field], int(kilobytes) * 1024 / 1e6)
-            time.sleep(0.02)
-        if process.returncode:
-            sys.exit(process.stderr.read().decode())
-    seconds = time.perf_counter() - began
-    allocated, resident = (round(peak) for peak in peaks.values())
+def memory_of(process):
+    """Return the allocated and the resident MB of a process together with its helpers."""
+    sums = {"RssAnon": 0, "VmRSS": 0}
+    with suppress(psutil.Error, OSError):  # any of them may just have ended
+        for member in process, *process.children():
+            status = Path(f"/proc/{member.pid}/status").read_text()
+            for field, kilobytes in re.findall(r"(RssAnon|VmRSS):\s*(\d+)", status):
+                sums[field] += int(kilobytes) * 1024 / 1e6
+    return list(sums.values())
+
+
+def measure(name, folder, arguments, on_start=None, **environment):
+    """Print a command's peaks of allocated and of resident memory, sampled, and its time."""
+    began, peaks = time.perf_counter(), np.zeros(2)
+    options = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "cwd": folder}
+    with psutil.Popen([sys.executable, *arguments], env=os.environ | environment, **options) as run:
+        if on_start:
+            on_start(run.pid)
+        while run.poll() is None:
+            peaks = np.maximum(peaks, memory_of(run))
+            time.sleep(0.05)
+        if run.returncode:
+            sys.exit(run.stderr.read().decode())
+    seconds, (allocated, resident) = time.perf_counter() - began, peaks.round().astype(int)
     print(f"{name}: {allocated} MB allocated, {resident} MB resident, {seconds:.0f} s", flush=True)
 
 
@@ -46,16 +58,18 @@ def command(line):
     return ["-m", "solarrestore", *line.split(), "--jobs", "2"]
 
 
-def full_burst(options):
-    """Restore 100 files of a camera's size, whose blur and distortion change across the field."""
+def write_full_burst(folder):
+    """Write 100 files of a camera's size, whose blur and distortion change across the field.
+
+    A small part of them goes into a folder of its own.
+    """
     tile = periodic_burst((432, 512), 100, d_over_r0=6, high_layer=0.15)
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "burst").mkdir()
-        for index, frame in enumerate((tile * 20000).astype(np.uint16)):
-            fits.writeto(Path(folder, "burst", f"{index}.fits"), np.tile(frame, (5, 5)))
-        line, before = f"restore burst -o a.fits {options} {OPTICS}", sum(os.times()[2:4])
-        measure(f"100 FITS files of 2560 x 2160, {options}", folder, command(line))
-    print(f"  {sum(os.times()[2:4]) - before:.0f} CPU seconds")
+    for name in "burst", "small":
+        Path(folder, name).mkdir()
+    for index, frame in enumerate((tile * 20000).astype(np.uint16)):
+        fits.writeto(Path(folder, "burst", f"{index}.fits"), np.tile(frame, (5, 5)))
+        if index < 12:
+            fits.writeto(Path(folder, "small", f"{index}.fits"), frame)
 
 
 def burst(folder):
