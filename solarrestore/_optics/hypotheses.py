@@ -93,7 +93,9 @@ class Stated:
         """What to expect if ``corrected_modes`` is not stated, or is wrong."""
         diameter = self.diameter or _USUAL_DIAMETER
         modes = Spread(np.pi / 4 * (diameter / _PITCH.median) ** 2, _PITCH.factor**2)
-        mirror = self.learnt or Mirror(0.5 / (1 + (_SMALLEST_WITH_MIRROR / diameter) ** 4), modes)
+        # A telescope that does not state its diameter is as likely a small one as a large one.
+        is_large = 1 / (1 + (_SMALLEST_WITH_MIRROR / diameter) ** 4) if self.diameter else 0.5
+        mirror = self.learnt or Mirror(is_large / 2, modes)
         return mirror._replace(probability=1 - WRONG_MIRROR) if self.is_locked else mirror
 
 

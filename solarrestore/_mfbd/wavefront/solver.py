@@ -152,8 +152,7 @@ class Wavefronts:
         for turn, temperature in enumerate(temperatures):
             # The chain's steps would be unstable if the likelihood grew sharper under them.
             keep_steps = temperature == before and turn % _RENEWED != 1
-            # The residuals of a hot chain are mostly its own errors, and are measured only once.
-            if not keep_steps and temperature <= _LEARNING:
+            if not keep_steps:
                 noise_factors.clear()
             # A fit is large, so only the reference's is kept.
             reference, fit, image_variance = measured(0, turn, temperature)
