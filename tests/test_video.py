@@ -141,7 +141,7 @@ def test_a_phones_video_is_turned_upright(tmp_path, matrix, shown):
 def test_the_missing_library_is_named(tmp_path, monkeypatch):
     encode(tmp_path / "a.avi", STEPS[:2], "ffv1", "gray")
     monkeypatch.setitem(sys.modules, av.__name__, None)
-    with pytest.raises(ValueError, match=r"a.avi.*pip install 'solarrestore\[video\]'"):
+    with pytest.raises(ValueError, match=r'a.avi.*pip install "\.\[video\]"'):
         io.read(tmp_path / "a.avi")
 
 

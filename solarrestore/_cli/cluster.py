@@ -19,7 +19,8 @@ def run_on_cluster(jobs: Sequence[Job], address: str) -> Iterator[Report]:
         import distributed
     except ImportError:
         raise ValueError(
-            "--scheduler needs dask.distributed. Install solarrestore with its extra 'cluster'."
+            "--scheduler needs dask.distributed. In your clone of solarrestore, run "
+            'pip install ".[cluster]"'
         ) from None
     try:
         client = distributed.Client(address, timeout=_PATIENCE, set_as_default=False)

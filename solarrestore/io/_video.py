@@ -30,7 +30,8 @@ def _opened(path: Path, kind: str) -> Iterator[Any]:
         import av
     except ImportError:
         raise BadFileError(
-            f"The video '{path}' needs PyAV. Install it: pip install 'solarrestore[video]'"
+            f"The video '{path}' needs PyAV. In your clone of solarrestore, run "
+            'pip install ".[video]"'
         ) from None
     limits = {"max_pixels": str(MOST_PIXELS)}
     try:

@@ -27,8 +27,8 @@ def check_movie_target(path: Path, overwrite: bool, option: str = "overwrite=Tru
         raise ValueError(f"A movie is MP4 or GIF, but the name is '{path}'. End it in .mp4.")
     if kind == "MP4" and find_spec("av") is None:
         raise ModuleNotFoundError(
-            f"The movie '{path}' needs PyAV. Install it: pip install 'solarrestore[video]'; or end "
-            "the name in .gif."
+            f"The movie '{path}' needs PyAV. End the name in .gif, or in your clone of "
+            'solarrestore, run pip install ".[video]"'
         )
     check_writable(path, overwrite, option)
 
