@@ -14,7 +14,9 @@ default_role = "py:obj"
 automodsumm_inherited_members = True
 autodoc_typehints = "none"
 autoclass_content = "class"
-html_theme_options["header_links_before_dropdown"] = 6
+html_theme_options["header_links_before_dropdown"] = 7
+html_theme_options["navbar_persistent"] = ["search-button"]
+html_sidebars = {"start": [], "tutorial": []}  # they have no pages below them
 
 # Links into other manuals need the network, so only the published one has them.
 intersphinx_mapping |= {
