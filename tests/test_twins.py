@@ -25,6 +25,7 @@ from solarrestore._registration.resample import interpolate, taps
 from solarrestore._simd import dispatch
 from solarrestore._simd.lanes import LANES
 from solarrestore._simd.products import _product
+from solarrestore._speckle.sums import triple_sums
 from solarrestore.exceptions import SolarRestoreWarning
 
 pytestmark = pytest.mark.skipif(numba.config.DISABLE_JIT, reason="there is nothing to compare")
@@ -107,6 +108,11 @@ def for_interpolate(rng):
     return image, (8, 9, binning), moves, taps(image.dtype, binning)
 
 
+def for_triple_sums(rng):
+    frames, count = rng.integers(1, 20), rng.integers(1, 70)
+    return complex_(rng, frames, count), complex_(rng, 5, frames), rng.integers(0, count, 5)
+
+
 TWINS = {
     band_spectra: ("fourier", for_band_spectra),
     band_images: ("fourier", for_band_images),
@@ -116,6 +122,7 @@ TWINS = {
     phase_gradient: ("propagation", for_phase_gradient),
     leapfrog: ("dynamics", for_leapfrog),
     interpolate: ("resample", for_interpolate),
+    triple_sums: ("bispectrum", for_triple_sums),
 }
 each_twin = pytest.mark.parametrize("function", TWINS, ids=lambda function: function.__name__)
 

@@ -187,6 +187,12 @@ def aligned_sum(
     damping = 1e-3 * (curvature[0, 0] + curvature[1, 1]) + 1e-30
     inverse = np.linalg.inv(curvature + damping * np.eye(2))
     used = np.flatnonzero(weight > 1e-3 * weight.max())
+    # Along a run of neighbours in one row the last loop reads in order, and so vectorises.
+    starts = [0]
+    for k in range(1, len(reference)):
+        if lags[0, k] != lags[0, k - 1] or lags[1, k] != lags[1, k - 1] + 1:
+            starts.append(k)
+    starts.append(len(reference))
     ramps = np.ones((2, 2 * most + 1), np.complex64)
     for frame in range(len(spectra)):
         slope = np.zeros(2)
@@ -201,11 +207,15 @@ def aligned_sum(
                 down, across = down + turn * lags[0, j], across + turn * lags[1, j]
             for axis in range(2):
                 slope[axis] += inverse[axis, 0] * down + inverse[axis, 1] * across
-                step, value = np.exp(-1j * slope[axis]), 1 + 0j
+                wave, value = np.exp(-1j * slope[axis]), 1 + 0j
                 for lag in range(1, most + 1):
-                    value *= step
+                    value *= wave
                     ramps[axis, most + lag], ramps[axis, most - lag] = value, value.conjugate()
-        for k in range(len(reference)):
-            ramp = ramps[0, most + lags[0, k]] * ramps[1, most + lags[1, k]]
-            total[k] += shares[frame] * spectra[frame, k] * ramp
+        for run in range(len(starts) - 1):
+            first, end = starts[run], starts[run + 1]
+            factor = np.complex64(shares[frame] * ramps[0, most + lags[0, first]])
+            column = most + lags[1, first]
+            for step in range(end - first):
+                at = np.uint64(first + step)
+                total[at] += spectra[frame, at] * ramps[1, np.uint64(column + step)] * factor
     return total

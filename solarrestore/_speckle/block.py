@@ -7,14 +7,26 @@ from math import ceil
 import numpy as np
 from scipy import fft
 
-from solarrestore._kernels.frames import Array, Window, clipped, moved, relative, window_shape
-from solarrestore._kernels.smoothing import box_mean
+from solarrestore._kernels.frames import (
+    Array,
+    Window,
+    clipped,
+    moved,
+    relative,
+    spread_sample,
+    window_shape,
+)
+from solarrestore._kernels.jit import kernel
 from solarrestore._optics.speckle import aligned_sum, alignment_weight
 from solarrestore._registration import AlignedFrames
 from solarrestore._speckle.plan import SpecklePlan
 from solarrestore._speckle.sums import Sums
 
-_BATCH = 8  # frames in hand at once; these runs go to the two halves of the burst by turns
+_RUN = 8  # successive frames; such runs go to the two halves of the burst by turns
+_IN_HAND = 64  # frames at once; with fewer, fetching the patches' sums takes longer than adding
+# So many frames give a patch's noise to about 1%. Its mean power at one frequency scatters by 10%
+# in a hundred frames, and by 3% in a thousand.
+_NOISE_FRAMES = 24
 _THIN = 5  # pixels; a gap that is under half of such a box is bridged
 _MARGIN = 12  # pixels, which hold the whitening filter's core
 # A frame that saw half of a patch counts a sixteenth: the mean that fills it has no speckles.
@@ -62,7 +74,7 @@ class Block:
         )
         self._outer, self._inner = (rows, columns), relative(inner, (rows, columns))
         self.window = clipped(self._outer, plan.shape)
-        self._reference = reference[self.window]
+        self._reference = reference[self.window].astype(np.float32, order="C")
         self._whitened = whitened[moved(inner, *(np.subtract(whitened.shape, plan.shape) // 2))]
         shape = window_shape(self._outer)
         radius = np.hypot(fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1]))
@@ -75,32 +87,46 @@ class Block:
             * np.float32(2 / size)
             for at in (self._tops, self._lefts)
         )
+        self._whole = np.outer(self._down.sum(axis=1), self._across.sum(axis=1))
         self.total, self.count = np.zeros((2, 2, *window_shape(self.window)), np.float32)
+        # The number of frames whose noise was read, its sum, and the sum of its squares.
+        self._noise = np.zeros((3, *self._whitened.shape), np.float32)
 
     def _mirrored(self, image: Array) -> Array:
+        if self.window == self._outer:
+            return image
         pairs = zip(self.window, self._outer, strict=True)
         return np.pad(image, [(a.start - b.start, b.stop - a.stop) for a, b in pairs], "symmetric")
 
     def _shares(self, seen: Array) -> Array:
         """Return the share of each patch, under its window, that some pixels make."""
+        if seen.all():
+            return self._whole
         return self._down @ self._mirrored(seen)[self._inner].astype(np.float32) @ self._across.T
 
-    def _read(self, frames: AlignedFrames, index: int) -> tuple[Array, Array, Array]:
-        """Return a frame whitened, its noise alone, and its share of each patch."""
-        departure = frames.read(index, self.window) - self._reference
-        seen = ~np.isnan(departure)
-        departure[~seen] = 0
-        if not seen.all():  # unbridged, a dead row would leave stripes in the mean
-            around = box_mean(seen, _THIN)
-            thin = ~seen & (around > 0.5)
-            departure[thin] = box_mean(departure, _THIN)[thin] / around[thin]
-            seen |= thin
-        half = 2 * index // len(frames)
-        self.total[half] += departure
-        self.count[half] += seen
-        spectrum, shape = fft.rfft2(self._mirrored(departure)), window_shape(self._outer)
-        white, noise = (fft.irfft2(spectrum * gain, shape)[self._inner] for gain in self._filters)
-        return white + self._whitened, noise, self._shares(seen)
+    def _filtered(self, spectrum: Array, gain: Array) -> Array:
+        """Return the part of a filtered image that the patches cover."""
+        rows = fft.ifft(spectrum * gain, axis=0, overwrite_x=True)[self._inner[0]]
+        return fft.irfft(rows, window_shape(self._outer)[1])[:, self._inner[1]]
+
+    def _read(self, frames: AlignedFrames, batch: Array) -> tuple[Array, Array]:
+        """Return whitened frames as (row, frame, column), and their shares of each patch."""
+        rows, columns = self._whitened.shape
+        white = np.empty((rows, len(batch), columns), np.float32)
+        shares = np.empty((*self._whole.shape, len(batch)), np.float32)
+        with_noise, (whitening, band) = spread_sample(len(frames), _NOISE_FRAMES), self._filters
+        for place, index in enumerate(batch.tolist()):
+            departure, half = frames.read(index, self.window), 2 * index // len(frames)
+            seen = _add_departure(departure, self._reference, self.total[half], self.count[half])
+            shares[..., place] = self._shares(seen)
+            spectrum = fft.rfft2(self._mirrored(departure))
+            np.add(self._filtered(spectrum, whitening), self._whitened, out=white[:, place])
+            if index in with_noise:
+                noise = self._filtered(spectrum, band)
+                self._noise[0] += self._mirrored(seen)[self._inner]
+                self._noise[1] += noise
+                self._noise[2] += noise**2
+        return white, shares
 
     def patches(self, frames: AlignedFrames) -> Iterator[PatchData]:
         """Sum all frames.
@@ -110,54 +136,97 @@ class Block:
         spectrum, grid = self._plan.spectrum, (len(self._tops), len(self._lefts))
         size, order = spectrum.size, spectrum.order
         sums = {at: (Sums.empty(spectrum), Sums.empty(spectrum)) for at in np.ndindex(grid)}
-        aligned = np.zeros((*grid, len(order)), np.complex64)
-        lags = np.ascontiguousarray(spectrum.lags[:, order])
-        weight = alignment_weight(spectrum.radius[order], self._plan.seeing_limit)
+        aligned = np.zeros((*grid, len(spectrum.radius)), np.complex64)
+        weight = np.zeros(len(spectrum.radius))
+        weight[order] = alignment_weight(spectrum.radius[order], self._plan.seeing_limit)
         strips = [np.s_[..., left : left + size] for left in self._lefts]
         references = [
-            spectrum.of_strip(self._whitened[None][s], self._tops)[:, 0].take(order, axis=1)
-            for s in strips
+            list(spectrum.of_strip(self._whitened[:, None][strip], self._tops)) for strip in strips
         ]
-        noise_sum, noise_squares = np.zeros((2, *self._whitened.shape), np.float32)
 
-        runs = np.array_split(np.arange(len(frames)), 2 * ceil(len(frames) / (2 * _BATCH)))
-        for number, run in enumerate(runs):
-            white, noise, seen = map(
-                np.array, zip(*(self._read(frames, i) for i in run), strict=True)
-            )
-            noise_sum += noise.sum(axis=0)
-            noise_squares += np.einsum("fyx,fyx->yx", noise, noise)
-            seen = np.ascontiguousarray(seen.transpose(1, 2, 0))
+        for half, batch in _batches(len(frames)):
+            white, seen = self._read(frames, batch)
             weights = seen**_COVERAGE_POWER + np.float32(1e-12)
-            leftover = frames.leftover_shifts[run]
+            leftover = frames.leftover_shifts[batch]
             ramps = None
             if leftover.any():
                 ramps = np.exp(2j * np.pi / size * leftover @ spectrum.lags).astype(np.complex64)
             for column, strip in enumerate(strips):
                 for row, spectra in enumerate(spectrum.of_strip(white[strip], self._tops)):
-                    at = row, column
+                    at, (reference,) = (row, column), references[column][row]
                     if ramps is not None:
                         spectra *= ramps
-                    sums[at][number % 2].add(spectrum, spectra, weights[at], seen[at])
+                    sums[at][half].add(spectrum, spectra, weights[at], seen[at])
                     aligned[at] += aligned_sum(
-                        spectra.take(order, axis=1),
-                        weights[at],
-                        references[column][row],
-                        weight,
-                        lags,
+                        spectra, weights[at], reference, weight, spectrum.lags
                     )
 
-        in_all = self.count.sum(axis=0)
-        count = self._mirrored(in_all)[self._inner]
+        count, noise_sum, noise_squares = self._noise
         scatter = np.maximum(noise_squares - noise_sum**2 / np.maximum(count, 1), 0)
-        variance, anywhere = scatter / np.maximum(count - 1, 1), self._shares(in_all > 0)
+        variance, anywhere = (
+            scatter / np.maximum(count - 1, 1),
+            self._shares(self.count.any(axis=0)),
+        )
         for (row, column), halves in sums.items():
             top, left = self._tops[row], self._lefts[column]
             local = slice(top, top + size), slice(left, left + size)
             yield PatchData(
                 moved(local, *self._corner),
                 halves,
-                aligned[row, column],
+                aligned[row, column, order],
                 variance[local],
                 float(anywhere[row, column]),
             )
+
+
+def _batches(count: int) -> Iterator[tuple[int, Array]]:
+    """Yield the frames that are read together, after the half of the burst that they belong to."""
+    runs = np.array_split(np.arange(count), 2 * ceil(count / (2 * _RUN)))
+    for half in range(2):
+        indices = np.concatenate(runs[half::2])
+        for batch in np.array_split(indices, ceil(len(indices) / _IN_HAND)):
+            yield half, batch
+
+
+@kernel
+def _add_departure(frame: Array, reference: Array, total: Array, count: Array) -> Array:
+    """Turn a frame into its departure, add that to the sums, and return where it was seen.
+
+    A thin gap takes the mean of the box around it: unbridged, a dead row would leave stripes in
+    the mean. In a wide one the departure is zero.
+    """
+    rows, columns = frame.shape
+    seen, gaps = np.empty(frame.shape, np.bool_), np.zeros(rows, np.int32)
+    for y in range(rows):
+        line, usual, is_seen, missing = frame[y], reference[y], seen[y], 0
+        for x in range(columns):
+            value = line[x] - usual[x]
+            is_seen[x] = value == value
+            line[x] = value if value == value else np.float32(0)
+            missing += value != value
+        gaps[y] = missing
+    bridged = seen.copy()
+    for y in range(rows):
+        for x in range(columns if gaps[y] else 0):
+            if not seen[y, x]:
+                around, number = _sum_around(frame, seen, y, x)
+                if 2 * number > _THIN**2:
+                    frame[y, x], bridged[y, x] = around / number, True
+        for x in range(columns):
+            total[y, x] += frame[y, x]
+            count[y, x] += np.float32(bridged[y, x])
+    return bridged
+
+
+@kernel
+def _sum_around(image: Array, seen: Array, y: int, x: int) -> tuple[float, int]:
+    """Return the sum and the number of the pixels seen in a box, which is mirrored at the edges."""
+    rows, columns = image.shape
+    total, number = 0.0, 0
+    for i in range(y - _THIN // 2, y + _THIN // 2 + 1):
+        row = max(min(max(i, -1 - i), 2 * rows - 1 - i, rows - 1), 0)
+        for j in range(x - _THIN // 2, x + _THIN // 2 + 1):
+            column = max(min(max(j, -1 - j), 2 * columns - 1 - j, columns - 1), 0)
+            if seen[row, column]:
+                total, number = total + image[row, column], number + 1
+    return total, number

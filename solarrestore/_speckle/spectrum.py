@@ -1,10 +1,13 @@
 """The part of a patch's spectrum that is reconstructed, as one flat run of frequencies."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import fft
 
 from solarrestore._kernels.fourier import Rings
 from solarrestore._kernels.frames import Array
+from solarrestore._kernels.jit import kernel
 from solarrestore._kernels.tiling import taper
 
 # The bispectrum's second frequency v reaches so many samples. Three leave a few percent more
@@ -38,25 +41,22 @@ class PatchSpectrum:
         # The root of a Hann window is applied before and after, which leaks least for its width.
         self.window = np.sqrt(taper(size, size / 2))
 
-        self._is_mirrored = columns % size > size // 2
-        sign = np.where(self._is_mirrored, -1, 1)
-        self._columns = min(extent, size // 2) + 1
-        self._source = (sign * columns % size) * size + sign * rows % size
+        # Patches are so small, and so few of their frequencies are wanted, that a product with
+        # the windowed waves is faster than a fast transform.
+        angles = 2 * np.pi / size * np.outer(np.arange(size), np.arange(extent + 1))
+        waves = np.exp(-1j * angles) * self.window[:, None] * np.sqrt(2 / size)
+        self._waves = waves.astype(np.complex64).view(np.float32)
 
-    def of_strip(self, images: Array, tops: Array) -> Array:
+    def of_strip(self, images: Array, tops: Array) -> Iterator[Array]:
         """Transform patches of images that are one patch wide, keeping white noise's variance.
 
-        The result has the shape (patch, image, frequency).
+        ``images`` is (row, image, column), and each patch's result is (image, frequency).
         """
-        window = self.window * np.float32(np.sqrt(2 / self.size))
-        halfway = fft.rfft(images * window)[..., : self._columns].swapaxes(1, 2)
-        parts = np.empty((len(tops), len(images), self._columns, self.size), np.complex64)
-        for part, top in zip(parts, tops, strict=True):
-            np.multiply(halfway[..., top : top + self.size], window, out=part)
-        whole = fft.fft(parts, overwrite_x=True).reshape(len(tops), len(images), -1)
-        spectra = whole.take(self._source, axis=2)
-        spectra.imag *= np.where(self._is_mirrored, -1, 1).astype(np.float32)
-        return spectra
+        rows, count, _ = images.shape
+        halfway = (images.reshape(-1, self.size) @ self._waves).reshape(rows, -1)
+        for top in tops:
+            parts = (self._waves.T @ halfway[top : top + self.size]).view(np.complex64)
+            yield _joined(parts.reshape(len(parts) // 2, 2, count, -1))
 
     def images(self, spectra: Array) -> Array:
         """Return the windowed images that have some values on the frequencies of ``order``."""
@@ -65,3 +65,25 @@ class PatchSpectrum:
         full[:, rows, columns] = spectra
         full[:, -rows[columns == 0], 0] = spectra[:, columns == 0].conj()
         return fft.irfft2(full, (self.size, self.size)) * np.float32(self.size / 2)
+
+
+@kernel
+def _joined(parts: Array) -> Array:
+    """Return flat runs of frequencies from the sums under the waves' real and imaginary parts.
+
+    ``parts`` is (row, real or imaginary, image, column), for rows and columns from zero upward.
+    """
+    extent, count, border = len(parts) - 1, parts.shape[2], OFFSET_RADIUS
+    spectra = np.empty((count, 2 * extent + 1, border + extent + 1), np.complex64)
+    for image in range(count):
+        for row in range(extent + 1):
+            even, odd = parts[row, 0, image], parts[row, 1, image]
+            above, below = spectra[image, extent + row], spectra[image, extent - row]
+            for k in range(extent + 1):
+                above[border + k] = complex(even[k].real - odd[k].imag, even[k].imag + odd[k].real)
+            for k in range(extent + 1):
+                below[border + k] = complex(even[k].real + odd[k].imag, even[k].imag - odd[k].real)
+            for k in range(1, border + 1):
+                above[border - k] = below[border + k].conjugate()
+                below[border - k] = above[border + k].conjugate()
+    return spectra.reshape(count, -1)

@@ -7,6 +7,7 @@ import numpy as np
 
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.jit import kernel
+from solarrestore._simd import accelerated, array_library
 from solarrestore._speckle.spectrum import PatchSpectrum
 
 
@@ -42,40 +43,52 @@ class Sums:
 
     def add(self, spectrum: PatchSpectrum, spectra: Array, weights: Array, seen: Array) -> None:
         """Add some frames."""
-        self.weights[:] += weights.sum(), weights @ weights, weights @ seen
-        totals = self.mean, self.power, self.phasors, self.bispectrum
-        _accumulate(spectra, weights, spectrum.center, spectrum.offsets, *totals)
+        totals = self.weights, self.mean, self.power, self.phasors
+        phasors = _accumulate(spectra, weights, seen, spectrum.center, spectrum.offsets, *totals)
+        self.bispectrum[:] += triple_sums(spectra, phasors, spectrum.offsets)
+
+
+@accelerated("bispectrum")
+def triple_sums(spectra: Array, factors: Array, offsets: Array) -> Array:
+    """Return the sums over the frames of I(u) t(v) I*(u + v), as (v, real or imaginary, u).
+
+    ``factors`` holds t by (v, frame). A sum is zero where u + v lies beyond the spectrum.
+    """
+    xp = array_library(spectra)
+    sums = []
+    for v in range(offsets.shape[0]):
+        offset = int(offsets[v])
+        far = xp.concat([spectra[:, offset:], xp.zeros_like(spectra[:, :offset])], axis=1)
+        total = factors[v, :] @ (spectra * xp.conj(far))
+        sums.append(xp.stack([xp.real(total), xp.imag(total)]))
+    return xp.stack(sums)
 
 
 @kernel
 def _accumulate(
     spectra: Array,
     weights: Array,
+    seen: Array,
     center: int,
     offsets: Array,
+    moments: Array,
     mean: Array,
     power: Array,
     phasors: Array,
-    bispectrum: Array,
-) -> None:
-    real, imaginary = spectra.real.copy(), spectra.imag.copy()
-    count = spectra.shape[1]
+) -> Array:
+    """Add to all sums but the bispectrum, and return the weighted t by (v, frame)."""
+    each = np.empty((len(offsets), len(spectra)), np.complex64)
     for frame in range(len(spectra)):
-        weight, x, y = weights[frame], real[frame], imaginary[frame]
-        for u in range(count):
-            power[u] += weight * (x[u] * x[u] + y[u] * y[u])
-        for u in range(count):
-            mean[u] += weight * spectra[frame, u]
-    # The frames are the inner loop, so that one offset's sums stay in the cache.
-    for v in range(len(offsets)):
-        offset, sum_x, sum_y = offsets[v], bispectrum[v, 0], bispectrum[v, 1]
-        for frame in range(len(spectra)):
-            low = spectra[frame, center + offset]
-            phasor = np.complex64(low * (weights[frame] / (abs(low) + 1e-30)))
-            phasors[v] += phasor
-            x, y = real[frame], imaginary[frame]
-            far_x, far_y = real[frame, offset:], imaginary[frame, offset:]
-            for u in range(count - offset):
-                a, b = x[u] * far_x[u] + y[u] * far_y[u], y[u] * far_x[u] - x[u] * far_y[u]
-                sum_x[u] += a * phasor.real - b * phasor.imag
-                sum_y[u] += a * phasor.imag + b * phasor.real
+        weight, values = weights[frame], spectra[frame]
+        moments[0] += weight
+        moments[1] += weight * weight
+        moments[2] += weight * seen[frame]
+        for u in range(len(values)):
+            x, y = values[u].real, values[u].imag
+            power[u] += weight * (x * x + y * y)
+            mean[u] += complex(weight * x, weight * y)
+        for v in range(len(offsets)):
+            low = np.complex128(values[center + offsets[v]])
+            each[v, frame] = low * (weight / (np.sqrt(low.real**2 + low.imag**2) + 1e-30))
+            phasors[v] += each[v, frame]
+    return each
