@@ -35,13 +35,14 @@ from solarrestore._kernels.frames import (
     window_shape,
 )
 from solarrestore._kernels.gaps import block_means, mean_image
-from solarrestore._kernels.threads import Workers
-from solarrestore._kernels.tiling import interpolated
+from solarrestore._kernels.threads import ONE_THREAD, Workers
+from solarrestore._kernels.tiling import blocks, interpolated
 from solarrestore._registration.resample import REACH, resample
 from solarrestore._registration.transparency import Transparency
 
 CELL = 8
 """Pixels between the nodes of a distortion field."""
+_PART = 512  # pixels a side of the parts in which coverage is sought
 
 
 @dataclass(frozen=True)
@@ -237,7 +238,7 @@ class AlignedFrames:
         return stack
 
 
-def coverage(frames: AlignedFrames, blur_radius: float) -> Array:
+def coverage(frames: AlignedFrames, blur_radius: float, workers: Workers = ONE_THREAD) -> Array:
     """Return the mask of the points of the mean geometry at which the Sun was seen.
 
     A point on a hot pixel or on dust counts as seen, because it is interpolated. Image motion can
@@ -247,11 +248,11 @@ def coverage(frames: AlignedFrames, blur_radius: float) -> Array:
     intact = replace(
         frames, registration=replace(frames.registration, defects=None, cosmic_rays=None)
     )
-    unseen = _unseen(intact, np.ones(frames.shape, bool))
+    unseen = _unseen(intact, np.ones(frames.shape, bool), workers)
     if unseen.any() and not unseen.all():
         # Frames without gaps tell what lay outside the detector from what was masked on it.
         detector = FrameView(frames.shape, 0, lambda _, at: np.zeros(window_shape(at), np.float32))
-        outside = _unseen(replace(intact, frames=detector), unseen.copy())
+        outside = _unseen(replace(intact, frames=detector), unseen.copy(), workers)
         corners, _ = ndimage.label(outside)
         for label, box in enumerate(ndimage.find_objects(corners), 1):
             around = tuple(slice(max(part.start - 1, 0), part.stop + 1) for part in box)
@@ -262,12 +263,18 @@ def coverage(frames: AlignedFrames, blur_radius: float) -> Array:
     return ~unseen
 
 
-def _unseen(frames: AlignedFrames, unseen: Array) -> Array:
+def _unseen(frames: AlignedFrames, unseen: Array, workers: Workers) -> Array:
     """Clear from the mask ``unseen``, in place, the pixels that any frame holds."""
-    for index in range(len(frames)):
-        rows, columns = (np.flatnonzero(unseen.any(axis=axis)) for axis in (1, 0))
-        if not rows.size:
-            break
-        window = slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
-        unseen[window] &= np.isnan(frames.read(index, window))
+
+    # Taken as a whole, a field with two unseen corners would be read in full from every frame.
+    def clear(part: Window) -> None:
+        for index in range(len(frames)):
+            rows, columns = (np.flatnonzero(unseen[part].any(axis=axis)) for axis in (1, 0))
+            if not rows.size:
+                break
+            window = slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
+            window = moved(window, part[0].start, part[1].start)
+            unseen[window] &= np.isnan(frames.read(index, window))
+
+    list(workers.map(clear, blocks(frames.shape, _PART)))
     return unseen

@@ -11,6 +11,7 @@ A cosmic ray is a spike in a single frame. `AlignedFrames` reads both kinds as m
 """
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage, spatial
 
 from solarrestore._kernels.frames import (
@@ -103,9 +104,18 @@ def _scene_in(frames: Frames, sample: list[int], shifts: Array, window: Window) 
 
 def _local_level(magnitude: Array) -> Array:
     """Return the typical magnitude around each pixel, unmoved by isolated large ones."""
-    level = ndimage.median_filter(block_means(magnitude, _BLOCK, least=0), 5, mode="mirror")
-    level = ndimage.maximum_filter(level, 3)
-    return level.repeat(_BLOCK, 0).repeat(_BLOCK, 1)[: len(magnitude), : magnitude.shape[1]]
+    return _in_pixels(_typical(block_means(magnitude, _BLOCK, least=0)), magnitude.shape)
+
+
+def _typical(means: Array) -> Array:
+    """Return the highest of the medians of 5 x 5 blocks, around each block and its neighbours."""
+    # Sorting is several times as fast as SciPy's median filter.
+    around = sliding_window_view(np.pad(means, 2, "reflect"), (5, 5)).reshape(*means.shape, 25)
+    return ndimage.maximum_filter(np.sort(around)[..., 25 // 2], 3)
+
+
+def _in_pixels(blocks: Array, shape: tuple[int, ...]) -> Array:
+    return blocks.repeat(_BLOCK, 1)[:, : shape[1]].repeat(_BLOCK, 0)[: shape[0]]
 
 
 def _solid(cores: Array, outlines: Array) -> Array:
@@ -119,9 +129,10 @@ def _solid(cores: Array, outlines: Array) -> Array:
 def _spikes(image: Array) -> Array:
     """Flag lone pixels far sharper than any optics could make them."""
     steps, excess = _steps(np.pad(image, 2, "reflect"))
-    if excess.max() <= _SPIKE * block_means(steps, _BLOCK, least=0).min():  # as in most frames
+    means = block_means(steps, _BLOCK, least=0)
+    if excess.max() <= _SPIKE * means.min():  # as in most small frames
         return np.zeros(image.shape, bool)
-    return excess > _SPIKE * _local_level(steps) + 1e-3
+    return excess > _in_pixels(_SPIKE * _typical(means) + 1e-3, image.shape)
 
 
 @kernel

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from solarrestore._kernels.frames import Array
+from solarrestore._kernels.threads import ONE_THREAD, Workers
 from solarrestore._optics.seeing import Seeing
 from solarrestore._optics.stray_light import StrayLight
 from solarrestore._safeguards.changes import Change, find_changes, without
@@ -24,6 +25,7 @@ def safeguarded(
     stray_light: StrayLight | None,
     least: Fallback | None = None,
     d_over_r0: float = 0.0,
+    workers: Workers = ONE_THREAD,
 ) -> tuple[Array, Fallback | None]:
     """Return the final image, and where that is the plain stack. Both come with stray light.
 
@@ -35,6 +37,7 @@ def safeguarded(
         stack = replace(stack, mean=stray_light.removed_from(stack.mean))
     # The error is taken at the seeing's limit, beyond which it hardly grows.
     error = seeing.gain_error(np.array([min(0.5 / seeing.blur_radius, seeing.cutoff / 2)]))
-    image = with_dark_sky(image, stack.mean, seeing.blur_radius, float(np.nan_to_num(error[0])))
-    fallback = fallback_for(image, stack, seeing.cutoff, d_over_r0, least)
+    gain_error = float(np.nan_to_num(error[0]))
+    image = with_dark_sky(image, stack.mean, seeing.blur_radius, gain_error, workers)
+    fallback = fallback_for(image, stack, seeing.cutoff, d_over_r0, least, workers)
     return fallback.blend(image, stack.mean) if fallback else image, fallback

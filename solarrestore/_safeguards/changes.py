@@ -28,8 +28,9 @@ from solarrestore._kernels.frames import (
     relative,
     whole,
 )
-from solarrestore._kernels.gaps import block_means, filled, mean_image
+from solarrestore._kernels.gaps import block_means, filled, mean_image, ratio, sum_and_count
 from solarrestore._kernels.memory import gathered
+from solarrestore._kernels.strips import for_strips
 from solarrestore._kernels.threads import Workers
 from solarrestore._registration import AlignedFrames, Registration
 
@@ -68,14 +69,28 @@ def find_changes(frames: AlignedFrames, blur_radius: float, workers: Workers) ->
     def smoothed(images: Array, factor: float = 1) -> Array:
         return ndimage.gaussian_filter(images, factor * width / cell, axes=(-2, -1))
 
+    def average(rows: slice) -> None:
+        total, count = sum_and_count(departures[:, rows])
+        mean[rows], is_seen[rows] = ratio(total, count), count == len(runs)
+
+    def depart(image: Array) -> None:
+        image -= mean
+        image[np.isnan(image)] = 0
+        image[...] = smoothed(image)
+
+    def measure(rows: slice) -> None:
+        variance[rows] = mean_image(image**2 for image in departures[:, rows])
+
     # The thumbnails of a large field take hundreds of megabytes, so they become the departures.
     departures = gathered(workers.map(thumbnail, runs), len(runs))
-    mean, is_seen = filled(mean_image(departures)), ~np.isnan(departures.sum(axis=0))
-    for image in departures:
-        image[...] = smoothed(np.nan_to_num(image - mean))
-    mean = smoothed(mean)
-    structure = smoothed(mean**2, 2) - smoothed(mean, 2) ** 2
-    variance = _mean_square(departures)
+    mean, variance = np.empty((2, *departures.shape[1:]), np.float32)
+    is_seen = np.empty(mean.shape, bool)
+    for_strips(average, mean.shape, workers)
+    mean = filled(mean)
+    list(workers.map(depart, list(departures)))
+    for_strips(measure, mean.shape, workers)
+    scene = smoothed(mean)
+    structure = smoothed(scene**2, 2) - smoothed(scene, 2) ** 2
     most = _MOST_SHARE * (structure + _FLAT * structure.mean()) + _OVER_USUAL * np.median(variance)
     # Along the field's edge, the smoothing sees only one side of a feature that moves.
     seen = ndimage.gaussian_filter(1.0 * is_seen, 2, mode="constant")
@@ -90,14 +105,10 @@ def find_changes(frames: AlignedFrames, blur_radius: float, workers: Workers) ->
         share = np.minimum(2 * smoothed(1.0 * (places == places[peak]), 0.5), 1)
         for image, factor in zip(departures, curve, strict=True):
             image -= factor * pattern * share
-        variance = _mean_square(departures)
+        for_strips(measure, mean.shape, workers)
         in_frames = np.repeat(curve, list(map(len, runs)))
         changes.append(_measured(frames, changes, in_frames - in_frames.mean(), share, cell))
     return changes
-
-
-def _mean_square(images: Array) -> Array:
-    return mean_image(image**2 for image in images)
 
 
 def _measured(

@@ -14,12 +14,15 @@ A corona or stray light looks like a halo that was left. So the e_i fall below z
 the model may be wrong. Last, any ringing below the sky is filled with light from the limb.
 """
 
-import numpy as np
-from scipy import fft, ndimage, optimize
+from functools import partial
 
-from solarrestore._kernels.fourier import cosine_frequencies
+import numpy as np
+from scipy import ndimage, optimize
+
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.gaps import block_means, filled, robust_spread
+from solarrestore._kernels.strips import cosine_modes, from_modes
+from solarrestore._kernels.threads import ONE_THREAD, Workers
 
 _WIDTHS = 6  # Gaussians; each is about twice as wide as the last
 # Over this range of the darkest level over the disc's, a sky gives way to an umbra or a filament.
@@ -33,7 +36,9 @@ _MOST_PIXELS, _ROUNDS = 20_000, 8  # of the fit
 _RIDGE = 0.02  # of the disc's brightness; a smaller pattern in the sky does not fix its e_i
 
 
-def with_dark_sky(image: Array, stack: Array, blur_radius: float, gain_error: float) -> Array:
+def with_dark_sky(
+    image: Array, stack: Array, blur_radius: float, gain_error: float, workers: Workers = ONE_THREAD
+) -> Array:
     """Return an image with the halo that its sky shows; without a sky, the image itself.
 
     ``stack`` is the frames' mean in the same unit. ``gain_error`` is the relative error that the
@@ -54,15 +59,19 @@ def with_dark_sky(image: Array, stack: Array, blur_radius: float, gain_error: fl
         return image
     places = np.flatnonzero(faint & inner)
     places = places[:: -(-len(places) // _MOST_PIXELS)]
-    modes, frequency = fft.dctn(scene), cosine_frequencies(scene.shape)
+    modes = cosine_modes([scene], workers)
     widths = np.geomspace(max(blur_radius / 2, 1), max(scene.shape) / 2, _WIDTHS).tolist()
 
-    def halo(width: float) -> Array:
+    def halo(width: float, frequency: Array) -> Array:
         return np.exp(-2 * (np.pi * width * frequency) ** 2) - 1
 
-    patterns = np.array([fft.idctn(modes * halo(width)).take(places) for width in widths])
+    def all_halos(frequency: Array) -> Array:
+        halos = (float(e) * halo(w, frequency) for e, w in zip(shares, widths, strict=True))
+        return np.asarray(sum(halos))
+
+    patterns = np.array([from_modes(modes, partial(halo, w), workers).take(places) for w in widths])
     shares, level, noise = _fitted(scene.take(places), patterns, darkest, gain_error)
-    scene += fft.idctn(modes * sum(float(e) * halo(w) for e, w in zip(shares, widths, strict=True)))
+    scene += from_modes(modes, all_halos, workers)[0]
     scene = _without_ringing(scene, sky, level - noise, blur_radius)
     return image + trust * (step * scene.astype(float) - image)
 

@@ -13,16 +13,18 @@ If the unsupported variance is an error, O is truer than S as long as that is un
 <(O - S)**2>. Beyond that, the image fades into the stack.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 
-from solarrestore._kernels.fourier import cosine_frequencies
 from solarrestore._kernels.frames import Array, spread_sample, whole
 from solarrestore._kernels.gaps import block_means, filled, ratio, sum_and_count
-from solarrestore._kernels.threads import Workers
+from solarrestore._kernels.strips import cosine_modes, for_strips, from_modes
+from solarrestore._kernels.threads import ONE_THREAD, Workers
 from solarrestore._kernels.tiling import interpolated
 from solarrestore._registration import AlignedFrames, Registration
 
@@ -63,14 +65,22 @@ class Stack:
             for half in halves
         ]
         totals, counts = map(np.array, zip(*sums, strict=True))
-        return cls.from_sums(totals, counts, frames.registration)
+        return cls.from_sums(totals, counts, frames.registration, workers)
 
     @classmethod
-    def from_sums(cls, totals: Array, counts: Array, registration: Registration) -> Self:
+    def from_sums(
+        cls, totals: Array, counts: Array, registration: Registration, workers: Workers
+    ) -> Self:
         """Take each half's sum of normalised frames, and its number of them at each pixel."""
-        early, late = ratio(totals, counts)
-        mean = registration.restored_units(ratio(totals.sum(axis=0), counts.sum(axis=0)))
-        difference = np.nan_to_num(early - late) * (float(registration.gains.mean()) / 2)
+        mean, difference = np.empty(totals.shape[1:]), np.empty_like(totals[0])
+
+        def divide(rows: slice) -> None:
+            total, count = totals[:, rows], counts[:, rows]
+            early, late = ratio(total, count)
+            mean[rows] = registration.restored_units(ratio(total.sum(axis=0), count.sum(axis=0)))
+            difference[rows] = np.nan_to_num(early - late) * (float(registration.gains.mean()) / 2)
+
+        for_strips(divide, mean.shape, workers)
         return cls(mean, difference, len(registration.indices))
 
 
@@ -106,34 +116,46 @@ def fallback_for(
     cutoff: float,
     d_over_r0: float = 0.0,
     least: Fallback | None = None,
+    workers: Workers = ONE_THREAD,
 ) -> Fallback | None:
     """Return where an image must give way to its stack, at ``least`` where another one does."""
     cutoff, seen = min(cutoff, 0.5), ~np.isnan(image + stack.mean)
-    if not seen.any() or not (unit := float(stack.mean[seen].std())):
+    values = stack.mean[seen]
+    if not values.size or not (unit := float(values.std())):
         return None
-    width, level = max(_WINDOW / cutoff, _LEAST_WINDOW) / CELL, stack.mean[seen].mean()
+    width, level = max(_WINDOW / cutoff, _LEAST_WINDOW) / CELL, values.mean()
+    restored, mean, difference = (np.empty(image.shape, np.float32) for _ in range(3))
 
-    def local(values: Array) -> Array:
-        return ndimage.gaussian_filter(block_means(values * seen, CELL, least=0), width)
+    def normalise(rows: slice) -> None:
+        for part, out in (image, restored), (stack.mean, mean):
+            out[rows] = np.where(seen[rows], (part[rows] - level) / unit, np.nan)
+        difference[rows] = stack.difference[rows] / unit
 
-    restored, mean = (
-        filled(np.where(seen, (part - level) / unit, np.nan).astype(np.float32))
-        for part in (image, stack.mean)
-    )
-    spectra = [fft.dctn(x) for x in (restored, mean, (stack.difference / unit).astype(np.float32))]
-    octave = np.log2(np.maximum(cosine_frequencies(image.shape), 1e-9) / np.float32(cutoff))
-    unsupported, plain_powers, scatters = [], [], []
-    for middle in np.log2(_OCTAVES).tolist():
-        # The squares of these windows add up to 1.
-        window = np.cos(np.float32(np.pi / 2) * np.clip(octave - middle, -1, 1))
-        sharp, plain, apart = (fft.idctn(modes * window) for modes in spectra)
-        power = local(sharp**2)
-        plain_powers.append(local(plain**2) + 1e-20)
-        scatters.append(local(apart**2))
-        likeness = local(sharp * plain) / np.sqrt(power * plain_powers[-1] + 1e-30)
-        agreement = np.maximum(1 - scatters[-1] / plain_powers[-1], 0)
-        unsupported.append(power * (1 - np.maximum(likeness, 0) * np.sqrt(agreement)))
-    share = np.sum(unsupported, axis=0) / (local((restored - mean) ** 2) + _NEGLIGIBLE**2)
+    def local(term: Callable[..., Array], *images: Array) -> Array:
+        cells = np.empty([-(-n // CELL) for n in image.shape], np.float32)
+
+        def average(rows: slice) -> None:
+            means = block_means(term(*(x[rows] for x in images)) * seen[rows], CELL, least=0)
+            cells[rows.start // CELL :][: len(means)] = means
+
+        for_strips(average, image.shape, workers)
+        return ndimage.gaussian_filter(cells, width)
+
+    def in_octave(middle: float) -> Sequence[Array]:
+        """Return the unsupported variance, the stack's power and its halves' scatter."""
+        sharp, plain, apart = from_modes(modes, partial(_octave, middle * cutoff), workers)
+        power, plain_power, scatter = (local(np.square, x) for x in (sharp, plain, apart))
+        plain_power += 1e-20
+        likeness = local(np.multiply, sharp, plain) / np.sqrt(power * plain_power + 1e-30)
+        agreement = np.maximum(1 - scatter / plain_power, 0)
+        return power * (1 - np.maximum(likeness, 0) * np.sqrt(agreement)), plain_power, scatter
+
+    for_strips(normalise, image.shape, workers)
+    restored, mean = workers.map(filled, [restored, mean])
+    modes = cosine_modes([restored, mean, difference], workers)
+    unsupported, plain_powers, scatters = zip(*map(in_octave, _OCTAVES), strict=True)
+    departure = local(lambda sharp, plain: (sharp - plain) ** 2, restored, mean)
+    share = np.sum(unsupported, axis=0) / (departure + _NEGLIGIBLE**2)
     few = _FEW_FRAMES + (d_over_r0 / _SPECKLED) ** 2
     weights = np.interp(share * stack.count / (stack.count + few), _FADING, [0, 1])
     # Smoothing leaves the blend no steeper than the window.
@@ -148,3 +170,9 @@ def fallback_for(
         return None
     structure = np.sum(plain_powers, axis=0, dtype=float)
     return Fallback(weights, float(np.average(weights, weights=structure)), has_changed, restored)
+
+
+def _octave(middle: float, frequency: Array) -> Array:
+    """Return the window of an octave. The squares of neighbouring ones add up to 1."""
+    distance = np.log2(np.maximum(frequency, 1e-9) / np.float32(middle))
+    return np.cos(np.float32(np.pi / 2) * np.clip(distance, -1, 1))

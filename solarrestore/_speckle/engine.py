@@ -1,17 +1,16 @@
 """Runs over the blocks of the field, and joins their patches into one image."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 from math import ceil
 
 import numpy as np
-from scipy import fft
 
-from solarrestore._kernels.fourier import cosine_frequencies
 from solarrestore._kernels.frames import Array, Window, clipped, relative, window_shape
-from solarrestore._kernels.gaps import filled, ratio
+from solarrestore._kernels.gaps import filled, mean_image, ratio
 from solarrestore._kernels.memory import keep_freed_memory
+from solarrestore._kernels.strips import cosine_filtered, for_strips
 from solarrestore._kernels.threads import Workers
 from solarrestore._optics.speckle import high_pass
 from solarrestore._registration import AlignedFrames
@@ -49,10 +48,9 @@ class Reconstruction:
 def reconstruct(frames: AlignedFrames, plan: SpecklePlan, workers: Workers) -> Reconstruction:
     """Sum and solve every patch."""
     keep_freed_memory()
-    reference = filled(frames.rough_mean(len(frames), workers))
-    frequency = cosine_frequencies(plan.shape)
-    whitening = plan.whitening(frequency)
-    whitened = np.pad(fft.idctn(fft.dctn(reference) * whitening), plan.spectrum.size, "symmetric")
+    reference = _rough_mean(frames, workers)
+    (whitened,) = cosine_filtered([reference], plan.whitening, workers)
+    whitened = np.pad(whitened, plan.spectrum.size, "symmetric")
     solver = PatchSolver(plan, float(frames.registration.gains.mean()))
     taper = np.outer(plan.spectrum.window, plan.spectrum.window)
 
@@ -71,23 +69,32 @@ def reconstruct(frames: AlignedFrames, plan: SpecklePlan, workers: Workers) -> R
         return block.window, sums, patch_powers
 
     totals, patch_powers = np.zeros((7, *plan.shape), np.float32), []
-    workers = workers.within_memory(2 * _MEMORY)  # the frames in hand take as much as the sums
-    for window, sums, patches in workers.spread(solve, _blocks(plan), "Restoring"):
+    fitting = workers.within_memory(2 * _MEMORY)  # the frames in hand take as much as the sums
+    for window, sums, patches in fitting.spread(solve, _blocks(plan), "Restoring"):
         totals[:, *window] += sums
         patch_powers += patches
-    (lacking, difference, weight), departures, counts = np.split(totals, [3, 5])
-    stack = Stack.from_sums(departures + reference * counts, counts, frames.registration)
-    mean = reference + ratio(departures.sum(axis=0), counts.sum(axis=0))
-    mean = _continued(filled(mean), plan.apparent.blur_radius)
-    # The high pass is undone only where it left enough; below, the mean frame lacks nothing.
-    varying = high_pass(frequency, plan.seeing_limit)
-    gain = varying**2 * (3 - 2 * varying) / np.maximum(whitening, 1e-20)
+    parts, (weight,), halves, counts = np.split(totals, [2, 3, 5])
+    mean = np.empty_like(reference)
+
+    def average(rows: slice) -> None:
+        departures, count = halves[:, rows], counts[:, rows]
+        mean[rows] = reference[rows] + ratio(departures.sum(axis=0), count.sum(axis=0))
+        halves[:, rows] += reference[rows] * count
+        parts[:, rows] /= weight[rows]
+
+    def unwhitening(frequency: Array) -> Array:
+        # The high pass is undone only where it left enough; below, the mean frame lacks nothing.
+        varying = high_pass(frequency, plan.seeing_limit)
+        return varying**2 * (3 - 2 * varying) / np.maximum(plan.whitening(frequency), 1e-20)
+
+    for_strips(average, plan.shape, workers)
+    stack = Stack.from_sums(halves, counts, frames.registration, workers)
     lacking, difference = (
-        np.pad(fft.idctn(fft.dctn(part / weight) * gain), MARGIN, "symmetric")
-        for part in (lacking, difference)
+        np.pad(part, MARGIN, "symmetric")
+        for part in cosine_filtered(list(parts), unwhitening, workers)
     )
     return Reconstruction(
-        mean + lacking,
+        _continued(filled(mean), plan.apparent.blur_radius) + lacking,
         difference,
         stack,
         np.array(
@@ -95,6 +102,18 @@ def reconstruct(frames: AlignedFrames, plan: SpecklePlan, workers: Workers) -> R
         ),
         [powers for _, powers in patch_powers],
     )
+
+
+def _rough_mean(frames: AlignedFrames, workers: Workers) -> Array:
+    """Return the mean of the frames, moved by whole pixels, without gaps."""
+    moved, mean = replace(frames, interpolate=False), np.empty(frames.shape, np.float32)
+
+    def average(rows: slice) -> None:
+        window = rows, slice(0, frames.shape[1])
+        mean[rows] = mean_image(moved.read(index, window) for index in range(len(frames)))
+
+    for_strips(average, frames.shape, workers)
+    return filled(mean)
 
 
 def _continued(image: Array, blur_radius: float) -> Array:
@@ -105,12 +124,12 @@ def _continued(image: Array, blur_radius: float) -> Array:
     """
     outward = np.arange(1, MARGIN + 1, dtype=np.float32)[:, None]
     fading = np.exp(-outward / np.float32(2 * blur_radius))  # a slope lasts for a seeing disc
-    for _ in range(2):
-        wide = np.pad(image, ((MARGIN, MARGIN), (0, 0)), "reflect")
-        for outside, edge in (wide[MARGIN - 1 :: -1], image[0]), (wide[-MARGIN:], image[-1]):
+    wide = np.pad(image, MARGIN, "reflect")
+    for view in wide, wide.T:
+        before, after = view[MARGIN - 1 :: -1], view[-MARGIN:]
+        for outside, edge in (before, view[MARGIN]), (after, view[-MARGIN - 1]):
             outside += 2 * fading * (edge - outside)
-        image = wide.T
-    return image
+    return wide
 
 
 def _mirrored_inward(images: Array, inside: Window) -> Array:

@@ -241,10 +241,12 @@ class SpeckleReconstructor(OpticalRestorer[SpeckleResult]):
         independent = len(frames) / plan.correlation_time
         gain_error = partial(calibration.gain_error, independent)
         error = ContrastError.of(image, gain_error, lost, OF_SPECKLE)
-        seen = coverage(frames, calibration.theory.seeing.blur_radius)
-        image = np.where(seen, frames.registration.restored_units(image), np.nan)
+        seen = coverage(frames, calibration.theory.seeing.blur_radius, self._workers)
+        image = frames.registration.restored_units(image)
+        image[~seen] = np.nan
         seeing, stray = calibration.theory.seeing, plan.settings.stray_light
-        return *safeguarded(image, reconstruction.stack, seeing, stray), calibration, error
+        safe = safeguarded(image, reconstruction.stack, seeing, stray, workers=self._workers)
+        return *safe, calibration, error
 
 
 def _doubt(plan: SpecklePlan, found: Calibration, error: ContrastError) -> str:

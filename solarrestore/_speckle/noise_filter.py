@@ -8,13 +8,13 @@ number of wavefronts and the errors of the phases alike.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
-from scipy import fft
 
 from solarrestore._imaging.frames import PatchFrames, with_margins
-from solarrestore._kernels.fourier import cosine_frequencies
 from solarrestore._kernels.frames import Array, Window, cut_out, moved, relative
+from solarrestore._kernels.strips import cosine_filtered
 from solarrestore._kernels.threads import Workers
 from solarrestore._kernels.tiling import Mosaic
 from solarrestore._optics.otfs import Nodes
@@ -47,11 +47,10 @@ def filtered(
         return blur(frequency) / transfer(np.minimum(frequency, reach), None)
 
     steps = np.linspace(0, reach, 2048)  # a table, as the field has millions of frequencies
-    gains = np.interp(cosine_frequencies(reconstruction.image.shape), steps, gain(steps)).astype(
-        np.float32
-    )
-    image, error = (
-        fft.idctn(fft.dctn(x) * gains) for x in (reconstruction.image, reconstruction.difference)
+    image, error = cosine_filtered(
+        [reconstruction.image, reconstruction.difference],
+        partial(np.interp, xp=steps, fp=gain(steps)),
+        workers,
     )
     unseen = np.pad(reconstruction.unseen, MARGIN, "symmetric")
     image[unseen], error[unseen] = np.nan, 0

@@ -61,14 +61,14 @@ def observe(shape=256, n_frames=16, sunspot=True, seed=0, **options):
     return frames[:, 48:-48, 48:-48].copy(), scene[48:-48, 48:-48]
 
 
-def periodic_burst(shape, n_frames, overlap=64, seed=0, **options):
+def periodic_burst(shape, n_frames, overlap=64, seed=0, sampling=SAMPLING, **options):
     """Return frames that tile a larger field without seams, which no seeing could explain.
 
     The scene is periodic, and the blur at one edge fades into that at the other.
     """
     scene = simulate.scene([n // 2 for n in shape], sunspot=True, random_state=0)
     scene = np.pad(scene, [(48, n // 2 + overlap + 48) for n in shape], "symmetric")
-    frames = simulate.burst(scene, n_frames, sampling=SAMPLING, random_state=seed, **options)
+    frames = simulate.burst(scene, n_frames, sampling=sampling, random_state=seed, **options)
     frames, rising = frames[:, 48:-48, 48:-48], np.linspace(0, 1, overlap)
     for _ in shape:
         frames[..., :overlap] += (1 - rising) * (frames[..., -overlap:] - frames[..., :overlap])

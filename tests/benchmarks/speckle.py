@@ -1,19 +1,22 @@
 """Speckle reconstruction beside the other restorers, and on a camera's full burst (Linux only).
 
-python -m tests.benchmarks.speckle [methods] [full]
+python -m tests.benchmarks.speckle [methods] [full] [dkist]
 
-The full burst needs 1.2 GB in the folder for temporary files.
+The full burst needs 1.2 GB in the folder for temporary files, and DKIST's needs 4.5 GB.
 """
 
 import sys
+import tempfile
+from pathlib import Path
 
 import numpy as np
+from astropy.io import fits
 
 from solarrestore import LuckyStacker, SpeckleReconstructor
 
 from .. import helpers
-from .common import observe, timed, warm_up
-from .memory import full_burst
+from .common import cpu_of_children, observe, periodic_burst, timed, warm_up
+from .memory import command, full_burst, measure
 
 SKIES = {
     "D/r0 = 4": {"d_over_r0": 4, "wind": 0.01},
@@ -53,11 +56,36 @@ def full():
     full_burst("--method speckle")
 
 
+def dkist(tiles=8):
+    """Restore 80 files as DKIST's VBI takes them. They repeat a tile of 512 pixels."""
+    diameter, wavelength, pixel, r0, modes = 4, 450e-9, 0.011, 0.11, 1500
+    tile = periodic_burst(
+        (512, 512),
+        80,
+        sampling=np.degrees(wavelength / diameter) * 3600 / pixel,
+        d_over_r0=diameter / r0,
+        corrected_modes=modes,
+        distortion=1,
+    )
+    line = (
+        f"restore burst -o a.fits --method speckle --diameter {diameter}m --r0 {r0}m "
+        f"--wavelength {wavelength * 1e9:.0f}nm --pixel-scale {pixel}arcsec "
+        f"--corrected-modes {modes}"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "burst").mkdir()
+        for index, frame in enumerate((tile * 20000).astype(np.uint16)):
+            fits.writeto(Path(folder, "burst", f"{index}.fits"), np.tile(frame, (tiles, tiles)))
+        before = cpu_of_children()
+        measure(f"80 FITS files of {512 * tiles} x {512 * tiles}", folder, command(line))
+    print(f"  {cpu_of_children() - before:.0f} CPU seconds")
+
+
 def main():
     warm_up()
     timed(SpeckleReconstructor().transform, observe(96, 4, distortion=1)[0])
-    for name in sys.argv[1:] or ["methods", "full"]:
-        {"methods": methods, "full": full}[name]()
+    for name in sys.argv[1:] or ["methods", "full", "dkist"]:
+        {"methods": methods, "full": full, "dkist": dkist}[name]()
 
 
 if __name__ == "__main__":
