@@ -156,14 +156,16 @@ def _improve(
     if len(sample) * np.prod(frames.shape) <= _MOST_KEPT * meter.binning**2:
         kept = dict(zip(sample, images := list(images), strict=True))
     total, count = sum_and_count(images)
+    mean = ratio(total, count)
 
     def measure(index: int) -> Motion:
         frame = kept[index] if index in kept else read(index)
         # A frame is left out of its reference, where its own noise would hold it in place.
         if index in sample:
-            others = ratio(total - np.nan_to_num(frame), count - ~np.isnan(frame))
+            missing = np.isnan(frame)
+            others = ratio(total - np.where(missing, 0, frame), count - ~missing)
         else:
-            others = ratio(total, count)
+            others = mean
         motion = meter.measure(frame, others, destretch)
         # A frame lies farther from the mean of the others than from the mean of all, by 1 / share.
         share = 1 - (index in sample) / len(sample)
