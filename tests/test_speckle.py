@@ -67,7 +67,7 @@ def summed(spectrum, spectra, weights):
 def test_the_sums_are_those_of_the_triple_product():
     rng, spectrum = np.random.default_rng(0), PatchSpectrum(16, 0.5)
     images, weights = rng.normal(size=(3, 16, 16)).astype("f4"), np.array([1, 0.5, 2])
-    sums = summed(spectrum, next(spectrum.of_strip(images.swapaxes(0, 1), [0])), weights)
+    sums = summed(spectrum, next(spectrum.of_strip(images.swapaxes(0, 1).copy(), 0, [0])), weights)
     whole = np.fft.fft2(images * np.outer(spectrum.window, spectrum.window)) / 8
     u = spectrum.lags[:, spectrum.order]
 

@@ -35,7 +35,9 @@ _SAMPLE, _LEAST_SAMPLE = 11, 5  # the frames that are searched, and the fewest t
 _LEAST_POSITIONS = 4  # different shifts among them, for the Sun to count as having moved
 _STRIP, _CONTEXT = 256, 24  # the rows that are searched at once, and the margin around them
 _BLOCK = 8  # pixels a side of the blocks on which a typical magnitude is measured
+_AROUND = 5  # blocks a side, over which its median is taken
 _SPIKE = 4  # times the usual step between pixels, which neither noise nor optics reach
+_FAINTEST = 1e-3  # of the frames' contrast, by which a spike exceeds even a flat surrounding
 # A steady speck exceeds these multiples of its own flicker and of the usual fine detail. The first
 # pair is for its core, and the second for its outline.
 _STEADY = (12, 10), (3, 5)
@@ -104,18 +106,18 @@ def _scene_in(frames: Frames, sample: list[int], shifts: Array, window: Window) 
 
 def _local_level(magnitude: Array) -> Array:
     """Return the typical magnitude around each pixel, unmoved by isolated large ones."""
-    return _in_pixels(_typical(block_means(magnitude, _BLOCK, least=0)), magnitude.shape)
+    means = block_means(magnitude, _BLOCK, least=0)
+    level = _typical(means, np.ones(means.shape, bool)).repeat(_BLOCK, 1).repeat(_BLOCK, 0)
+    return level[: len(magnitude), : magnitude.shape[1]]
 
 
-def _typical(means: Array) -> Array:
-    """Return the highest of the medians of 5 x 5 blocks, around each block and its neighbours."""
+def _typical(means: Array, wanted: Array) -> Array:
+    """Return the highest median of the means around each ``wanted`` block or its neighbours."""
+    needed, medians = ndimage.maximum_filter(wanted, 3), np.zeros_like(means)
+    squares = sliding_window_view(np.pad(means, _AROUND // 2, "reflect"), (_AROUND, _AROUND))
     # Sorting is several times as fast as SciPy's median filter.
-    around = sliding_window_view(np.pad(means, 2, "reflect"), (5, 5)).reshape(*means.shape, 25)
-    return ndimage.maximum_filter(np.sort(around)[..., 25 // 2], 3)
-
-
-def _in_pixels(blocks: Array, shape: tuple[int, ...]) -> Array:
-    return blocks.repeat(_BLOCK, 1)[:, : shape[1]].repeat(_BLOCK, 0)[: shape[0]]
+    medians[needed] = np.sort(squares[needed].reshape(-1, _AROUND**2))[:, _AROUND**2 // 2]
+    return ndimage.maximum_filter(medians, 3)
 
 
 def _solid(cores: Array, outlines: Array) -> Array:
@@ -130,9 +132,19 @@ def _spikes(image: Array) -> Array:
     """Flag lone pixels far sharper than any optics could make them."""
     steps, excess = _steps(np.pad(image, 2, "reflect"))
     means = block_means(steps, _BLOCK, least=0)
-    if excess.max() <= _SPIKE * means.min():  # as in most small frames
-        return np.zeros(image.shape, bool)
-    return excess > _in_pixels(_SPIKE * _typical(means) + 1e-3, image.shape)
+    spikes = excess > _SPIKE * means.min() + _FAINTEST
+    if not spikes.any():  # as in most small frames
+        return spikes
+    # Few pixels stand out even against the calmest block nearby, and only those need a median.
+    rows, columns = places_of(spikes)
+    heights, blocks = excess[rows, columns], (rows // _BLOCK, columns // _BLOCK)
+    is_suspect = heights > _SPIKE * ndimage.minimum_filter(means, _AROUND)[blocks] + _FAINTEST
+    wanted = np.zeros(means.shape, bool)
+    wanted[blocks[0][is_suspect], blocks[1][is_suspect]] = True
+    if wanted.any():
+        is_suspect &= heights > _SPIKE * _typical(means, wanted)[blocks] + _FAINTEST
+    spikes[rows, columns] = is_suspect
+    return spikes
 
 
 @kernel

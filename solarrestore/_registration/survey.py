@@ -25,7 +25,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from solarrestore._kernels.frames import Array, Frames, moved, read_beyond, spread_sample, whole
+from solarrestore._kernels.frames import Array, Frames, cut_out, moved, spread_sample, whole
 from solarrestore._kernels.gaps import block_means, filled, median_image, robust_spread
 from solarrestore._kernels.memory import keep_freed_memory, scratch
 from solarrestore._kernels.threads import Workers
@@ -141,9 +141,10 @@ def _inspected(
     def inspect(index: int, known: tuple[Array, float] | None = None) -> tuple[Any, ...]:
         frame = frames.read(index, field)
         shift, likeness = known or correlator.match(correlator.features(frame), reference)
-        aligned = read_beyond(frames, index, moved(field, *np.rint(shift).astype(int).tolist()))
+        aligned = cut_out(frame, moved(field, *np.rint(shift).astype(int).tolist()))
         mean, contrast, ceiling = _statistics(frame)
-        thumbnails[index] = block_means(aligned - mean, block, least=0.9) / (contrast or 1)
+        aligned -= mean
+        thumbnails[index] = block_means(aligned, block, least=0.9) / (contrast or 1)
         return shift, likeness, mean, contrast, ceiling
 
     rows = workers.map(inspect, range(len(frames)), "Surveying")

@@ -1,7 +1,9 @@
 """Reads a block of the field from each frame in turn, and sums it into the patches there."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from math import ceil
 
 import numpy as np
@@ -14,6 +16,7 @@ from solarrestore._kernels.frames import (
     moved,
     relative,
     spread_sample,
+    whole,
     window_shape,
 )
 from solarrestore._kernels.jit import kernel
@@ -135,48 +138,56 @@ class Block:
         """
         spectrum, grid = self._plan.spectrum, (len(self._tops), len(self._lefts))
         size, order = spectrum.size, spectrum.order
-        sums = {at: (Sums.empty(spectrum), Sums.empty(spectrum)) for at in np.ndindex(grid)}
+        sums: list[dict[tuple[int, int], Sums]] = [
+            defaultdict(partial(Sums.empty, spectrum)) for _ in range(2)
+        ]
         aligned = np.zeros((*grid, len(spectrum.radius)), np.complex64)
         weight = np.zeros(len(spectrum.radius))
         weight[order] = alignment_weight(spectrum.radius[order], self._plan.seeing_limit)
-        strips = [np.s_[..., left : left + size] for left in self._lefts]
-        references = [
-            list(spectrum.of_strip(self._whitened[:, None][strip], self._tops)) for strip in strips
-        ]
+        whitened = np.ascontiguousarray(self._whitened[:, None])
+        batches = list(_batches(len(frames)))
 
-        for half, batch in _batches(len(frames)):
+        for number, (half, batch) in enumerate(batches, 1):
             white, seen = self._read(frames, batch)
             weights = seen**_COVERAGE_POWER + np.float32(1e-12)
             leftover = frames.leftover_shifts[batch]
             ramps = None
             if leftover.any():
                 ramps = np.exp(2j * np.pi / size * leftover @ spectrum.lags).astype(np.complex64)
-            for column, strip in enumerate(strips):
-                for row, spectra in enumerate(spectrum.of_strip(white[strip], self._tops)):
-                    at, (reference,) = (row, column), references[column][row]
+            is_last = number == len(batches)
+            if is_last:
+                variance, anywhere = self._variance(), self._shares(self.count.any(axis=0))
+            for column, left in enumerate(self._lefts):
+                strips = (spectrum.of_strip(x, left, self._tops) for x in (white, whitened))
+                for row, (spectra, (reference,)) in enumerate(zip(*strips, strict=True)):
+                    at = row, column
                     if ramps is not None:
                         spectra *= ramps
-                    sums[at][half].add(spectrum, spectra, weights[at], seen[at])
+                    sums[half][at].add(spectrum, spectra, weights[at], seen[at])
                     aligned[at] += aligned_sum(
                         spectra, weights[at], reference, weight, spectrum.lags
                     )
+                    if is_last:  # handing on a patch at once frees its sums
+                        local = moved(whole((size, size)), self._tops[row], left)
+                        yield PatchData(
+                            moved(local, *self._corner),
+                            (sums[0].pop(at), sums[1].pop(at)),
+                            aligned[at][order],
+                            variance[local],
+                            float(anywhere[at]),
+                        )
+            del white, strips  # or the next batch would be read beside this one
 
-        count, noise_sum, noise_squares = self._noise
-        scatter = np.maximum(noise_squares - noise_sum**2 / np.maximum(count, 1), 0)
-        variance, anywhere = (
-            scatter / np.maximum(count - 1, 1),
-            self._shares(self.count.any(axis=0)),
-        )
-        for (row, column), halves in sums.items():
-            top, left = self._tops[row], self._lefts[column]
-            local = slice(top, top + size), slice(left, left + size)
-            yield PatchData(
-                moved(local, *self._corner),
-                halves,
-                aligned[row, column, order],
-                variance[local],
-                float(anywhere[row, column]),
-            )
+    def _variance(self) -> Array:
+        """Return the noise's variance at each pixel."""
+        count, total, squares = self._noise
+        scatter = np.maximum(squares - total**2 / np.maximum(count, 1), 0)
+        return scatter / np.maximum(count - 1, 1)
+
+
+def halves_held(count: int) -> int:
+    """Return how many `Sums` a block holds for each patch, in a burst of so many frames."""
+    return 1 if len(list(_batches(count))) == 2 else 2
 
 
 def _batches(count: int) -> Iterator[tuple[int, Array]]:

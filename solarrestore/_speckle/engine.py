@@ -15,14 +15,17 @@ from solarrestore._kernels.threads import Workers
 from solarrestore._optics.speckle import high_pass
 from solarrestore._registration import AlignedFrames
 from solarrestore._safeguards import Stack
-from solarrestore._speckle.block import Block
+from solarrestore._speckle.block import Block, halves_held
 from solarrestore._speckle.patch import PatchSolver, RingPowers
 from solarrestore._speckle.plan import SpecklePlan
 
 MARGIN = 48  # pixels that are added around the field, which hold most of the seeing's wings
 # Blocks overlap by most of a patch, so large ones are read faster; their sums must fit in so many
 # bytes, and their frames in so many pixels a side.
-_MEMORY, _LARGEST_BLOCK = 1.5e8, 600
+_MEMORY, _LARGEST_BLOCK = 2.5e8, 700
+# A field is still cut into so many blocks along each axis, to occupy the threads, as long as that
+# leaves each so many patches along it.
+_LEAST_BLOCKS, _LEAST_PATCHES = 4, 10
 
 
 @dataclass(frozen=True)
@@ -69,8 +72,8 @@ def reconstruct(frames: AlignedFrames, plan: SpecklePlan, workers: Workers) -> R
         return block.window, sums, patch_powers
 
     totals, patch_powers = np.zeros((7, *plan.shape), np.float32), []
-    fitting = workers.within_memory(2 * _MEMORY)  # the frames in hand take as much as the sums
-    for window, sums, patches in fitting.spread(solve, _blocks(plan), "Restoring"):
+    fitting = workers.within_memory(2 * _MEMORY)  # the frames in hand take less than the sums
+    for window, sums, patches in fitting.spread(solve, _blocks(plan, len(frames)), "Restoring"):
         totals[:, *window] += sums
         patch_powers += patches
     parts, (weight,), halves, counts = np.split(totals, [2, 3, 5])
@@ -147,14 +150,16 @@ def _mirrored_inward(images: Array, inside: Window) -> Array:
     return images
 
 
-def _blocks(plan: SpecklePlan) -> list[tuple[Array, Array]]:
+def _blocks(plan: SpecklePlan, n_frames: int) -> list[tuple[Array, Array]]:
     """Return the tops and the lefts of each block's patches."""
     spectrum, starts = plan.spectrum, [plan.starts(axis) for axis in (0, 1)]
-    each = 2 * 8 * len(spectrum.offsets) * len(spectrum.radius)  # two halves of complex sums
+    each = halves_held(n_frames) * 8 * len(spectrum.offsets) * len(spectrum.radius)  # complex sums
     most = max(int(np.sqrt(_MEMORY / each)), 1)
-    counts = (
-        min(max(ceil(len(along) / most), ceil(n / _LARGEST_BLOCK)), len(along))
-        for along, n in zip(starts, plan.shape, strict=True)
-    )
+
+    def count(patches: int, pixels: int) -> int:
+        for_memory = max(ceil(patches / most), ceil(pixels / _LARGEST_BLOCK))
+        return min(max(for_memory, min(_LEAST_BLOCKS, patches // _LEAST_PATCHES)), patches)
+
+    counts = map(count, map(len, starts), plan.shape)
     tops, lefts = (np.array_split(along, n) for along, n in zip(starts, counts, strict=True))
     return list(product(tops, lefts))

@@ -42,9 +42,7 @@ class PatchSolver:
         self._profile = ((given * plan.whitening(spectrum.radius)) ** 2).astype(np.float32)
         # The noise's variance under the window, transformed, is its covariance between frequencies.
         lags = np.r_[0, spectrum.offsets] + spectrum.center
-        waves = np.exp(
-            2j * np.pi / spectrum.size * spectrum.lags[:, lags, None] * np.arange(spectrum.size)
-        )
+        waves = np.exp(2j * np.pi / spectrum.size * spectrum.lags[:, lags, None] * spectrum.pixels)
         self._waves = (waves * spectrum.window**2 * 2 / spectrum.size).astype(np.complex64)
 
     def __call__(self, patch: PatchData) -> tuple[Array, RingPowers]:

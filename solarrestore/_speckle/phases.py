@@ -88,9 +88,15 @@ def _solve(
         for u in order:
             x, y = anchors[u].real, anchors[u].imag
             for v in range(len(offsets)):
-                above, below = phasors[u + offsets[v]], phasors[u - offsets[v]]
-                a, b = links[v, 0, u], links[v, 1, u]
-                c, d = links[v, 0, u - offsets[v]], links[v, 1, u - offsets[v]]
+                # Unsigned indices spare each look-up the test for a negative one.
+                here, outer, inner = (
+                    np.uint64(u),
+                    np.uint64(u + offsets[v]),
+                    np.uint64(u - offsets[v]),
+                )
+                above, below = phasors[outer], phasors[inner]
+                a, b = links[v, 0, here], links[v, 1, here]
+                c, d = links[v, 0, inner], links[v, 1, inner]
                 x += (a * above.real - b * above.imag) + (c * below.real + d * below.imag)
                 y += (a * above.imag + b * above.real) + (c * below.imag - d * below.real)
             phasors[u] = complex(x, y) / (np.sqrt(x * x + y * y) + 1e-30)

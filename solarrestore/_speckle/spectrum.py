@@ -1,4 +1,13 @@
-"""The part of a patch's spectrum that is reconstructed, as one flat run of frequencies."""
+"""The part of a patch's spectrum that is reconstructed, as one flat run of frequencies.
+
+With the window w, and pixels p counted from the middle of a patch of n pixels a side,
+
+    I(u) = 2 / n sum_p w(p) image(p) exp(-2 pi i u . p / n).
+
+Patches are so small, and so few u are wanted, that products with a matrix of waves are faster than
+a fast transform. The window is symmetric, so an image's even part needs only the cosines and its
+odd part only the sines, which halves that work.
+"""
 
 from collections.abc import Iterator
 
@@ -21,7 +30,7 @@ class PatchSpectrum:
     In the flat run, adding a frequency is adding a constant to the index, so the loops over it
     vectorise. ``offsets`` are those constants for half of the v, and ``center`` is frequency zero.
     ``order`` lists the frequencies within reach by their size, and ``mirrors`` gives the index of
-    each one's negative, or -1 if that is not held.
+    each one's negative, or -1 if that is not held. ``pixels`` holds the p along an axis.
     """
 
     def __init__(self, size: int, reach: float) -> None:
@@ -41,49 +50,90 @@ class PatchSpectrum:
         # The root of a Hann window is applied before and after, which leaks least for its width.
         self.window = np.sqrt(taper(size, size / 2))
 
-        # Patches are so small, and so few of their frequencies are wanted, that a product with
-        # the windowed waves is faster than a fast transform.
-        angles = 2 * np.pi / size * np.outer(np.arange(size), np.arange(extent + 1))
-        waves = np.exp(-1j * angles) * self.window[:, None] * np.sqrt(2 / size)
-        self._waves = waves.astype(np.complex64).view(np.float32)
+        self.pixels = np.arange(size) - (size - 1) / 2
+        first = self.pixels <= 0
+        angles = 2 * np.pi / size * np.outer(self.pixels[first], np.arange(extent + 1))
+        # A pixel in the very middle is its own mirror image, so folding counts it twice.
+        weights = self.window[first] * np.where(self.pixels[first], 1, 0.5) * np.sqrt(2 / size)
+        self._waves = (np.array([np.cos(angles), np.sin(angles)]) * weights[:, None]).astype("f4")
+        turns = self.lags[:, self.order].sum(axis=0) * self.pixels[0] / size
+        self._to_corner = (np.exp(2j * np.pi * turns) * size / 2).astype(np.complex64)
 
-    def of_strip(self, images: Array, tops: Array) -> Iterator[Array]:
-        """Transform patches of images that are one patch wide, keeping white noise's variance.
+    def of_strip(self, images: Array, left: int, tops: Array) -> Iterator[Array]:
+        """Transform the patches of one column, from the top down, keeping white noise's variance.
 
         ``images`` is (row, image, column), and each patch's result is (image, frequency).
         """
-        rows, count, _ = images.shape
-        halfway = (images.reshape(-1, self.size) @ self._waves).reshape(rows, -1)
+        (rows, count, _), cycles = images.shape, self._waves.shape[2]
+        halfway, done = np.empty((2, rows * count, cycles), np.float32), 0
         for top in tops:
-            parts = (self._waves.T @ halfway[top : top + self.size]).view(np.complex64)
-            yield _joined(parts.reshape(len(parts) // 2, 2, count, -1))
+            # Patches overlap, so most of their rows have been transformed already.
+            end = top + self.size
+            folded = _folded_across(images[done:end], left, self.size)
+            np.matmul(folded, self._waves, out=halfway[:, done * count : end * count])
+            done = end
+            folded = _folded_down(halfway.reshape(2, rows, -1), top, self.size)
+            parts = self._waves.swapaxes(1, 2) @ folded
+            yield _joined(parts.reshape(2, cycles, 2, -1), count)
 
     def images(self, spectra: Array) -> Array:
         """Return the windowed images that have some values on the frequencies of ``order``."""
-        rows, columns = self.lags[:, self.order]
+        (rows, columns), spectra = self.lags[:, self.order], spectra * self._to_corner
         full = np.zeros((len(spectra), self.size, self.size // 2 + 1), np.complex64)
         full[:, rows, columns] = spectra
         full[:, -rows[columns == 0], 0] = spectra[:, columns == 0].conj()
-        return fft.irfft2(full, (self.size, self.size)) * np.float32(self.size / 2)
+        return fft.irfft2(full, (self.size, self.size))
 
 
 @kernel
-def _joined(parts: Array) -> Array:
-    """Return flat runs of frequencies from the sums under the waves' real and imaginary parts.
+def _folded_across(images: Array, left: int, size: int) -> Array:
+    """Return the even and the odd part of the ``size`` pixels from ``left`` on, in every row."""
+    lines = images.reshape(-1, images.shape[2])
+    parts = np.empty((2, len(lines), (size + 1) // 2), np.float32)
+    for y in range(len(lines)):
+        for x in range(parts.shape[2]):
+            here, opposite = lines[y, np.uint64(left + x)], lines[y, np.uint64(left + size - 1 - x)]
+            parts[0, y, x], parts[1, y, x] = here + opposite, here - opposite
+    return parts
 
-    ``parts`` is (row, real or imaginary, image, column), for rows and columns from zero upward.
+
+@kernel
+def _folded_down(halfway: Array, top: int, size: int) -> Array:
+    """Return the even and the odd part of ``size`` rows, with both planes side by side."""
+    length = halfway.shape[2]
+    parts = np.empty((2, (size + 1) // 2, 2, length), np.float32)
+    for y in range(parts.shape[1]):
+        for plane in range(2):
+            here, opposite = halfway[plane, top + y], halfway[plane, top + size - 1 - y]
+            even, odd = parts[0, y, plane], parts[1, y, plane]
+            for x in range(length):
+                even[x], odd[x] = here[x] + opposite[x], here[x] - opposite[x]
+    return parts.reshape(2, parts.shape[1], -1)
+
+
+@kernel
+def _joined(parts: Array, count: int) -> Array:
+    """Return the flat runs of frequencies of ``count`` images.
+
+    ``parts`` is (cosine or sine down, row, cosine or sine across, image and column), for rows and
+    columns from zero upward.
     """
-    extent, count, border = len(parts) - 1, parts.shape[2], OFFSET_RADIUS
-    spectra = np.empty((count, 2 * extent + 1, border + extent + 1), np.complex64)
-    for image in range(count):
-        for row in range(extent + 1):
-            even, odd = parts[row, 0, image], parts[row, 1, image]
-            above, below = spectra[image, extent + row], spectra[image, extent - row]
-            for k in range(extent + 1):
-                above[border + k] = complex(even[k].real - odd[k].imag, even[k].imag + odd[k].real)
-            for k in range(extent + 1):
-                below[border + k] = complex(even[k].real + odd[k].imag, even[k].imag - odd[k].real)
-            for k in range(1, border + 1):
-                above[border - k] = below[border + k].conjugate()
-                below[border - k] = above[border + k].conjugate()
+    cycles, length, border = parts.shape[1], parts.shape[3], OFFSET_RADIUS
+    spectra = np.empty((count, 2 * cycles - 1, border + cycles), np.complex64)
+    waves = np.empty((2, length), np.complex64)
+    for row in range(cycles):
+        for k in range(length):
+            cosines, sines = parts[0, row, 0, k], parts[1, row, 1, k]
+            across, down = parts[0, row, 1, k], parts[1, row, 0, k]
+            waves[0, k] = complex(cosines - sines, -across - down)
+            waves[1, k] = complex(cosines + sines, down - across)
+        for image in range(count):
+            first = image * cycles
+            for side in range(2):
+                line = np.uint64(cycles - 1 + (-row if side else row))
+                for k in range(border):
+                    opposite = waves[1 - side, np.uint64(first + border - k)]
+                    spectra[image, line, k] = opposite.conjugate()
+                for k in range(cycles):
+                    spectra[image, line, np.uint64(border + k)] = waves[side, np.uint64(first + k)]
     return spectra.reshape(count, -1)
