@@ -59,23 +59,24 @@ def corrected():
 
 
 def summed(spectrum, spectra, weights):
-    sums = Sums.empty(spectrum)
-    sums.add(spectrum, spectra.astype("c8"), weights.astype("f4"), np.ones(len(weights)))
-    return sums
+    weights = weights[None].astype("f4")
+    return Sums.of(spectrum, spectra[None].astype("c8"), weights, np.ones_like(weights))
 
 
-def test_the_sums_are_those_of_the_triple_product():
-    rng, spectrum = np.random.default_rng(0), PatchSpectrum(16, 0.5)
-    images, weights = rng.normal(size=(3, 16, 16)).astype("f4"), np.array([1, 0.5, 2])
-    sums = summed(spectrum, next(spectrum.of_strip(images.swapaxes(0, 1).copy(), 0, [0])), weights)
-    whole = np.fft.fft2(images * np.outer(spectrum.window, spectrum.window)) / 8
+@pytest.mark.parametrize("size", [15, 16])
+def test_the_sums_are_those_of_the_triple_product(size):
+    rng, spectrum = np.random.default_rng(0), PatchSpectrum(size, 0.5)
+    strip, weights = rng.normal(size=(size + 5, 3, size + 4)).astype("f4"), np.array([1, 0.5, 2])
+    sums = summed(spectrum, spectrum.of_strip(strip, 3, np.array([0, 5]))[1], weights)
+    images = strip[5:, :, 3:-1].swapaxes(0, 1)
+    whole = np.fft.fft2(images * np.outer(spectrum.window, spectrum.window)) * 2 / size
     u = spectrum.lags[:, spectrum.order]
 
     def at(lags):
-        return whole[:, lags[0] % 16, lags[1] % 16]
+        return whole[:, lags[0] % size, lags[1] % size]
 
-    assert_allclose(sums.power[spectrum.order], weights @ abs(at(u)) ** 2, rtol=1e-4)
-    for offset, (real, imaginary) in zip(spectrum.offsets, sums.bispectrum, strict=True):
+    assert_allclose(sums.power[0, spectrum.order], weights @ abs(at(u)) ** 2, rtol=1e-4)
+    for offset, (real, imaginary) in zip(spectrum.offsets, sums.bispectrum[0], strict=True):
         v = spectrum.lags[:, [spectrum.center + offset]]
         expected = weights @ (at(u) * at(v) / abs(at(v)) * at(u + v).conj())
         assert_allclose((real + 1j * imaginary)[spectrum.order], expected, atol=1e-4)
@@ -87,8 +88,8 @@ def test_phases_are_found_where_the_mean_frame_has_lost_them():
     shifts = rng.normal(0, 2, (20, 2))
     spectra = truth * np.exp(2j * np.pi / 48 * np.r_[shifts, -shifts] @ spectrum.lags)
     sums, nothing = summed(spectrum, spectra, np.ones(40)), np.zeros(len(truth), "f4")
-    found = object_phases(spectrum, sums, nothing, 0 * sums.phasors, 3)
-    assert rms(np.angle(sums.mean / truth)[spectrum.order]) > 1
+    (found,) = object_phases(spectrum, sums, nothing, 0 * sums.phasors, 3)
+    assert rms(np.angle(sums.mean[0] / truth)[spectrum.order]) > 1
     assert rms(np.angle(found / truth[spectrum.order])) < 0.001
 
 

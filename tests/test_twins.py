@@ -110,7 +110,7 @@ def for_interpolate(rng):
 
 def for_triple_sums(rng):
     frames, count = rng.integers(1, 20), rng.integers(1, 70)
-    return complex_(rng, frames, count), complex_(rng, 5, frames), rng.integers(0, count, 5)
+    return complex_(rng, 2, frames, count), complex_(rng, 2, 5, frames), rng.integers(0, count, 5)
 
 
 TWINS = {

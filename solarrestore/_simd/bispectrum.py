@@ -20,36 +20,36 @@ _VECTOR = ir.VectorType(ir.FloatType(), _RUN)
 
 
 def triple_sums(spectra: Array, factors: Array, offsets: Array) -> Array:
-    """Return the sums over the frames of I(u) t(v) I*(u + v), as (v, real or imaginary, u)."""
-    if factors.shape != (len(offsets), len(spectra)) or offsets.min() < 0:
+    """Return the sums over frames of I(u) t(v) I*(u + v), as (patch, v, real or imaginary, u)."""
+    patches, frames, count = spectra.shape
+    if factors.shape != (patches, len(offsets), frames) or offsets.min() < 0:
         raise ValueError("each frame needs a factor for each offset, and no offset may be negative")
-    count = spectra.shape[1]
     # Zeros follow each spectrum, so that no run reads the next one. An odd number of runs keeps
     # the frames from competing for the same places in the cache.
     runs = ((count + int(offsets.max())) // _RUN + 2) | 1
-    parts = _on_cache_lines((len(spectra), 2, runs * _RUN))
-    sums = np.empty((len(offsets), 2, count), np.float32)
-    _split(np.ascontiguousarray(spectra, np.complex64), parts)
-    _triple_sums(parts, np.ascontiguousarray(factors, np.complex64).view(np.float32), offsets, sums)
+    parts = _on_cache_lines((frames, 2, runs * _RUN))
+    spectra, factors = (np.ascontiguousarray(x, np.complex64) for x in (spectra, factors))
+    sums = np.empty((patches, len(offsets), 2, count), np.float32)
+    _each_patch(spectra, factors.view(np.float32), offsets, parts, sums)
     return sums
 
 
 def _on_cache_lines(shape: tuple[int, int, int]) -> Array:
-    """Return an empty array that begins on a line of the cache, where it is read twice as fast."""
+    """Return zeros that begin on a line of the cache, where they are read twice as fast."""
     size = shape[0] * shape[1] * shape[2]
-    room = np.empty(size + _RUN, np.float32)
+    room = np.zeros(size + _RUN, np.float32)
     start = -(room.ctypes.data // room.itemsize) % _RUN
     return room[start : start + size].reshape(shape)
 
 
 @kernel
-def _split(spectra: Array, parts: Array) -> None:
-    count = spectra.shape[1]
-    for frame in range(len(spectra)):
-        values, real, imaginary = spectra[frame], parts[frame, 0], parts[frame, 1]
-        for u in range(count):
-            real[u], imaginary[u] = values[u].real, values[u].imag
-        real[count:] = imaginary[count:] = 0
+def _each_patch(spectra: Array, factors: Array, offsets: Array, parts: Array, sums: Array) -> None:
+    for patch in range(len(spectra)):
+        for frame in range(len(parts)):
+            values, real, imaginary = spectra[patch, frame], parts[frame, 0], parts[frame, 1]
+            for u in range(len(values)):
+                real[u], imaginary[u] = values[u].real, values[u].imag
+        _triple_sums(parts, factors[patch], offsets, sums[patch])
 
 
 @kernel

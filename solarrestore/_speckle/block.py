@@ -1,12 +1,11 @@
 """Reads a block of the field from each frame in turn, and sums it into the patches there."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from math import ceil
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from solarrestore._kernels.frames import (
@@ -16,7 +15,6 @@ from solarrestore._kernels.frames import (
     moved,
     relative,
     spread_sample,
-    whole,
     window_shape,
 )
 from solarrestore._kernels.jit import kernel
@@ -38,16 +36,18 @@ _COVERAGE_POWER = 4
 
 @dataclass(frozen=True)
 class PatchData:
-    """The sums of one patch for each half of the burst, and all frames' ``aligned`` sum.
+    """The sums of a column of patches for each half of the burst, and all frames' ``aligned`` sum.
 
-    ``noise`` is the variance at each pixel, and ``seen`` the share of the patch that any frame saw.
+    ``noise`` is the variance at each pixel, and ``seen`` the share of a patch that any frame saw.
+    ``left`` counts from the block's first column. The patches are taken together, because Python
+    holds its lock for every call.
     """
 
-    window: Window
+    left: int
     halves: tuple[Sums, Sums]
     aligned: Array
     noise: Array
-    seen: float
+    seen: Array
 
 
 class Block:
@@ -56,17 +56,15 @@ class Block:
     Only the frames' departures from a ``reference`` are filtered here. They hold no large scales,
     so a narrow margin serves, and where a frame is missing they are zero. The reference itself
     comes ``whitened`` from the whole field, with a margin. There the departures are mirrored.
+
+    The patches lie in ``covered``, which may overhang the field, and ``window`` is what is read.
     """
 
     def __init__(
         self, plan: SpecklePlan, tops: Array, lefts: Array, reference: Array, whitened: Array
     ) -> None:
         self._plan, size = plan, plan.spectrum.size
-        self._corner, self._tops, self._lefts = (
-            (tops[0], lefts[0]),
-            tops - tops[0],
-            lefts - lefts[0],
-        )
+        self._tops, self._lefts = tops - tops[0], lefts - lefts[0]
         inner = slice(tops[0], tops[-1] + size), slice(lefts[0], lefts[-1] + size)
         rows, columns = (
             slice(
@@ -76,7 +74,7 @@ class Block:
             for part, n in zip(inner, window_shape(inner), strict=True)
         )
         self._outer, self._inner = (rows, columns), relative(inner, (rows, columns))
-        self.window = clipped(self._outer, plan.shape)
+        self.covered, self.window = inner, clipped(self._outer, plan.shape)
         self._reference = reference[self.window].astype(np.float32, order="C")
         self._whitened = whitened[moved(inner, *(np.subtract(whitened.shape, plan.shape) // 2))]
         shape = window_shape(self._outer)
@@ -90,7 +88,7 @@ class Block:
             * np.float32(2 / size)
             for at in (self._tops, self._lefts)
         )
-        self._whole = np.outer(self._down.sum(axis=1), self._across.sum(axis=1))
+        self._whole = np.outer(self._across.sum(axis=1), self._down.sum(axis=1))
         self.total, self.count = np.zeros((2, 2, *window_shape(self.window)), np.float32)
         # The number of frames whose noise was read, its sum, and the sum of its squares.
         self._noise = np.zeros((3, *self._whitened.shape), np.float32)
@@ -102,10 +100,10 @@ class Block:
         return np.pad(image, [(a.start - b.start, b.stop - a.stop) for a, b in pairs], "symmetric")
 
     def _shares(self, seen: Array) -> Array:
-        """Return the share of each patch, under its window, that some pixels make."""
+        """Return the share that some pixels make of each patch's window, by (column, row)."""
         if seen.all():
             return self._whole
-        return self._down @ self._mirrored(seen)[self._inner].astype(np.float32) @ self._across.T
+        return self._across @ (self._down @ self._mirrored(seen)[self._inner].astype(np.float32)).T
 
     def _filtered(self, spectrum: Array, gain: Array) -> Array:
         """Return the part of a filtered image that the patches cover."""
@@ -136,15 +134,13 @@ class Block:
 
         ``total`` and ``count`` then give the early and the late half's departure in ``window``.
         """
-        spectrum, grid = self._plan.spectrum, (len(self._tops), len(self._lefts))
+        spectrum, tops = self._plan.spectrum, self._tops
         size, order = spectrum.size, spectrum.order
-        sums: list[dict[tuple[int, int], Sums]] = [
-            defaultdict(partial(Sums.empty, spectrum)) for _ in range(2)
-        ]
-        aligned = np.zeros((*grid, len(spectrum.radius)), np.complex64)
         weight = np.zeros(len(spectrum.radius))
         weight[order] = alignment_weight(spectrum.radius[order], self._plan.seeing_limit)
         whitened = np.ascontiguousarray(self._whitened[:, None])
+        sums: dict[tuple[int, int], Sums] = {}
+        aligned = np.zeros((len(self._lefts), len(tops), len(spectrum.radius)), np.complex64)
         batches = list(_batches(len(frames)))
 
         for number, (half, batch) in enumerate(batches, 1):
@@ -156,27 +152,26 @@ class Block:
                 ramps = np.exp(2j * np.pi / size * leftover @ spectrum.lags).astype(np.complex64)
             is_last = number == len(batches)
             if is_last:
-                variance, anywhere = self._variance(), self._shares(self.count.any(axis=0))
-            for column, left in enumerate(self._lefts):
-                strips = (spectrum.of_strip(x, left, self._tops) for x in (white, whitened))
-                for row, (spectra, (reference,)) in enumerate(zip(*strips, strict=True)):
-                    at = row, column
-                    if ramps is not None:
-                        spectra *= ramps
-                    sums[half][at].add(spectrum, spectra, weights[at], seen[at])
-                    aligned[at] += aligned_sum(
-                        spectra, weights[at], reference, weight, spectrum.lags
+                variances = sliding_window_view(self._variance(), (size, size))
+                anywhere = self._shares(self.count.any(axis=0))
+            for column, left in enumerate(self._lefts.tolist()):
+                spectra, references = (spectrum.of_strip(x, left, tops) for x in (white, whitened))
+                if ramps is not None:
+                    spectra *= ramps
+                at, more = (column, half), Sums.of(spectrum, spectra, weights[column], seen[column])
+                sums[at] = sums[at] + more if at in sums else more
+                _add_aligned(
+                    spectra, weights[column], references, weight, spectrum.lags, aligned[column]
+                )
+                if is_last:  # handing on a column at once frees its sums
+                    yield PatchData(
+                        left,
+                        (sums.pop((column, 0)), sums.pop((column, 1))),
+                        aligned[column].take(order, axis=1),
+                        variances[tops, left],
+                        anywhere[column],
                     )
-                    if is_last:  # handing on a patch at once frees its sums
-                        local = moved(whole((size, size)), self._tops[row], left)
-                        yield PatchData(
-                            moved(local, *self._corner),
-                            (sums[0].pop(at), sums[1].pop(at)),
-                            aligned[at][order],
-                            variance[local],
-                            float(anywhere[at]),
-                        )
-            del white, strips  # or the next batch would be read beside this one
+            del white  # or the next batch would be read beside this one
 
     def _variance(self) -> Array:
         """Return the noise's variance at each pixel."""
@@ -197,6 +192,17 @@ def _batches(count: int) -> Iterator[tuple[int, Array]]:
         indices = np.concatenate(runs[half::2])
         for batch in np.array_split(indices, ceil(len(indices) / _IN_HAND)):
             yield half, batch
+
+
+@kernel
+def _add_aligned(
+    spectra: Array, shares: Array, references: Array, weight: Array, lags: Array, totals: Array
+) -> None:
+    """Add the `aligned_sum` of each patch to its total."""
+    for patch in range(len(spectra)):
+        total = aligned_sum(spectra[patch], shares[patch], references[patch, 0], weight, lags)
+        for u in range(len(total)):
+            totals[patch, u] += total[u]
 
 
 @kernel

@@ -9,6 +9,7 @@ import numpy as np
 
 from solarrestore._kernels.frames import Array, Window, clipped, relative, window_shape
 from solarrestore._kernels.gaps import filled, mean_image, ratio
+from solarrestore._kernels.jit import kernel
 from solarrestore._kernels.memory import keep_freed_memory
 from solarrestore._kernels.strips import cosine_filtered, for_strips
 from solarrestore._kernels.threads import Workers
@@ -40,7 +41,7 @@ class Reconstruction:
     difference: Array
     stack: Stack
     centers: Array
-    powers: list[RingPowers]
+    powers: RingPowers
 
     @cached_property
     def unseen(self) -> Array:
@@ -57,25 +58,28 @@ def reconstruct(frames: AlignedFrames, plan: SpecklePlan, workers: Workers) -> R
     solver = PatchSolver(plan, float(frames.registration.gains.mean()))
     taper = np.outer(plan.spectrum.window, plan.spectrum.window)
 
-    def solve(starts: tuple[Array, Array]) -> tuple[Window, Array, list[tuple[Window, RingPowers]]]:
-        block, patch_powers = Block(plan, *starts, reference, whitened), []
+    def solve(starts: tuple[Array, Array]) -> tuple[Window, Array, RingPowers]:
+        block, tops, powers = Block(plan, *starts, reference, whitened), starts[0], []
+        blended = np.zeros((3, *window_shape(block.covered)), np.float32)
+        for patches in block.patches(frames):
+            images, in_column = solver(patches)
+            _blend(images, taper, tops - tops[0], patches.left, blended)
+            powers.append(in_column)
+        inside = clipped(block.covered, plan.shape)
         sums = np.zeros((7, *window_shape(block.window)), np.float32)
-        for patch in block.patches(frames):
-            images, powers = solver(patch)
-            inside = clipped(patch.window, plan.shape)
-            parts = _mirrored_inward(
-                np.array([*images, taper]) * taper, relative(inside, patch.window)
-            )
-            sums[:3, *relative(inside, block.window)] += parts
-            patch_powers.append((patch.window, powers))
+        sums[:3, *relative(inside, block.window)] = _mirrored_inward(
+            blended, relative(inside, block.covered)
+        )
         sums[3:5], sums[5:] = block.total, block.count
-        return block.window, sums, patch_powers
+        return block.window, sums, RingPowers.joined(powers)
 
-    totals, patch_powers = np.zeros((7, *plan.shape), np.float32), []
+    totals, powers = np.zeros((7, *plan.shape), np.float32), []
+    blocks = _blocks(plan, len(frames))
     fitting = workers.within_memory(2 * _MEMORY)  # the frames in hand take less than the sums
-    for window, sums, patches in fitting.spread(solve, _blocks(plan, len(frames)), "Restoring"):
+    for window, sums, in_block in fitting.spread(solve, blocks, "Restoring"):
         totals[:, *window] += sums
-        patch_powers += patches
+        powers.append(in_block)
+    corners = np.concatenate([np.dstack(np.meshgrid(*starts)).reshape(-1, 2) for starts in blocks])
     parts, (weight,), halves, counts = np.split(totals, [2, 3, 5])
     mean = np.empty_like(reference)
 
@@ -100,11 +104,23 @@ def reconstruct(frames: AlignedFrames, plan: SpecklePlan, workers: Workers) -> R
         _continued(filled(mean), plan.apparent.blur_radius) + lacking,
         difference,
         stack,
-        np.array(
-            [[(part.start + part.stop - 1) / 2 for part in window] for window, _ in patch_powers]
-        ),
-        [powers for _, powers in patch_powers],
+        corners + (plan.spectrum.size - 1) / 2,
+        RingPowers.joined(powers),
     )
+
+
+@kernel
+def _blend(images: Array, taper: Array, tops: Array, left: int, sums: Array) -> None:
+    """Add the two images of each patch in a column to the sums, and their weight to the third."""
+    size = len(taper)
+    for patch, top in enumerate(tops):
+        for y in range(size):
+            lacking, difference = sums[0, top + y, left:], sums[1, top + y, left:]
+            weight = sums[2, top + y, left:]
+            for x in range(size):
+                lacking[x] += images[patch, 0, y, x] * taper[y, x]
+                difference[x] += images[patch, 1, y, x] * taper[y, x]
+                weight[x] += taper[y, x] * taper[y, x]
 
 
 def _rough_mean(frames: AlignedFrames, workers: Workers) -> Array:
@@ -136,17 +152,17 @@ def _continued(image: Array, blur_radius: float) -> Array:
 
 
 def _mirrored_inward(images: Array, inside: Window) -> Array:
-    """Return the inside of images, with what lies beyond its edges mirrored back onto it.
+    """Return the inside of images, with what lies beyond its edges mirrored back onto it in place.
 
     Cutting that off would leave low frequencies at the edge, which the whitening's inverse raises
     a thousandfold.
     """
     for part in inside:
-        length, kept = images.shape[1], np.arange(part.stop - part.start)
-        if len(kept) < length:
-            targets = np.pad(kept, (part.start, length - part.stop), "symmetric")
-            images = (kept[:, None] == targets).astype(np.float32) @ images
-        images = images.swapaxes(1, 2)
+        length, kept = images.shape[1], np.arange(part.start, part.stop)
+        targets = np.pad(kept, (part.start, length - part.stop), "symmetric")
+        for line in np.flatnonzero(targets != np.arange(length)):
+            images[:, targets[line]] += images[:, line]
+        images = images[:, part].swapaxes(1, 2)
     return images
 
 

@@ -1,10 +1,12 @@
-"""One patch's object, still under the speckle transfer function, from its sums.
+"""Each patch's object, still under the speckle transfer function, from its sums.
 
 The frames' mean power is <|D|**2> = <|H|**2> |O|**2 + P_N. So the amplitudes here are the root of
 <|D|**2> - P_N, and `phases` gives their phases.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -19,7 +21,7 @@ from solarrestore._speckle.sums import Sums
 
 @dataclass(frozen=True)
 class RingPowers:
-    """A patch's power by ring: ``coherent`` in the mean frame, ``signal`` in any, and ``noise``.
+    """Power by patch and ring: ``coherent`` in the mean frame, ``signal`` in any, and ``noise``.
 
     The first over the second is the spectral ratio. ``seen`` is a frame's mean share of the patch.
     """
@@ -27,7 +29,12 @@ class RingPowers:
     coherent: Array
     signal: Array
     noise: Array
-    seen: float
+    seen: Array
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        """Return the powers of several groups of patches as one."""
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
 
 class PatchSolver:
@@ -43,42 +50,47 @@ class PatchSolver:
         # The noise's variance under the window, transformed, is its covariance between frequencies.
         lags = np.r_[0, spectrum.offsets] + spectrum.center
         waves = np.exp(2j * np.pi / spectrum.size * spectrum.lags[:, lags, None] * spectrum.pixels)
-        self._waves = (waves * spectrum.window**2 * 2 / spectrum.size).astype(np.complex64)
+        waves = (waves * spectrum.window**2 * 2 / spectrum.size).swapaxes(1, 2)
+        self._down, across = np.ascontiguousarray(waves, np.complex64)
+        self._across = across.view(np.float32)
 
-    def __call__(self, patch: PatchData) -> tuple[Array, RingPowers]:
-        """Return two windowed images: what the mean frame lacks, and the halves' difference."""
-        variance = np.ones_like(patch.noise) if self._is_given else patch.noise
-        covariances = ((self._waves[0] @ variance) * self._waves[1]).sum(axis=1)
-        both = patch.halves[0] + patch.halves[1]
+    def __call__(self, patches: PatchData) -> tuple[Array, RingPowers]:
+        """Return two windowed images of each: what the mean frame lacks, and the halves' difference."""
+        variance = np.ones_like(patches.noise) if self._is_given else patches.noise
+        across = (variance @ self._across).view(np.complex64)
+        covariances = (across * self._down).sum(axis=1)
+        both = patches.halves[0] + patches.halves[1]
         whole, first, second = (
-            self._object(sums, covariances, patch.seen, sweeps)
-            for sums, sweeps in ((both, SWEEPS), (patch.halves[0], 0), (patch.halves[1], 0))
+            self._objects(sums, covariances, patches.seen, sweeps)
+            for sums, sweeps in ((both, SWEEPS), (patches.halves[0], 0), (patches.halves[1], 0))
         )
-        spectrum, total = self._spectrum, both.weights[0]
-        mean, power = both.mean[spectrum.order] / total, both.power[spectrum.order] / total
-        noise = self._profile[spectrum.order] * covariances[0].real
+        spectrum = self._spectrum
+        total, squares, seen = np.hsplit(both.weights, 3)
+        mean, power = (x.take(spectrum.order, axis=1) / total for x in (both.mean, both.power))
+        noise = self._profile[spectrum.order] * covariances[:, :1].real
         # The mean of n frames keeps 1 / n of their noise, and more of speckles that last.
-        share = both.weights[1] / total**2
-        kept = min(share * self._correlation_time, 0.5)
-        coherent = squared(patch.aligned / total) - share * noise - kept * (power - noise)
+        share = squares / total**2
+        kept = np.minimum(share * self._correlation_time, 0.5)
+        coherent = squared(patches.aligned / total) - share * noise - kept * (power - noise)
         coherent /= 1 - kept
-        present = _present(both, patch.seen)
-        signal = coherent + (power - coherent) / present - noise
-        mean_of, seen = spectrum.rings.mean, float(both.weights[2] / total)
-        powers = RingPowers(mean_of(coherent), mean_of(signal), mean_of(noise), seen)
-        return spectrum.images(np.array([whole - mean, first - second])), powers
+        signal = coherent + (power - coherent) / _present(both, patches.seen) - noise
+        rings = map(spectrum.ring_means, (coherent, signal, noise))
+        images = spectrum.images(np.stack([whole - mean, first - second], axis=1))
+        return images, RingPowers(*rings, seen=(seen / total)[:, 0])
 
-    def _object(self, sums: Sums, covariances: Array, seen: float, sweeps: int) -> Array:
-        spectrum, total, present = self._spectrum, sums.weights[0], _present(sums, seen)
-        noise = self._profile * covariances[0].real
-        overlaps = covariances[1:] * np.float32(present / (covariances[0].real + 1e-30))
-        steady, power = squared(sums.mean / total), sums.power / total
-        signal = (steady + (power - steady) / present - noise)[spectrum.order]
+    def _objects(self, sums: Sums, covariances: Array, seen: Array, sweeps: int) -> Array:
+        spectrum, present = self._spectrum, _present(sums, seen)
+        share, variance = (1 / sums.weights[:, :1]).astype(np.float32), covariances[:, :1].real
+        noise = self._profile * variance
+        overlaps = covariances[:, 1:] * (present / (variance + np.float32(1e-30)))
+        steady, power = squared(sums.mean * share), sums.power * share
+        signal = (steady + (power - steady) / present - noise).take(spectrum.order, axis=1)
         return np.sqrt(np.maximum(signal, 0)) * object_phases(
             spectrum, sums, noise, overlaps, sweeps
         )
 
 
-def _present(sums: Sums, seen: float) -> float:
+def _present(sums: Sums, seen: Array) -> Array:
     """Return a frame's mean share of what any frame saw: only so much of the scatter is summed."""
-    return float(np.clip(sums.weights[2] / (sums.weights[0] * seen + 1e-30), 0.25, 1))
+    share = sums.weights[:, 2] / (sums.weights[:, 0] * seen + 1e-30)
+    return np.clip(share, 0.25, 1).astype(np.float32)[:, None]

@@ -21,26 +21,36 @@ _ANCHOR = 0.1
 def object_phases(
     spectrum: PatchSpectrum, sums: Sums, noise: Array, overlaps: Array, sweeps: int
 ) -> Array:
-    """Return unit phasors on the frequencies of ``spectrum.order``.
+    """Return unit phasors for each patch, on the frequencies of ``spectrum.order``.
 
     ``noise`` is the noise's power at each frequency, and ``overlaps`` is the correlation that the
     window gives it between frequencies that are v apart.
     """
-    total = np.float32(sums.weights[0])
+    total = sums.weights[:, :1].astype(np.float32)
     rms = np.sqrt(sums.power / total + np.float32(1e-30))
     coherence = sums.mean / (total * rms)
     size = np.minimum(np.abs(coherence) ** 2, _MOST_COHERENCE)
     anchors = coherence * (_ANCHOR * np.sqrt(size) / (1 - size))
-    links = _links(
-        sums.bispectrum,
-        sums.phasors,
-        total,
-        spectrum.offsets,
-        1 / rms,
-        np.sqrt(noise) / rms,
-        overlaps,
-    )
-    return _solve(links, anchors, spectrum.offsets, spectrum.order, spectrum.mirrors, sweeps)
+    elements = sums.bispectrum, sums.phasors, total, 1 / rms, np.sqrt(noise) / rms, overlaps
+    layout = spectrum.offsets, spectrum.order, spectrum.mirrors
+    return _each_patch(elements, anchors, layout, sweeps)
+
+
+@kernel
+def _each_patch(
+    elements: tuple[Array, ...], anchors: Array, layout: tuple[Array, ...], sweeps: int
+) -> Array:
+    bispectrum, phasors, total, scale, noise, overlaps = elements
+    offsets, order, mirrors = layout
+    found = np.empty((len(anchors), len(order)), np.complex64)
+    for i in range(len(found)):
+        links = _links(
+            bispectrum[i], phasors[i], total[i, 0], offsets, scale[i], noise[i], overlaps[i]
+        )
+        solved = _solve(links, anchors[i], offsets, order, mirrors, sweeps)
+        for k, u in enumerate(order):
+            found[i, k] = solved[u]
+    return found
 
 
 @kernel
@@ -102,4 +112,4 @@ def _solve(
             phasors[u] = complex(x, y) / (np.sqrt(x * x + y * y) + 1e-30)
             if mirrors[u] >= 0:
                 phasors[mirrors[u]] = phasors[u].conjugate()
-    return phasors[order]
+    return phasors

@@ -11,7 +11,7 @@ from solarrestore._imaging.frames import NOISE_FLOOR
 from solarrestore._kernels.fourier import Plane, squared
 from solarrestore._kernels.frames import Array, Window, grown, window_shape
 from solarrestore._kernels.gaps import filled
-from solarrestore._kernels.noise import Spectra
+from solarrestore._kernels.noise import NOISE_ONLY, Spectra
 from solarrestore._kernels.threads import Workers
 from solarrestore._optics.fluctuation import apparent_d_over_r0
 from solarrestore._optics.inference import SeeingPosterior
@@ -60,7 +60,7 @@ class SpecklePlan:
         strength = apparent_d_over_r0(probes.stacks, spectra.noise_variance, *optics, workers)
         size = np.clip(max(_RESOLUTIONS, _DISCS * strength) / cutoff, *_SIZES)
         size = min(settings.patch_size or size, max(frames.shape))
-        reach = max(_BEYOND_MEAN * spectra.reach, _BEYOND_SPECKLES * spectra.speckle_reach)
+        reach = max(_BEYOND_MEAN * spectra.reach, _BEYOND_SPECKLES * _speckle_reach(spectra))
         reach = min(max(reach, _LEAST_REACH * cutoff), _MOST_REACH * cutoff, 0.5)
         spectrum = PatchSpectrum(fft.next_fast_len(round(size), real=True), reach)
         apparent = Seeing.open(*optics, strength)
@@ -103,6 +103,18 @@ class SpecklePlan:
         """
         gain = high_pass(frequency, self.seeing_limit) / np.sqrt(self.power(frequency))
         return gain.astype(np.float32)
+
+
+def _speckle_reach(spectra: Spectra) -> float:
+    """Return where the frames' scatter falls to twice its floor, between two of the probes' rings.
+
+    A whole ring more or less can change the image's error by 5%, which chance should not decide.
+    """
+    ring = int(np.searchsorted(spectra.frequency, spectra.speckle_reach))
+    if not spectra.speckle_reach or ring + 1 >= len(spectra.frequency):
+        return spectra.speckle_reach
+    floor, around = np.interp(NOISE_ONLY, spectra.frequency, spectra.scatter), [ring + 1, ring]
+    return float(np.interp(2 * floor, spectra.scatter[around], spectra.frequency[around]))
 
 
 def _correlation_time(frames: AlignedFrames, window: Window, seeing_limit: float) -> float:

@@ -1,6 +1,7 @@
 """The spectral ratio that the patches show."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -14,6 +15,7 @@ _LEAST_CYCLES = 2.5  # across a patch; lower rings hold what its window leaks
 _MOST_LOST = 1 / 8  # of a patch; at its rim the window gives that 1% of the weight
 _HALF_WEIGHT_SNR = 10  # an error of 5% in the noise then moves the ratio by 0.005
 _LEAST_WEIGHT = 0.2  # of the best ring's, below which a ring is left out of the bands
+_DEEPEST = 14  # a farther patch has a millionth of the weight, and a large field has thousands
 
 
 @dataclass(frozen=True)
@@ -33,11 +35,11 @@ class SpectralRatio:
         overhang = np.maximum(np.abs(reconstruction.centers - middle) - middle + size / 2, 0).sum(
             axis=1
         )
-        lost = overhang / size + 1 - np.array([powers.seen for powers in reconstruction.powers])
+        powers = reconstruction.powers
+        lost = overhang / size + 1 - powers.seen
         inside, used = lost <= lost.min() + _MOST_LOST, radii > _LEAST_CYCLES / size
         coherent, signal, noise = (
-            np.array([getattr(powers, name) for powers in reconstruction.powers])[inside][:, used]
-            for name in ("coherent", "signal", "noise")
+            power[inside][:, used] for power in (powers.coherent, powers.signal, powers.noise)
         )
         is_clear = signal > CLEAR_SNR * noise
         signal = np.where(is_clear, signal, 1)
@@ -46,20 +48,23 @@ class SpectralRatio:
             radii[used], reconstruction.centers[inside], np.clip(coherent / signal, 0, 1), weights
         )
 
-    @property
+    @cached_property
     def is_measured(self) -> bool:
         """Whether any patch shows the Sun clearly in single frames."""
         return bool(self.weights.sum() > 1)
 
-    @property
+    @cached_property
     def profile(self) -> Array:
         """The mean over the field on each ring."""
-        return (self.values * self.weights).sum(axis=0) / (self.weights.sum(axis=0) + 1e-30)
+        return (self.values * self.weights).sum(axis=0) / (self._by_ring + 1e-30)
+
+    @cached_property
+    def _by_ring(self) -> Array:
+        return np.asarray(self.weights.sum(axis=0))
 
     def bands(self, count: int) -> Array:
         """Return the weights of the rings in at most so many bands, evenly spread in octaves."""
-        weights = self.weights.sum(axis=0)
-        weights = weights * (weights > _LEAST_WEIGHT * weights.max())
+        weights = self._by_ring * (self._by_ring > _LEAST_WEIGHT * self._by_ring.max())
         octaves = np.log(self.frequency / self.frequency[weights > 0].min())
         places = np.rint(octaves * (count - 1) / (octaves[weights > 0].max() or 1))
         bands = np.array([weights * (places == band) for band in np.unique(places[weights > 0])])
@@ -67,13 +72,14 @@ class SpectralRatio:
 
     def variance_near(self, window: Window | None) -> float:
         """Return the share of the frames' power that varies, around a window or everywhere."""
-        rings, nearness = self.weights.sum(axis=0), np.ones(len(self.centers))
+        rings, profile = self._by_ring, self.profile
         if window is not None:
-            middle = [(part.start + part.stop - 1) / 2 for part in window]
-            squares = ((self.centers - middle) ** 2).sum(axis=1)
-            side = window[0].stop - window[0].start
-            nearness = np.exp(2 * (squares.min() - squares) / side**2)
-        # A ring that is lost in the noise there counts with its mean over the field.
-        weights = self.weights * nearness[:, None]
-        profile = ((self.values * weights).sum(axis=0) + self.profile) / (weights.sum(axis=0) + 1)
+            down, across = ((part.start + part.stop - 1) / 2 for part in window)
+            squares = (self.centers[:, 0] - down) ** 2 + (self.centers[:, 1] - across) ** 2
+            depths = 2 * (squares - squares.min()) / (window[0].stop - window[0].start) ** 2
+            near = np.flatnonzero(depths < _DEEPEST)
+            weights = self.weights[near] * np.exp(-depths[near, None])
+            # A ring that is lost in the noise there counts with its mean over the field.
+            totals = (self.values[near] * weights).sum(axis=0)
+            profile = (totals + profile) / (weights.sum(axis=0) + 1)
         return max(float(1 - profile @ rings / rings.sum()), 1e-3)

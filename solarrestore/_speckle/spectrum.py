@@ -9,8 +9,6 @@ a fast transform. The window is symmetric, so an image's even part needs only th
 odd part only the sines, which halves that work.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy import fft
 
@@ -56,33 +54,53 @@ class PatchSpectrum:
         # A pixel in the very middle is its own mirror image, so folding counts it twice.
         weights = self.window[first] * np.where(self.pixels[first], 1, 0.5) * np.sqrt(2 / size)
         self._waves = (np.array([np.cos(angles), np.sin(angles)]) * weights[:, None]).astype("f4")
-        turns = self.lags[:, self.order].sum(axis=0) * self.pixels[0] / size
+        rows, columns = self.lags[:, self.order]
+        turns = (rows + columns) * self.pixels[0] / size
         self._to_corner = (np.exp(2j * np.pi * turns) * size / 2).astype(np.complex64)
+        # The half plane takes the values on `order`, then the mirrored ones, and last a zero.
+        self._on_axis = np.flatnonzero(columns == 0)
+        self._sources = np.full((size, size // 2 + 1), len(rows) + len(self._on_axis))
+        self._sources[rows, columns] = np.arange(len(rows))
+        self._sources[-rows[self._on_axis], 0] = len(rows) + np.arange(len(self._on_axis))
 
-    def of_strip(self, images: Array, left: int, tops: Array) -> Iterator[Array]:
-        """Transform the patches of one column, from the top down, keeping white noise's variance.
+    def of_strip(self, images: Array, left: int, tops: Array) -> Array:
+        """Transform a column of patches, keeping white noise's variance. The ``tops`` must rise.
 
-        ``images`` is (row, image, column), and each patch's result is (image, frequency).
+        ``images`` is (row, image, column), and the result is (patch, image, frequency).
         """
-        (rows, count, _), cycles = images.shape, self._waves.shape[2]
-        halfway, done = np.empty((2, rows * count, cycles), np.float32), 0
-        for top in tops:
-            # Patches overlap, so most of their rows have been transformed already.
-            end = top + self.size
-            folded = _folded_across(images[done:end], left, self.size)
-            np.matmul(folded, self._waves, out=halfway[:, done * count : end * count])
-            done = end
-            folded = _folded_down(halfway.reshape(2, rows, -1), top, self.size)
-            parts = self._waves.swapaxes(1, 2) @ folded
-            yield _joined(parts.reshape(2, cycles, 2, -1), count)
+        spectra = np.empty((len(tops), images.shape[1], len(self.radius)), np.complex64)
+        _transform(images, left, tops, self.size, self._waves, spectra)
+        return spectra
+
+    def ring_means(self, values: Array) -> Array:
+        """Return the mean on each ring of values whose last axis follows ``order``."""
+        counts = self.rings.counts.astype(int)
+        return np.add.reduceat(values, np.cumsum(counts) - counts, axis=-1, dtype=float) / counts
 
     def images(self, spectra: Array) -> Array:
         """Return the windowed images that have some values on the frequencies of ``order``."""
-        (rows, columns), spectra = self.lags[:, self.order], spectra * self._to_corner
-        full = np.zeros((len(spectra), self.size, self.size // 2 + 1), np.complex64)
-        full[:, rows, columns] = spectra
-        full[:, -rows[columns == 0], 0] = spectra[:, columns == 0].conj()
-        return fft.irfft2(full, (self.size, self.size))
+        values = spectra.astype(np.complex64) * self._to_corner
+        parts = values, values[..., self._on_axis].conj(), np.zeros_like(values[..., :1])
+        half_planes = np.concatenate(parts, axis=-1).take(self._sources, axis=-1)
+        return fft.irfft2(half_planes, (self.size, self.size))
+
+
+@kernel
+def _transform(images: Array, left: int, tops: Array, size: int, waves: Array, out: Array) -> None:
+    (rows, count, _), cycles = images.shape, waves.shape[2]
+    halfway, done = np.empty((2, rows * count, cycles), np.float32), 0
+    parts = np.empty((2, cycles, 2 * count * cycles), np.float32)
+    for patch, top in enumerate(tops):
+        # Patches overlap, so most of their rows have been transformed already.
+        end = top + size
+        folded = _folded_across(images[done:end], left, size)
+        for parity in range(2):
+            np.dot(folded[parity], waves[parity], halfway[parity][done * count : end * count])
+        done = end
+        folded = _folded_down(halfway.reshape(2, rows, -1), top, size)
+        for parity in range(2):
+            np.dot(waves[parity].T, folded[parity], parts[parity])
+        _join(parts.reshape(2, cycles, 2, -1), out[patch].reshape(count, 2 * cycles - 1, -1))
 
 
 @kernel
@@ -112,14 +130,13 @@ def _folded_down(halfway: Array, top: int, size: int) -> Array:
 
 
 @kernel
-def _joined(parts: Array, count: int) -> Array:
-    """Return the flat runs of frequencies of ``count`` images.
+def _join(parts: Array, spectra: Array) -> None:
+    """Fill spectra of the shape (image, row, column) from the sums under the waves.
 
     ``parts`` is (cosine or sine down, row, cosine or sine across, image and column), for rows and
     columns from zero upward.
     """
     cycles, length, border = parts.shape[1], parts.shape[3], OFFSET_RADIUS
-    spectra = np.empty((count, 2 * cycles - 1, border + cycles), np.complex64)
     waves = np.empty((2, length), np.complex64)
     for row in range(cycles):
         for k in range(length):
@@ -127,7 +144,7 @@ def _joined(parts: Array, count: int) -> Array:
             across, down = parts[0, row, 1, k], parts[1, row, 0, k]
             waves[0, k] = complex(cosines - sines, -across - down)
             waves[1, k] = complex(cosines + sines, down - across)
-        for image in range(count):
+        for image in range(len(spectra)):
             first = image * cycles
             for side in range(2):
                 line = np.uint64(cycles - 1 + (-row if side else row))
@@ -136,4 +153,3 @@ def _joined(parts: Array, count: int) -> Array:
                     spectra[image, line, k] = opposite.conjugate()
                 for k in range(cycles):
                     spectra[image, line, np.uint64(border + k)] = waves[side, np.uint64(first + k)]
-    return spectra.reshape(count, -1)
