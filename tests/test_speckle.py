@@ -13,7 +13,7 @@ from solarrestore import Channels, SpeckleReconstructor, io, plotting, simulate
 from solarrestore._kernels.threads import spreading
 from solarrestore._optics.seeing import Seeing
 from solarrestore._optics.speckle import speckle_theory
-from solarrestore._speckle import engine
+from solarrestore._speckle import block, engine
 from solarrestore._speckle.phases import object_phases
 from solarrestore._speckle.spectrum import PatchSpectrum
 from solarrestore._speckle.sums import Sums
@@ -80,6 +80,13 @@ def test_the_sums_are_those_of_the_triple_product(size):
         v = spectrum.lags[:, [spectrum.center + offset]]
         expected = weights @ (at(u) * at(v) / abs(at(v)) * at(u + v).conj())
         assert_allclose((real + 1j * imaginary)[spectrum.order], expected, atol=1e-4)
+
+
+def test_a_burst_gives_the_same_image_however_many_frames_are_in_hand(monkeypatch):
+    frames = simulate.burst(TRUTH[:64, :64], 40, d_over_r0=4, distortion=1, random_state=0)
+    at_once = speckle().transform(frames)
+    monkeypatch.setattr(block, "_IN_HAND", 7)
+    assert abs(speckle().transform(frames) - at_once).max() < 1e-3 * TRUTH.std()
 
 
 def test_phases_are_found_where_the_mean_frame_has_lost_them():

@@ -244,12 +244,20 @@ class MotionMeter:
         return shift
 
 
-@kernel
 def _cell_sums(error: Array, down: Array, across: Array, seen: Array, cell: int) -> Array:
-    """Sum in each cell the two g e, the three g g' and e**2. Only where it is ``seen`` is g used."""
-    rows, columns = seen.shape
-    sums = np.zeros((6, -(-rows // cell), -(-columns // cell)), np.float32)
+    """Sum the two g e, the three g g' and e**2 in each cell. Where it is not ``seen``, g is 0."""
+    sums = np.zeros((6, *(-(-n // cell) for n in seen.shape)), np.float32)
     terms = np.zeros((6, sums.shape[2] * cell), np.float32)
+    _add_cells(error, down, across, seen, cell, terms, sums)
+    return sums
+
+
+@kernel
+def _add_cells(
+    error: Array, down: Array, across: Array, seen: Array, cell: int, terms: Array, sums: Array
+) -> None:
+    """Sum each band of rows into ``terms``, and then those across each cell."""
+    rows, columns = seen.shape
     for y in range(rows):
         for x in range(columns):
             share = np.float32(seen[y, x])
@@ -266,8 +274,7 @@ def _cell_sums(error: Array, down: Array, across: Array, seen: Array, cell: int)
                 for step in range(cell):
                     for x in range(len(totals)):
                         totals[x] += line[np.uint64(x * cell + step)]
-            terms[:] = 0
-    return sums
+            terms.fill(0)
 
 
 def shift_between(image: Array, reference: Array) -> Array:

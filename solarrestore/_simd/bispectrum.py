@@ -13,7 +13,7 @@ from numba.extending import intrinsic
 
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.jit import kernel
-from solarrestore._simd.lanes import in_every_lane
+from solarrestore._simd.lanes import call_llvm, in_every_lane
 
 _RUN = 16  # frequencies, which fill one line of the cache
 _VECTOR = ir.VectorType(ir.FloatType(), _RUN)
@@ -80,9 +80,9 @@ def _sum_run(_: Any, parts: Any, factors: Any, out: Any, places: Any) -> Any:
         )
         near, far, row, target, apart = cgutils.unpack_tuple(builder, arguments[3])
         frames, _, length = cgutils.unpack_tuple(builder, parts.shape)
-        fused = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(_VECTOR, [_VECTOR] * 3), f"llvm.fmuladd.v{_RUN}f32"
-        )
+
+        def fused(*vectors: Any) -> Any:
+            return call_llvm(builder, "fmuladd", *vectors)
 
         def vector_at(array: Any, index: Any) -> Any:
             return builder.bitcast(builder.gep(array.data, [index]), _VECTOR.as_pointer())
@@ -103,11 +103,11 @@ def _sum_run(_: Any, parts: Any, factors: Any, out: Any, places: Any) -> Any:
                 in_every_lane(builder, builder.load(builder.gep(factors.data, [index])), _RUN)
                 for index in both_parts(builder.add(builder.mul(row, frames), loop.index))
             )
-            a = builder.call(fused, [x, far_x, builder.fmul(y, far_y)])
-            b = builder.call(fused, [y, far_x, builder.fneg(builder.fmul(x, far_y))])
+            a = fused(x, far_x, builder.fmul(y, far_y))
+            b = fused(y, far_x, builder.fneg(builder.fmul(x, far_y)))
             products = (a, real), (b, imaginary), (a, imaginary), (b, real)
             for total, pair in zip(sums, products, strict=True):
-                builder.store(builder.call(fused, [*pair, builder.load(total)]), total)
+                builder.store(fused(*pair, builder.load(total)), total)
         totals = [builder.load(total) for total in sums]
         builder.store(builder.fsub(*totals[:2]), vector_at(out, target), align=4)
         second = builder.add(target, apart)

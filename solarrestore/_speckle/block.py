@@ -10,7 +10,6 @@ from scipy import fft
 
 from solarrestore._kernels.frames import (
     Array,
-    Window,
     clipped,
     moved,
     relative,
@@ -153,7 +152,7 @@ class Block:
             is_last = number == len(batches)
             if is_last:
                 variances = sliding_window_view(self._variance(), (size, size))
-                anywhere = self._shares(self.count.any(axis=0))
+                anywhere = self._shares(self.count.sum(axis=0) > 0)
             for column, left in enumerate(self._lefts.tolist()):
                 spectra, references = (spectrum.of_strip(x, left, tops) for x in (white, whitened))
                 if ramps is not None:

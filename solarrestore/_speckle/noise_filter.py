@@ -8,7 +8,6 @@ number of wavefronts and the errors of the phases alike.
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
@@ -47,9 +46,10 @@ def filtered(
         return blur(frequency) / transfer(np.minimum(frequency, reach), None)
 
     steps = np.linspace(0, reach, 2048)  # a table, as the field has millions of frequencies
+    table = gain(steps)
     image, error = cosine_filtered(
         [reconstruction.image, reconstruction.difference],
-        partial(np.interp, xp=steps, fp=gain(steps)),
+        lambda frequency: np.interp(frequency, steps, table),
         workers,
     )
     unseen = np.pad(reconstruction.unseen, MARGIN, "symmetric")

@@ -55,7 +55,7 @@ class PatchSolver:
         self._across = across.view(np.float32)
 
     def __call__(self, patches: PatchData) -> tuple[Array, RingPowers]:
-        """Return two windowed images of each: what the mean frame lacks, and the halves' difference."""
+        """Return windowed images of what each mean frame lacks, and of the halves' difference."""
         variance = np.ones_like(patches.noise) if self._is_given else patches.noise
         across = (variance @ self._across).view(np.complex64)
         covariances = (across * self._down).sum(axis=1)
@@ -74,9 +74,9 @@ class PatchSolver:
         coherent = squared(patches.aligned / total) - share * noise - kept * (power - noise)
         coherent /= 1 - kept
         signal = coherent + (power - coherent) / _present(both, patches.seen) - noise
-        rings = map(spectrum.ring_means, (coherent, signal, noise))
+        coherent, signal, noise = map(spectrum.ring_means, (coherent, signal, noise))
         images = spectrum.images(np.stack([whole - mean, first - second], axis=1))
-        return images, RingPowers(*rings, seen=(seen / total)[:, 0])
+        return images, RingPowers(coherent, signal, noise, (seen / total)[:, 0])
 
     def _objects(self, sums: Sums, covariances: Array, seen: Array, sweeps: int) -> Array:
         spectrum, present = self._spectrum, _present(sums, seen)
