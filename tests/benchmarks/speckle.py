@@ -1,8 +1,8 @@
-"""Speckle reconstruction beside the other restorers, and on a camera's full burst (Linux only).
+"""Speckle reconstruction beside the other restorers, and on a burst of DKIST's size (Linux only).
 
-python -m tests.benchmarks.speckle [methods] [full] [dkist]
+python -m tests.benchmarks.speckle [methods] [dkist]
 
-The full burst needs 1.2 GB in the folder for temporary files, and DKIST's needs 4.5 GB.
+DKIST's burst needs 4.5 GB in the folder for temporary files.
 """
 
 import sys
@@ -16,7 +16,7 @@ from solarrestore import LuckyStacker, SpeckleReconstructor
 
 from .. import helpers
 from .common import cpu_of_children, observe, periodic_burst, timed, warm_up
-from .memory import command, full_burst, measure
+from .memory import command, measure
 
 SKIES = {
     "D/r0 = 4": {"d_over_r0": 4, "wind": 0.01},
@@ -52,10 +52,6 @@ def methods():
                 )
 
 
-def full():
-    full_burst("--method speckle")
-
-
 def dkist(tiles=8):
     """Restore 80 files as DKIST's VBI takes them. They repeat a tile of 512 pixels."""
     diameter, wavelength, pixel, r0, modes = 4, 450e-9, 0.011, 0.11, 1500
@@ -84,8 +80,8 @@ def dkist(tiles=8):
 def main():
     warm_up()
     timed(SpeckleReconstructor().transform, observe(96, 4, distortion=1)[0])
-    for name in sys.argv[1:] or ["methods", "full", "dkist"]:
-        {"methods": methods, "full": full, "dkist": dkist}[name]()
+    for name in sys.argv[1:] or ["methods", "dkist"]:
+        {"methods": methods, "dkist": dkist}[name]()
 
 
 if __name__ == "__main__":
