@@ -120,10 +120,9 @@ def fallback_for(
 ) -> Fallback | None:
     """Return where an image must give way to its stack, at ``least`` where another one does."""
     cutoff, seen = min(cutoff, 0.5), ~np.isnan(image + stack.mean)
-    values = stack.mean[seen]
-    if not values.size or not (unit := float(values.std())):
+    if not seen.any() or not (unit := float(stack.mean[seen].std())):
         return None
-    width, level = max(_WINDOW / cutoff, _LEAST_WINDOW) / CELL, values.mean()
+    width, level = max(_WINDOW / cutoff, _LEAST_WINDOW) / CELL, stack.mean[seen].mean()
     restored, mean, difference = (np.empty(image.shape, np.float32) for _ in range(3))
 
     def normalise(rows: slice) -> None:

@@ -53,6 +53,39 @@ def reconstruct(frames: AlignedFrames, plan: SpecklePlan, workers: Workers) -> R
     """Sum and solve every patch."""
     keep_freed_memory()
     reference = _rough_mean(frames, workers)
+    blocks = _blocks(plan, len(frames))
+    totals, powers = _solved(frames, plan, reference, blocks, workers)
+    corners = np.concatenate([np.dstack(np.meshgrid(*starts)).reshape(-1, 2) for starts in blocks])
+    parts, mean, stack = _averaged(totals, reference, frames, workers)
+    del totals, reference  # on a large field they take half a gigabyte
+
+    def unwhitening(frequency: Array) -> Array:
+        # The high pass is undone only where it left enough; below, the mean frame lacks nothing.
+        varying = high_pass(frequency, plan.seeing_limit)
+        return varying**2 * (3 - 2 * varying) / np.maximum(plan.whitening(frequency), 1e-20)
+
+    parts = cosine_filtered(list(parts), unwhitening, workers)
+    lacking, difference = (np.pad(part, MARGIN, "symmetric") for part in parts)
+    return Reconstruction(
+        _continued(filled(mean), plan.apparent.blur_radius) + lacking,
+        difference,
+        stack,
+        corners + (plan.spectrum.size - 1) / 2,
+        powers,
+    )
+
+
+def _solved(
+    frames: AlignedFrames,
+    plan: SpecklePlan,
+    reference: Array,
+    blocks: list[tuple[Array, Array]],
+    workers: Workers,
+) -> tuple[Array, RingPowers]:
+    """Return seven sums over the field, and the patches' powers, column by column in each block.
+
+    The first three are those of `_blend`. Then come each half's departures, and their counts.
+    """
     (whitened,) = cosine_filtered([reference], plan.whitening, workers)
     whitened = np.pad(whitened, plan.spectrum.size, "symmetric")
     solver = PatchSolver(plan, float(frames.registration.gains.mean()))
@@ -74,39 +107,28 @@ def reconstruct(frames: AlignedFrames, plan: SpecklePlan, workers: Workers) -> R
         return block.window, sums, RingPowers.joined(powers)
 
     totals, powers = np.zeros((7, *plan.shape), np.float32), []
-    blocks = _blocks(plan, len(frames))
     fitting = workers.within_memory(2 * _MEMORY)  # the frames in hand take less than the sums
     for window, sums, in_block in fitting.spread(solve, blocks, "Restoring"):
         totals[:, *window] += sums
         powers.append(in_block)
-    corners = np.concatenate([np.dstack(np.meshgrid(*starts)).reshape(-1, 2) for starts in blocks])
-    parts, (weight,), halves, counts = np.split(totals, [2, 3, 5])
-    mean = np.empty_like(reference)
+    return totals, RingPowers.joined(powers)
+
+
+def _averaged(
+    totals: Array, reference: Array, frames: AlignedFrames, workers: Workers
+) -> tuple[Array, Array, Stack]:
+    """Return the two blended images, the mean frame and the stack. The totals are overwritten."""
+    blended, (weight,), halves, counts = np.split(totals, [2, 3, 5])
+    parts, mean = np.empty_like(blended), np.empty_like(reference)
 
     def average(rows: slice) -> None:
         departures, count = halves[:, rows], counts[:, rows]
         mean[rows] = reference[rows] + ratio(departures.sum(axis=0), count.sum(axis=0))
         halves[:, rows] += reference[rows] * count
-        parts[:, rows] /= weight[rows]
+        parts[:, rows] = blended[:, rows] / weight[rows]
 
-    def unwhitening(frequency: Array) -> Array:
-        # The high pass is undone only where it left enough; below, the mean frame lacks nothing.
-        varying = high_pass(frequency, plan.seeing_limit)
-        return varying**2 * (3 - 2 * varying) / np.maximum(plan.whitening(frequency), 1e-20)
-
-    for_strips(average, plan.shape, workers)
-    stack = Stack.from_sums(halves, counts, frames.registration, workers)
-    lacking, difference = (
-        np.pad(part, MARGIN, "symmetric")
-        for part in cosine_filtered(list(parts), unwhitening, workers)
-    )
-    return Reconstruction(
-        _continued(filled(mean), plan.apparent.blur_radius) + lacking,
-        difference,
-        stack,
-        corners + (plan.spectrum.size - 1) / 2,
-        RingPowers.joined(powers),
-    )
+    for_strips(average, reference.shape, workers)
+    return parts, mean, Stack.from_sums(halves, counts, frames.registration, workers)
 
 
 @kernel
