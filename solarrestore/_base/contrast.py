@@ -12,6 +12,7 @@ from typing import Self
 import numpy as np
 from scipy import fft
 
+from solarrestore._kernels.fourier import cosine_frequencies
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.gaps import filled
 from solarrestore._optics.inference import SeeingEstimate
@@ -41,9 +42,9 @@ class ContrastError:
     ) -> Self:
         """Work them out from each frequency's error, and the variance that was filtered out."""
         scene = filled(image)
-        modes = fft.dctn((scene - scene.mean()) / (scene.std() or 1), norm="ortho")
-        radius = np.hypot(*np.ix_(*(np.arange(n) / (2 * n) for n in scene.shape)))
-        power = np.bincount(np.rint(radius * _BINS).astype(int).ravel(), (modes**2).ravel())
+        modes = fft.dctn(((scene - scene.mean()) / (scene.std() or 1)).astype("f4"), norm="ortho")
+        bins = np.rint(cosine_frequencies(scene.shape) * _BINS).astype(np.int32)
+        power = np.bincount(bins.ravel(), (modes**2).ravel())
         seeing = power @ gain_error(np.arange(len(power)) / _BINS) / scene.size
         kept = scene.var() / (scene.var() + abs(lost_variance) or 1)
         return cls(float(seeing), float(1 - np.sqrt(kept)), method)

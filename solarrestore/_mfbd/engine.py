@@ -184,7 +184,9 @@ class Engine:
             return images, record if keep_psfs else replace(record, modes=np.empty(0))
 
         patches = self.each_patch(range(len(self._windows)), work)
-        return self.layout.blend(self._objects, patches, self.model.seeing.blur_radius)
+        return self.layout.blend(
+            self._objects, patches, self.model.seeing.blur_radius, self._workers
+        )
 
     def all_finished(self, images: Iterator[Array]) -> Iterator[tuple[Array, Fallback | None]]:
         """Yield each of a solve's images when it is `finished`."""
@@ -219,7 +221,8 @@ class Engine:
             stack = Stack.of(source.subset(np.r_[source.in_focus]), self._workers)
             if not is_linear:
                 seeing = self.model.seeing.at(source.wavelength)
-                return safeguarded(image, stack, seeing, stray, reference, seeing.speckle_strength)
+                strength = seeing.speckle_strength
+                return safeguarded(image, stack, seeing, stray, reference, strength, self._workers)
             image = reference.blend(image, stack.mean) if reference else image
         return stray.removed_from(image) if stray else image, reference
 

@@ -142,6 +142,7 @@ class Layout:
         objects: Sequence[ObjectFrames],
         patches: Iterable[tuple[int, tuple[list[Array], Record]]],
         blur_radius: float,
+        workers: Workers,
     ) -> tuple[Iterator[Array], list[Record]]:
         """Return each object's image and each patch's record, given those of each patch by index.
 
@@ -154,7 +155,7 @@ class Layout:
             mosaic.add(windows[index], parts)
         images = (
             np.where(
-                repeated(coverage(frames, blur_radius), self.upsample),
+                repeated(coverage(frames, blur_radius, workers), self.upsample),
                 frames.registration.restored_units(image),
                 np.nan,
             )

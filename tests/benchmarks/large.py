@@ -9,6 +9,7 @@ processes of their own, so the lock that they hold costs only a program that use
 """
 
 import argparse
+import re
 import shutil
 import subprocess
 import sys
@@ -19,7 +20,7 @@ from .common import cpu_of_children
 from .memory import OPTICS, command, measure, write_full_burst
 
 RATE = 50  # samples a second
-PATCHES = "_group (", "reconstruct.<locals>.solve (", "solve (solarrestore/_speckle"
+PATCHES = re.compile(r"(_group|solve) \(\S*(_mfbd|_speckle)/engine")
 
 
 def profilers(folder, pid):
@@ -37,7 +38,7 @@ def seconds(path, is_counted):
 
 
 def is_patch(stack):
-    return any(name in stack for name in PATCHES)
+    return bool(PATCHES.search(stack))
 
 
 def is_on_pool(stack):
