@@ -155,7 +155,7 @@ class DeconvolutionResult:
         self.calibrated = solved.is_calibrated(contrast_error, solved.fallback)
         self.r0 = fried_parameter(model.seeing, solved.diameter) if is_turbulence else None
         self.corrected_modes = model.seeing.corrected_modes if is_turbulence else None
-        self.patch_shape, self.patch_centers = tiling.patch_shape, tiling.centers
+        self.patch_shape, self.patch_centers = tiling.patch_shape, tiling.centers.copy()
         self.convergence, self.converged = solved.by_patch("convergence"), solved.converged
         self.stop_reason, self.n_iter = solved.by_patch("stop"), solved.by_patch("iterations")
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise, product
 from math import ceil
 from typing import Self
@@ -91,12 +92,12 @@ class Tiling:
         """Rows and columns of the field."""
         return self.tops[-1] + self.patch_shape[0], self.lefts[-1] + self.patch_shape[1]
 
-    @property
+    @cached_property
     def windows(self) -> list[Window]:
         """The patches, row by row."""
         return [moved(whole(self.patch_shape), *at) for at in product(self.tops, self.lefts)]
 
-    @property
+    @cached_property
     def centers(self) -> Array:
         """Each patch's central (row, column), by row and column of patches."""
         corners = np.stack(np.meshgrid(self.tops, self.lefts, indexing="ij"), axis=-1)

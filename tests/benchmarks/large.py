@@ -42,7 +42,7 @@ def is_patch(stack):
 
 
 def is_on_pool(stack):
-    return stack.startswith("_bootstrap")
+    return "_bootstrap (threading" in stack or "_worker (concurrent" in stack
 
 
 def report_shares(folder, cpu):
