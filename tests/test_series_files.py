@@ -333,5 +333,5 @@ def test_a_filled_border_does_not_set_the_grey_scale(tmp_path):
 
 def test_mp4_names_the_missing_library(monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "av", None)
-    with pytest.raises(ImportError, match=r"solarrestore\[video\]"):
+    with pytest.raises(ImportError, match=r"\.\[video\]"):
         io.write(np.ones((2, 4, 4)), tmp_path / "a.mp4")

@@ -3,7 +3,7 @@
 python -m tests.benchmarks.video [FOLDER]
 
 The video has 3000 frames of 1920 x 1080, and takes 6.2 GB. If a folder is given, the video and the
-images stay there, and the next run takes the same video.
+image stay there, and the next run takes the same video.
 """
 
 import sys
@@ -13,6 +13,8 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 from scipy import ndimage
+
+from solarrestore import io
 
 from ..discs import gusty_frames, solar_disc
 from ..helpers import offset
@@ -48,15 +50,14 @@ def main():
         folder = Path(sys.argv[1] if sys.argv[1:] else temporary).resolve()
         if not (folder / "video.ser").exists():
             write(folder / "video.ser", truth, N_FRAMES)
-        for name, options in {"default": "", "lucky": "--method lucky"}.items():
-            image, before = folder / f"{name}.fits", cpu_of_children()
-            measure(
-                name, folder, command(f"restore video.ser -o {image.name} --overwrite {options}")
-            )
-            left = errors(fits.getdata(image), truth, RADIUS)
+        before = cpu_of_children()
+        measure("The video", folder, command("restore video.ser -o sharp.fits --overwrite"))
+        print(f"  {cpu_of_children() - before:.0f} CPU s")
+        first = io.read(folder / "video.ser").data[0]
+        for name, image in {"Result": fits.getdata(folder / "sharp.fits"), "Frame": first}.items():
+            left = errors(np.asarray(image, float), truth, RADIUS)
             listed = ", ".join(f"{part} {value:.2f}" for part, value in left.items())
-            print(f"  {cpu_of_children() - before:.0f} CPU s; rms error in counts: {listed}")
-            sys.stdout.flush()
+            print(f"  {name}'s rms error in counts: {listed}")
 
 
 if __name__ == "__main__":
