@@ -16,7 +16,7 @@ from solarrestore._kernels.frames import Array, Window
 from solarrestore._kernels.noise import CLEAR_SNR
 from solarrestore._mfbd.model import PSFModel
 from solarrestore._mfbd.settings import Settings
-from solarrestore._mfbd.trials import Trials
+from solarrestore._mfbd.trials import TRIED_FRAMES, Trials
 from solarrestore._mfbd.wavefront.beams import Beams
 from solarrestore._mfbd.wavefront.prior import ORDERS, FreeLevels, Prior
 from solarrestore._mfbd.wavefront.solver import BRIEF, LEAST, RESUMING, TEMPERATURES, Wavefronts
@@ -38,12 +38,16 @@ _LEAST_SNR = 0.01  # of all frames together: the filter passes no more than this
 # A chain diffuses, so a trial's trajectories rise as the square of D/r0, by this factor and up to
 # this count. A shorter one reads D/r0 up to a tenth off.
 _TRIAL_PER_SQUARE, _LONGEST_TRIAL = 0.3, 32
+_REGIONS, _PARTS = 2, (2, 6)  # that are tried; of each, the patches so far down from its centre
+# Behind a mirror each level counts by itself, and a chain wanders far in one of few frames. So its
+# iterations are averaged, within these bounds, until they hold as many exposures as a long burst's.
+_KEPT = 2, 16
+_READ_EXPOSURES = _KEPT[0] * _REGIONS * TRIED_FRAMES
 _REFOCUSED = 0.05  # of a stated defocus; trials of a right one scatter by less
 _AGREEMENT, _ROUNDS = 1.3, 3  # a trial that ends further from its prior was held back by it
 # While both a mirror and none are likelier than this, a trial's chance decides much of the
 # contrast, so several are averaged.
 _UNDECIDED = 0.2
-_REGIONS, _PARTS = 2, (2, 6)  # that are tried; of each, the patches so far down from its centre
 _LONE_PARTS = 9  # the small patches that are tried in a lone exposure
 _SMALL_PATCH, _SMALL_PATCHES = 32, (72, 160)  # in lambda/D, and its range in pixels
 _LEAST_PART = 64  # pixels, in which a narrow field is tested for a changing blur
@@ -197,7 +201,9 @@ class Pilot:
         length = self._settings.scaled(min(max(length, BRIEF), _LONGEST_TRIAL), LEAST)
         shared.cool(region, (*temperatures, 1), length)
         self._tried[probe] = region.window, shared
-        (early, _, _), (late, fit, _) = shared.iterate(region, [1, 1], length)
+        wanted = seeing.mirror * _READ_EXPOSURES / (self._trials.n_tried * len(self._places))
+        kept = list(shared.iterate(region, [1] * round(np.clip(wanted, *_KEPT)), length))
+        fit = kept[-1].fit
         snr = fit.signal(region.grid) * self._trials.n_frames / fit.filter.noise
         self._reaches[probe] = region.grid.rings.radii[snr > _LEAST_SNR].max(initial=0)
         residuals = self._where_clear(region.grid, fit, fit.filter.noise / self._noise)
@@ -211,8 +217,9 @@ class Pilot:
                 if (misfits[0] + 1) / 2 < _UNEVEN[0]:
                     break  # the other part could not change the verdict
             self._misfits[probe] = float(np.mean(misfits or [1]))
-        squares, solved = (early.squares + late.squares) / 2, np.s_[:, seeing.solved_modes]
-        levels = by_order(pupil.ranks[solved], squares / pupil.variances[solved], ORDERS)
+        solved = np.s_[:, seeing.solved_modes]
+        ratios = np.mean([one.averages.squares for one in kept], axis=0) / pupil.variances[solved]
+        levels = by_order(pupil.ranks[solved], ratios, ORDERS)
         return np.maximum(levels, _LEAST_LEVEL)
 
     def _misfit(self, wavefronts: Wavefronts, part: Patch) -> float:
