@@ -97,6 +97,10 @@ class ImageEstimator(TransformerMixin, BaseEstimator, ABC):
         results = to_be_judged(self, X)
         return mean_over_samples(partial(rmse, channel_axis=axis), results, X, y, axis)
 
+    def _recorded_parameters(self) -> dict[str, Any]:
+        """Return the parameters that a header records: all that can change a result."""
+        return {key: value for key, value in self.get_params().items() if key != "n_jobs"}
+
     def _check_setup(self) -> None:
         self._check_parameters()
         _ = self._workers
@@ -230,10 +234,9 @@ class BurstEstimator(ImageEstimator):
         cards: Mapping[str, tuple[Any, str]] | None = None,
     ) -> Step:
         """Return the header's record of this estimator's work on some of a burst's frames."""
-        parameters = {key: value for key, value in self.get_params().items() if key != "n_jobs"}
         frames = f"Used {len(used)} of {len(burst)} frames"
         frames += "." if len(used) == len(burst) else f": {' '.join(map(str, used))}."
-        notes = frames, *notes
+        parameters, notes = self._recorded_parameters(), (frames, *notes)
         return Step(type(self).__name__, parameters, notes, cards or {}, self._processing)
 
 

@@ -285,14 +285,25 @@ class Burst(ABC):
         frame.put(changes[index].at[:], changes[index].values[:])
         return frame
 
-    def rewritten(self, compute: Compute, step: Step) -> Any:
-        """Return the burst with `new_data` in all pixels of each frame."""
+    def rewritten(self, compute: Compute, step: Step, deviations: Compute | None = None) -> Any:
+        """Return the burst with `new_data` in all pixels of each frame.
+
+        ``deviations`` gives a frame's new standard deviations. Without it, there is no uncertainty.
+        """
         every = np.arange(len(self))
-        step = self._without_uncertainty(every, step)
-        return self._each(
-            self.new_data(compute, every, Workers()),
-            lambda container, data: in_place_of(container, new_parts(container, data, step)),
-        )
+        data = self.new_data(compute, every, Workers())
+        errors: list[Any] = [None] * len(data)
+        if deviations is None:
+            step = self._without_uncertainty(every, step)
+        else:
+            data = list(map(np.asarray, data))
+            errors = list(map(_standard_deviation, self.new_data(deviations, every, Workers())))
+
+        def rebuild(container: Container, pair: tuple[Array, Any]) -> Any:
+            parts = new_parts(container, pair[0], step)
+            return in_place_of(container, replace(parts, uncertainty=pair[1]))
+
+        return self._each(zip(data, errors, strict=True), rebuild)
 
     def rescaled(self, compute: Compute, gain: Any, step: Step) -> Any:
         """Return the burst as ``compute(index, window=)`` gives it, which mixes no pixels.
@@ -366,10 +377,8 @@ class Burst(ABC):
         step = self._without_uncertainty(indices, step) if uncertainty is None else _unmarked(step)
         parts = new_parts(container, data, step, frames, masked)
         if uncertainty is not None:
-            from astropy.nddata import StdDevUncertainty  # slow to load
-
             deviations = np.where(np.isnan(data), np.nan, uncertainty / self.unit_factor(first))
-            parts.uncertainty = StdDevUncertainty(deviations.astype(data.dtype))
+            parts.uncertainty = _standard_deviation(deviations.astype(data.dtype))
         if container.has_header:
             cards = Cards(parts.meta)
             self._describe_span(cards, indices)
@@ -388,6 +397,12 @@ class Burst(ABC):
             if is_fits_wcs(parts.wcs):
                 times.stamp_wcs(parts.wcs, cards)
         return container.rebuild(parts)
+
+
+def _standard_deviation(values: Array) -> Any:
+    from astropy.nddata import StdDevUncertainty  # slow to load
+
+    return StdDevUncertainty(np.asarray(values))
 
 
 def _unmarked(step: Step) -> Step:

@@ -12,22 +12,11 @@ import numpy as np
 
 from solarrestore._base.estimators import ImageEstimator
 from solarrestore._base.observation import MOST_ABERRATION
-from solarrestore._containers import (
-    Burst,
-    Container,
-    Nesting,
-    Samples,
-    Step,
-    Yield,
-    is_lazy,
-    stand_in,
-    unpack,
-)
+from solarrestore._containers import Burst, Nesting, Samples, Step, Yield, is_lazy, stand_in, unpack
 from solarrestore._containers.cards import UNCERTAIN
 from solarrestore._containers.optics import Optics, stated_pixel_scale
-from solarrestore._containers.parts import in_place_of, new_parts
 from solarrestore._kernels.frames import Array
-from solarrestore._kernels.threads import ONE_THREAD, serial_blas
+from solarrestore._kernels.threads import serial_blas
 from solarrestore._known_psf import psfs
 from solarrestore._known_psf.engine import Settings, Solution
 from solarrestore._known_psf.frames import Frames, alone
@@ -342,23 +331,11 @@ class KnownPSFDeconvolver(ImageEstimator):
             step = replace(step, notes=(f"Did not converge in frame {' '.join(failed)}.",))
         if not (self.uncertainty and burst.container(0).has_header):
             return burst.rewritten(scenes.__getitem__, step)
-        from astropy.nddata import StdDevUncertainty  # slow to load
-
         step = replace(step, cards={UNCERTAIN: (True, "uncertainty is about the true scene")})
-        every = np.arange(len(burst))
-        data, deviations = (
-            burst.new_data(values.__getitem__, every, ONE_THREAD) for values in (scenes, errors)
-        )
-
-        def rebuild(container: Container, pair: tuple[Array, Array]) -> Any:
-            parts = new_parts(container, np.asarray(pair[0]), step)
-            parts.uncertainty = StdDevUncertainty(np.asarray(pair[1]))
-            return in_place_of(container, parts)
-
-        return burst._each(zip(data, deviations, strict=True), rebuild)
+        return burst.rewritten(scenes.__getitem__, step, errors.__getitem__)
 
     def _step(self) -> Step:
-        parameters = {key: value for key, value in self.get_params().items() if key != "n_jobs"}
+        parameters = self._recorded_parameters()
         if self.psf is not None and not psfs.is_width(self.psf):
             is_file = isinstance(self.psf, str | os.PathLike)
             parameters["psf"] = Path(self.psf).name if is_file else type(self.psf).__name__

@@ -204,7 +204,7 @@ class SeriesAligner(BurstEstimator):
             filters = self._filters(frames, motions)[np.argsort(order)]
         motions = motions.in_order_of(order)
         _warn_of_losses(images, motions)
-        parameters = {key: value for key, value in self.get_params().items() if key != "n_jobs"}
+        parameters = self._recorded_parameters()
         step = Step(type(self).__name__, parameters, tuple(notes), processing=self._processing)
         steadying = Steadying(images.shape, motions, gains[np.argsort(order)], filters, step)
         return steadying, replace(mending, cuts=unpadded.cuts)
