@@ -3,9 +3,11 @@
 from functools import cache
 
 import astropy.units as u
+import dask.array as da
 import numpy as np
 import pytest
 import sunpy.map
+from astropy.convolution import Gaussian2DKernel
 from astropy.io import fits
 from astropy.nddata import CCDData, NDData, StdDevUncertainty
 from click.testing import CliRunner
@@ -195,6 +197,7 @@ def psf_used(image=IMAGE, **parameters):
         "2.355 arcsec",
         2.355 * u.arcsec,
         7 * bell(2),
+        Gaussian2DKernel(2, x_size=2 * HALF + 1),
         bell(2)[:-1, :-1],
         as_map(bell(5, 30), 0.2),
     ],
@@ -283,3 +286,11 @@ def test_frames_in_a_file_are_solved_only_when_read(tmp_path):
     with pytest.warns(ConvergenceWarning, match="frame 1") as caught:
         np.asarray(result.data[1])
     assert len(caught) == 1
+    assert "lists no failures" in str(result.meta["HISTORY"])
+
+
+def test_no_mistake_waits_for_a_dask_task_or_hides_in_a_list():
+    with pytest.raises(ValueError, match="Pass pixel_scale"):
+        KnownPSFDeconvolver("1 arcsec").transform(da.from_array(IMAGE))
+    with pytest.raises(ValueError, match="no room"):
+        KnownPSFDeconvolver(PSF, uncertainty=True).transform([NDData(IMAGE), IMAGE])

@@ -39,9 +39,10 @@ class KnownPSFDeconvolver(ImageEstimator):
     Parameters
     ----------
     psf : image, path, float, `~astropy.units.Quantity` or str, optional
-        An image with its origin at ``shape // 2``, or its file; or a Gaussian's FWHM, in pixels or
-        as an angle such as "1.2 arcsec". An image is divided by its sum, and resampled if both it
-        and the data state a pixel scale. Without it, ``diameter`` gives the telescope's own PSF.
+        An image or `~astropy.convolution.Kernel2D` with its origin at ``shape // 2``, or an image's
+        file; or a Gaussian's FWHM, in pixels or as an angle such as "1.2 arcsec". An image is
+        divided by its sum, and resampled if both it and the data state a pixel scale. Without a
+        PSF, ``diameter`` gives the telescope's own.
     regularization : float, default 1
         Multiplies the strength of the smoothing that is found from the data.
     uncertainty : bool, default False
@@ -144,8 +145,8 @@ class KnownPSFDeconvolver(ImageEstimator):
     def transform(self, X: Any) -> Any:
         """Deconvolve each image.
 
-        Dask arrays, and frames that were left in their files, are solved only when they are read,
-        unless their uncertainty is wanted.
+        Dask arrays are solved only when they are read. So are frames that were left in their files,
+        unless their uncertainty is wanted. A solve that does not converge warns at that time.
 
         Parameters
         ----------
@@ -158,11 +159,13 @@ class KnownPSFDeconvolver(ImageEstimator):
             Of the same kind as ``X``.
         """
         samples = self._unpack(stand_in(X))
-        if self.uncertainty and not all(b.container(0).has_header for b in samples.bursts):
+        containers = (b.container(index) for b in samples.bursts for index in range(len(b)))
+        if self.uncertainty and not all(container.has_header for container in containers):
             raise ValueError(
                 "An array has no room for an uncertainty. Use restore, or wrap it in NDData."
             )
         if is_lazy(X):
+            self._psf_for(self._sampled_psf(), alone(samples.bursts[0], 0)[0])  # fails early
             return self._deferred("transform", X, Yield.FRAMES, by_frame=True)
         return samples.as_given([self._transform(frames) for frames in self._frames(samples)])
 
@@ -312,7 +315,8 @@ class KnownPSFDeconvolver(ImageEstimator):
         burst = frames.burst
         if burst.is_stored and not self.uncertainty:
             frames.psf_for(alone(burst, 0)[0])  # raises now what every frame would raise later
-            return burst.rewritten(frames.pixels, self._step())
+            note = "Solved only on reading, so this header lists no failures."
+            return burst.rewritten(frames.pixels, replace(self._step(), notes=(note,)))
 
         def solve(index: int) -> tuple[Solution, Array | None]:
             solution = frames.solve(index)

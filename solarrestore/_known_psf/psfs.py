@@ -12,6 +12,7 @@ import numpy as np
 from scipy import fft, interpolate
 
 from solarrestore._containers import Nesting, unpack
+from solarrestore._containers.classes import is_a
 from solarrestore._containers.optics import Optics, stated_pixel_scale
 from solarrestore._kernels.fourier import squared
 from solarrestore._kernels.frames import Array
@@ -42,8 +43,10 @@ class SampledPSF:
             value = read(value)
         elif isinstance(value, list | tuple):
             value = np.array(value)
+        elif is_a(value, "astropy.convolution", "Kernel"):
+            value = value.array
         try:
-            burst = unpack(value).only("it", Nesting.IMAGE)
+            burst = unpack(value).only("It", Nesting.IMAGE)
         except (TypeError, ValueError) as error:
             kind = TypeError if isinstance(error, TypeError) else ValueError
             raise kind(f"psf must be one image, its file, or a FWHM. {error}") from None

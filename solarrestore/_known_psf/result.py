@@ -29,7 +29,8 @@ class KnownPSFResult:
     n_iter : int
         The iterations in all.
     converged : bool or None
-        Whether the last solve reached ``tol``. Richardson-Lucy has no such test, and gives None.
+        Whether the solve that gave the image reached ``tol``. The rougher ones before it only set
+        its weights. Richardson-Lucy has no such test, and gives None.
 
     Examples
     --------
