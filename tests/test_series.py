@@ -257,6 +257,16 @@ def test_uncertainties_move_and_scale_with_the_pixels():
         assert_allclose(variance[INNER], 1 + source((SIDE, SIDE), (55, 55), 8)[INNER], rtol=0.03)
 
 
+@pytest.mark.parametrize("hidden", [1e9, np.nan])
+def test_the_uncertainty_under_a_mask_reaches_no_neighbour(hidden):
+    images = jittered(jitter(2))[INNER]
+    mask = np.zeros(images.shape, bool)
+    mask[:, 30:40, 30:40] = True
+    errors = VarianceUncertainty(np.where(mask, hidden, 9))
+    steady = SeriesAligner(normalize=False).transform(NDData(images, errors, mask))
+    assert_allclose(steady.uncertainty.array[~steady.mask], 9)
+
+
 def test_a_folder_is_split_into_bursts(tmp_path):
     for index, image in enumerate(dated(jittered(jitter(7)), [0, 1, 2, 30, 31, 60, 61])):
         io.write(image, tmp_path / f"{index}.fits")

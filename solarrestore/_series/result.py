@@ -47,11 +47,16 @@ class Steadying:
             pixels = sharpness.filtered(pixels, self.filters[index])
         return self.motions.warp(index).resampled(pixels) / float(self.gains[index])
 
-    def plane(self, index: int, values: Array) -> Array:
-        """Move an image's uncertainty, by an interpolation that cannot make it negative."""
+    def _moved_errors(self, index: int, errors: Array, pixels: Array) -> Array:
+        """Move the uncertainty of some pixels, by an interpolation that cannot make it negative."""
         moves = self.motions.warp(index).displacement(self.shape, whole(self.shape))
         places = moves + np.indices(self.shape, np.float32)
-        moved = ndimage.map_coordinates(values.astype(float), places, order=1, mode="nearest")
+        move = partial(ndimage.map_coordinates, coordinates=places, order=1, mode="nearest")
+        is_known = ~np.isnan(pixels)
+        moved = move(np.where(is_known, errors, 0).astype(float))
+        if not is_known.all():  # what a missing pixel holds must not spread to its neighbours
+            weights = move(is_known.astype(float))
+            moved /= np.where(weights > 0, weights, np.nan)
         is_inside = (
             np.abs(places.T - (np.array(self.shape) - 1) / 2) <= np.divide(self.shape, 2)
         ).T
@@ -85,7 +90,8 @@ class Steadying:
     def _scan_deviation(
         self, scan: Scan, index: int, factor: float, stokes: int, tuning: int
     ) -> Array:
-        return self.plane(index, scan.deviation(stokes, tuning) * factor)
+        errors = scan.deviation(stokes, tuning) * factor
+        return self._moved_errors(index, errors, scan.plane(stokes, tuning))
 
     def _error_factors(self) -> Array:
         """Return what each image's errors are multiplied by."""
@@ -101,7 +107,11 @@ class Steadying:
         steps = [replace(step, cards=cards) for cards in self._cards()]
         warps = np.array([rotation(angle) for angle in motions.angles]) - np.eye(2)
         steps = [step] if images.is_cube else steps
-        return on_one_grid(images, data, steps, motions.shifts, warps, self.plane, factors)
+
+        def move(index: int, errors: Array) -> Array:
+            return self._moved_errors(index, errors, images.frame(index))
+
+        return on_one_grid(images, data, steps, motions.shifts, warps, move, factors)
 
     def _cards(self) -> list[dict[str, tuple[Any, str]]]:
         motions, stretches = self.motions, self.stretches
