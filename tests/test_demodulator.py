@@ -248,3 +248,12 @@ def test_errors_name_the_cause(parameters, message):
 def test_a_transposed_matrix_is_doubted():
     with pytest.warns(SolarRestoreWarning, match="transposed"):
         Demodulator(BALANCED.T).fit(states_of(sun()))
+
+
+def test_uneven_exposures_are_doubted_unless_they_were_divided_out():
+    def states(unit):
+        return [NDData(np.ones(SHAPE), meta={"EXPTIME": t}, unit=unit) for t in (1, 1, 1, 1.02)]
+
+    with pytest.warns(SolarRestoreWarning, match="from 1 to 1.02 s"):
+        Demodulator(BALANCED).transform(states(u.Unit("camera units", parse_strict="silent")))
+    Demodulator(BALANCED).transform(states("ct / s"))

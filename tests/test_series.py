@@ -5,7 +5,7 @@ import pickle
 import astropy.units as u
 import numpy as np
 import pytest
-from astropy.nddata import NDData, VarianceUncertainty
+from astropy.nddata import NDData, UnknownUncertainty, VarianceUncertainty
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
@@ -14,7 +14,7 @@ from scipy import ndimage
 
 from solarrestore import FrameAligner, SeriesAligner, io, plotting, simulate
 from solarrestore._series.trend import trend
-from solarrestore.exceptions import QualityWarning, SpoiltFrameWarning
+from solarrestore.exceptions import QualityWarning, SolarRestoreWarning, SpoiltFrameWarning
 
 from .containers import as_map, sky
 from .helpers import offset, source
@@ -265,6 +265,16 @@ def test_the_uncertainty_under_a_mask_reaches_no_neighbour(hidden):
     errors = VarianceUncertainty(np.where(mask, hidden, 9))
     steady = SeriesAligner(normalize=False).transform(NDData(images, errors, mask))
     assert_allclose(steady.uncertainty.array[~steady.mask], 9)
+
+
+def test_what_normalising_spoils_is_named():
+    image = sun(0)[INNER]
+    series = [NDData(time * image, meta={"EXPTIME": time}, unit="DN") for time in (1, 2)]
+    with pytest.warns(SolarRestoreWarning, match="from 1 to 2 s.*Do not divide"):
+        assert "exposure times" in SeriesAligner().transform(series)[0].meta["HISTORY"]
+    SeriesAligner(normalize=False).transform(series)
+    with pytest.warns(SolarRestoreWarning, match="unknown kind"):
+        SeriesAligner().transform([NDData(x.data, UnknownUncertainty(image)) for x in series])
 
 
 def test_a_folder_is_split_into_bursts(tmp_path):

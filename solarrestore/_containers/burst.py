@@ -188,6 +188,16 @@ class Burst(ABC):
             )
         return replace(_unmarked(step), notes=(*step.notes, "The uncertainty was dropped."))
 
+    def warn_if_unscalable(self, gain: Any, step: Step) -> None:
+        """Say so if an uncertainty cannot follow its pixels' gain, and so becomes NaN."""
+        stated = (self.container(index).uncertainty for index in range(len(self)))
+        kinds = {errors.uncertainty_type for errors in stated if errors is not None}
+        if "unknown" in kinds and np.any(gain != 1):
+            warn(
+                f"{step.name} cannot scale an uncertainty of unknown kind, and made it NaN. Give "
+                "a StdDevUncertainty or a VarianceUncertainty."
+            )
+
     def held(self, index: int, where: Array) -> Replacement:
         """Return what some pixels of a frame hold now."""
         container = self.container(index)
@@ -310,6 +320,7 @@ class Burst(ABC):
 
         So any uncertainty is kept, times each pixel's ``gain``.
         """
+        self.warn_if_unscalable(gain, step)
         every = np.arange(len(self))
         floats = partial(_divided, compute, [self.unit_factor(index) for index in range(len(self))])
         dtypes = [self._float_type([index]) for index in range(len(self))]

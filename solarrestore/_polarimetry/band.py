@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from solarrestore._base.exposures import uneven_exposures
 from solarrestore._containers import Burst
 from solarrestore._containers.replacement import deviations, stored_uncertainty
 from solarrestore._containers.scans import ScanPlace, placement_on
@@ -19,6 +20,7 @@ from solarrestore._polarimetry.modulation import Beams, row_at
 from solarrestore._warn import warn
 
 _STRIP_PIXELS = 1 << 15  # a matrix for each of these, and its inverse, take some 20 MB
+_SAME_EXPOSURE = 1e-3  # a larger share would show beside the noise of a restored Stokes image
 _NO_MODULATOR = np.ones((1, 1))
 
 
@@ -51,6 +53,7 @@ class Band:
         self._placements = [placement_on(container.cards) for container in containers]
         self._dtype = np.result_type(np.float32, *{each.data.dtype for each in containers})
         self._check_fields()
+        self._check_exposures()
 
     def _check_fields(self) -> None:
         """Make sure that matrices which vary over a camera's field can be laid on its images."""
@@ -67,6 +70,18 @@ class Band:
                 "The modulation varies over the camera's field, but SeriesAligner has moved the "
                 "images against it, so each pixel gets another's matrix. Demodulate first."
             )
+
+    def _check_exposures(self) -> None:
+        """Warn if they differ within a beam. Between beams, the gains make up for that."""
+        for beam in self._beams:
+            own = [index for index, place in enumerate(self.places) if place.beam == beam]
+            if span := uneven_exposures(self.images, own, _SAME_EXPOSURE):
+                warn(
+                    f"The exposure times range {span}, which will pass for polarisation or for a "
+                    "change along the spectrum. Divide each image by its own, and give it a unit "
+                    "such as 'ct / s'."
+                )
+                return
 
     def at(self, tuning: int, beam: int | None = None) -> list[int]:
         """Return the indices of a tuning's images, in one beam or all, in a fixed order."""

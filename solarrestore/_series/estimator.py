@@ -1,13 +1,16 @@
 """The series aligner."""
 
 import numbers
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Self
 
 import astropy.units as u
 import numpy as np
 
+from solarrestore._base.checks import given
 from solarrestore._base.estimators import BurstEstimator
+from solarrestore._base.exposures import uneven_exposures
 from solarrestore._containers import Burst, Nesting, Step, Yield
 from solarrestore._containers.axes import check_exposures
 from solarrestore._containers.samples import Sample, first_channel, named
@@ -28,12 +31,13 @@ from solarrestore._series import sharpness
 from solarrestore._series.motions import Motions, find_motions
 from solarrestore._series.result import SeriesResult, Steadying, followers
 from solarrestore._warn import warn
-from solarrestore.exceptions import QualityWarning, SpoiltFrameWarning
+from solarrestore.exceptions import QualityWarning, SolarRestoreWarning, SpoiltFrameWarning
 
 # The default window in images, which leaves a tenth of the seeing's steps from one to the next.
 # But it is at most a granule's life in seconds, since the Sun itself changes in that time.
 _WINDOW, _LONGEST_WINDOW = 15, 600
 _MOST_NAMED = 8  # images, in a warning
+_SAME_EXPOSURE = 0.01  # a shutter's own scatter stays below this share
 
 
 class SeriesAligner(BurstEstimator):
@@ -200,6 +204,7 @@ class SeriesAligner(BurstEstimator):
             notes.append("The data are signed, so they were not normalised.")
         elif self.normalize and motions.gains is not None:
             gains = motions.gains
+            notes += given(_exposure_warnings(images))
         if self.match_resolution:
             filters = self._filters(frames, motions)[np.argsort(order)]
         motions = motions.in_order_of(order)
@@ -222,6 +227,14 @@ class SeriesAligner(BurstEstimator):
 
 def _in_order(frames: Frames, order: Array) -> Frames:
     return FrameView(frames.shape, len(order), lambda at, window: frames.read(order[at], window))
+
+
+def _exposure_warnings(images: Burst) -> Iterator[Warning]:
+    if span := uneven_exposures(images, range(len(images)), _SAME_EXPOSURE):
+        yield SolarRestoreWarning(
+            f"The exposure times range {span}, and the normalisation has evened that out too. Do "
+            "not divide the results by them, or else set normalize=False."
+        )
 
 
 def _warn_of_losses(images: Burst, motions: Motions) -> None:

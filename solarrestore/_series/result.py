@@ -103,6 +103,7 @@ class Steadying:
     def _on_one_grid(self, images: Burst, data: list[Array], notes: Iterable[str]) -> Any:
         """Return the images with new pixels, their shared coordinates and this step's cards."""
         motions, factors = self.motions, self._error_factors()
+        images.warn_if_unscalable(factors, self.step)
         step = replace(self.step, notes=(*self.step.notes, *notes))
         steps = [replace(step, cards=cards) for cards in self._cards()]
         warps = np.array([rotation(angle) for angle in motions.angles]) - np.eye(2)
