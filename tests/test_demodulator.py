@@ -3,11 +3,13 @@
 import pickle
 
 import astropy.units as u
+import dask.array
 import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.nddata import CCDData, NDData, StdDevUncertainty, VarianceUncertainty
 from astropy.wcs import WCS
+from ndcube import NDCube
 from sklearn.base import clone
 
 from solarrestore import Demodulator, io
@@ -59,7 +61,8 @@ def test_a_scan_has_its_values_coordinates_and_header():
     images = states_of(sun())
     result = clone(Demodulator(BALANCED)).fit_transform(images)
     assert list(result) == ["wide", "nb"]
-    assert result["wide"] is images["wide"]
+    np.testing.assert_array_equal(result["wide"].data, images["wide"].data)
+    assert not np.shares_memory(result["wide"].data, images["wide"].data)
     scan = pickle.loads(pickle.dumps(result["nb"]))
     np.testing.assert_allclose(scan.data, sun(), atol=1e-9)
     sky, wavelength, stokes, time = world = scan.wcs.pixel_to_world(4, 6, 2, 3)
@@ -156,9 +159,7 @@ def test_without_a_modulator_there_is_one_stokes_plane():
 
 @pytest.mark.parametrize("kind", ["array", "quantity", "masked", "ccd", "ndcube", "dask", "maps"])
 def test_one_tuning_keeps_its_kind(kind, tmp_path):
-    import dask.array
     import sunpy.map
-    from ndcube import NDCube
 
     truth = sun()[:, 0]
     states = np.tensordot(SIX, truth, 1).astype(np.float32)
@@ -257,3 +258,38 @@ def test_uneven_exposures_are_doubted_unless_they_were_divided_out():
     with pytest.warns(SolarRestoreWarning, match="from 1 to 1.02 s"):
         Demodulator(BALANCED).transform(states(u.Unit("camera units", parse_strict="silent")))
     Demodulator(BALANCED).transform(states("ct / s"))
+
+
+@pytest.mark.parametrize("form", ["cube", "list", "masked", "tunings"])
+def test_dask_arrays_stay_lazy(form):
+    truth = sun()[:, 0]
+    states = np.tensordot(SIX, truth, 1)
+    lazy = dask.array.from_array(np.ma.array(states) if form == "masked" else states, (4, 9, 9))
+    given = {"list": list(lazy), "tunings": dask.array.stack([lazy, lazy])}.get(form, lazy)
+    with dask.config.set(scheduler=pytest.fail):
+        result = Demodulator(SIX).fit_transform(given)
+    assert type(result) is type(given)
+    stokes = dask.array.stack(list(result[1] if form == "tunings" else result))
+    computed = stokes.compute(scheduler="synchronous")
+    np.testing.assert_allclose(computed, truth, atol=1e-9)
+    assert np.ma.isMA(computed) == (form == "masked")
+
+
+def test_states_of_different_places_or_wavelengths_are_doubted():
+    flat, demodulator = np.ones(SHAPE), Demodulator(BALANCED)
+    drifting = WCS(SKY | {"CTYPE3": "FRAME", "PC1_3": 0.1})
+    for states in (
+        [NDData(flat, wcs=WCS(SKY | {"CRPIX1": pixel})) for pixel in (5, 5, 5, 6)],
+        [NDData(flat, meta=SKY | {"CRPIX1": pixel}) for pixel in (5, 5, 5, 6)],
+        NDData(np.array([flat] * 4), wcs=drifting),
+    ):
+        with pytest.warns(SolarRestoreWarning, match="differ in their coordinates"):
+            demodulator.transform(states)
+    with pytest.warns(SolarRestoreWarning, match="differ in wavelength"):
+        demodulator.transform([NDData(flat, meta={"WAVELNTH": w}) for w in (630, 630, 630, 854)])
+
+
+def test_a_cube_keeps_its_global_coordinates():
+    cube = NDCube(np.ones((4, *SHAPE)), WCS(SKY | {"CTYPE3": "FRAME"}))
+    cube.global_coords.add("line", "em.wl", 630 * u.nm)
+    assert Demodulator(BALANCED).transform(cube).global_coords["line"] == 630 * u.nm

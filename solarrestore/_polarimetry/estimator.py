@@ -3,13 +3,14 @@
 import numbers
 import os
 from collections.abc import Mapping
+from copy import deepcopy
 from typing import Any, Self
 
 import astropy.units as u
 import numpy as np
 
 from solarrestore._base.estimators import ImageEstimator
-from solarrestore._containers import Burst, Nesting, Samples, Step, is_lazy, stand_in, unpack
+from solarrestore._containers import Burst, Nesting, Samples, Step, Yield, is_lazy, stand_in, unpack
 from solarrestore._containers.cards import UNCERTAIN, Cards
 from solarrestore._containers.samples import named
 from solarrestore._containers.scans import ScanPlace
@@ -114,9 +115,11 @@ class Demodulator(ImageEstimator):
         Returns
         -------
         dict, list of dicts, or I, Q, U and V
-            Each dict has the images that belong to no band as they were, and then an
+            Each dict has copies of the images that belong to no band, and then an
             `~ndcube.NDCube` for each band. States give four images of their own kind.
         """
+        if is_lazy(X):
+            return _nested_as(X, self.fit(X)._deferred("transform", X, Yield.SOME_FRAMES))
         self._check_setup()
         matrices = modulation.checked(self.modulation)
         with serial_blas():
@@ -158,8 +161,7 @@ class Demodulator(ImageEstimator):
             band = Band(states, places, _matrix_of_states(matrices, states), self._workers)
             found = band.demodulated(None)
             results.append(outputs.as_states_were(states, found, self._step(found, matrices, "")))
-        stokes = samples.as_bursts(results)
-        return _as_dask(stokes) if is_lazy(X) else stokes
+        return samples.as_bursts(results)
 
     def _continua(self, scans: list[dict[str, Places]]) -> dict[str, int]:
         """Return the number of the continuum's tuning in each band that has one."""
@@ -185,7 +187,7 @@ class Demodulator(ImageEstimator):
         continua: dict[str, int],
     ) -> dict[str, Any]:
         states = {name for places in bands.values() for name in places}
-        result = {name: image for name, image in scan.items() if name not in states}
+        result = {name: deepcopy(image) for name, image in scan.items() if name not in states}
         for name, places in bands.items():
             if name in result:
                 raise ValueError(f"An image and a band are both called '{name}'. Rename the image.")
@@ -236,12 +238,17 @@ def _described(given: Any, beams: Beams | None) -> str | None:
     )
 
 
-def _as_dask(stokes: Any) -> Any:
+def _nested_as(states: Any, stokes: Any) -> Any:
+    """Return lazy results with their length of four, in the lists or the array of the states."""
     import dask.array  # slow to load
 
-    if isinstance(stokes, list | tuple):
-        return type(stokes)(map(_as_dask, stokes))
-    return dask.array.from_array(stokes) if isinstance(stokes, np.ndarray) else stokes
+    is_list = isinstance(states, list | tuple)
+    if isinstance(stokes, list):
+        each = [_nested_as(*pair) for pair in zip(states, stokes, strict=True)]
+        return type(states)(each) if is_list else dask.array.stack(each)
+    chunks = (len(STOKES),), *stokes.chunks[1:]
+    cube = stokes.map_blocks(np.asanyarray, chunks=chunks, meta=stokes)
+    return type(states)(cube) if is_list else cube
 
 
 def _scans_in(X: Any) -> list[dict[str, Any]] | None:

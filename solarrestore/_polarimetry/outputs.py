@@ -10,13 +10,14 @@ from astropy.nddata import StdDevUncertainty
 
 from solarrestore._containers import Burst, Container, Step, coordinates, provenance, times
 from solarrestore._containers.cards import Cards
-from solarrestore._containers.classes import is_fits_wcs
+from solarrestore._containers.classes import is_a, is_fits_wcs
 from solarrestore._containers.kinds import Parts
 from solarrestore._containers.layouts import POINTING, ListBurst
 from solarrestore._containers.listed_times import time_scale
 from solarrestore._containers.parts import in_place_of
 from solarrestore._containers.scan_cubes import new_scan, sky_of
 from solarrestore._containers.scan_wcs import ScanWCS
+from solarrestore._containers.states import State, distinct_wavelengths
 from solarrestore._kernels.frames import Array
 from solarrestore._polarimetry.band import Band, Demodulated
 from solarrestore._polarimetry.inversion import STOKES
@@ -37,6 +38,11 @@ def _header(images: Burst, plane: Array, step: Step) -> Any:
     meta = first.copy_meta(every if images.is_cube else None, 2)
     if not first.has_header:
         return meta
+    if _differ_in_pointing(images):
+        warn(
+            "The states differ in their coordinates, but are combined pixel by pixel, which turns "
+            "any shift into false polarisation. Restore them together, as Channels."
+        )
     cards = Cards(dict(meta) if hasattr(meta, "axes") else meta)  # ndcube's knows the old shape
     if not images.is_cube:
         _keep_shared(cards, [images.container(index).cards for index in range(len(images))])
@@ -50,17 +56,27 @@ def _header(images: Burst, plane: Array, step: Step) -> Any:
     return cards.meta
 
 
+def _differ_in_pointing(images: Burst) -> bool:
+    """Tell whether the states' cards, or their WCS objects, put a pixel in different places."""
+    states = [images.container(index) for index in range(len(images))]
+    if len({tuple(map(state.cards.get, POINTING)) for state in states}) > 1:
+        return True
+    if any(state.wcs_in_header or state.wcs is None for state in states):
+        return False
+    rows, columns = images.shape
+    first, *others = (
+        coordinates.low_level(images.frame_wcs(i)).pixel_to_world_values([0, columns], [0, rows])
+        for i in range(len(images))
+    )
+    return not all(np.array_equal(first, corners, equal_nan=True) for corners in others)
+
+
 def _keep_shared(cards: Cards, states: list[Cards]) -> None:
     """Take out of the first state's cards what does not hold for the others."""
 
     def differs(name: str) -> bool:
         return len({str(state.get(name)) for state in states}) > 1
 
-    if any(map(differs, POINTING)):
-        warn(
-            "The states differ in their coordinates, but are combined pixel by pixel, which turns "
-            "any shift into false polarisation. Restore them together, as Channels."
-        )
     own = [name for name in cards.names if not _OF_THE_FIRST.fullmatch(name) and differs(name)]
     if own:
         cards.drop(re.compile("|".join(map(re.escape, own))))
@@ -108,6 +124,12 @@ def as_states_were(images: Burst, found: Demodulated, step: Step) -> Any:
     first, stokes = images.container(0), found.stokes[:, 0]
     is_masked = any(images.container(index).mask is not None for index in range(len(images)))
     meta = _header(images, stokes[0], step)
+    states = [State.of(images.container(index).cards) for index in range(len(images))]
+    if len(distinct_wavelengths(states)) > 1:
+        warn(
+            "The states differ in wavelength, which will pass for polarisation. Pass those of one "
+            "tuning, or read a whole scan with io.read_scans."
+        )
 
     def parts_of(planes: Any) -> Parts:
         data = stokes[planes]
@@ -148,4 +170,10 @@ def _stokes_cube(states: Container, parts: Parts) -> Any:
         wcs = HighLevelWCSWrapper(SlicedLowLevelWCS(scan, (slice(None), 0)))
     # `rebuild` would carry over an NDCube's tables along the states, which no longer hold.
     planes = {"mask": parts.mask, "uncertainty": parts.uncertainty}
-    return type(states.original)(parts.data, wcs=wcs, meta=parts.meta, unit=states.unit, **planes)
+    cube = type(states.original)(parts.data, wcs=wcs, meta=parts.meta, unit=states.unit, **planes)
+    if is_a(cube, "ndcube", "NDCube"):
+        known = states.original.global_coords
+        for name in set(known) - set(cube.global_coords):
+            if isinstance(kind := known.physical_types[name], str):
+                cube.global_coords.add(name, kind, deepcopy(known[name]))
+    return cube
