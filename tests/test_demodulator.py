@@ -118,6 +118,13 @@ def test_crosstalk_is_measured_in_the_continuum(continuum):
     assert scan.meta["SR_I2U"] == pytest.approx(-0.02)
 
 
+def test_a_scan_without_its_continuum_keeps_its_crosstalk():
+    with pytest.warns(SolarRestoreWarning, match=r"lacks tuning 2. It has \[0, 1\]"):
+        scan = Demodulator(BALANCED, continuum=2).transform(without(states_of(sun()), "t02"))["nb"]
+    np.testing.assert_allclose(scan.data, sun()[:, :2], atol=1e-9)
+    assert "crosstalk was not removed" in scan.meta["HISTORY"]
+
+
 def test_what_the_remaining_states_cannot_give_is_missing():
     images = without(states_of(sun(), [SIX]), "t00.s1", "t01.s4", "t01.s5")
     images["nb.b0.t02.s0"].data[3, 4:6] = np.nan

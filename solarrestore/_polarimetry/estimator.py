@@ -54,8 +54,8 @@ class Demodulator(ImageEstimator):
     continuum : int, `~astropy.units.Quantity`, str or dict, optional
         An unpolarised tuning, by its wavelength or by its number among the night's tunings, from
         0. Its mean Q, U and V over its mean I are taken for crosstalk, and that share of I is
-        removed from all tunings. The cards ``SR_I2Q``, ``SR_I2U`` and ``SR_I2V`` record it. A dict
-        gives each band's by its name.
+        removed from all tunings. The cards ``SR_I2Q``, ``SR_I2U`` and ``SR_I2V`` record it. A scan
+        that lacks the tuning keeps its crosstalk, with a warning. A dict gives each band's by name.
     n_jobs : int, default -1
         The number of threads; -1 uses every core.
 
@@ -195,16 +195,18 @@ class Demodulator(ImageEstimator):
                 beams = _matrices_of_band(_for_band(matrices, name), places)
                 images = unpack([scan[key] for key in places]).only("A band", Nesting.BURST)
                 band = Band(images, list(places.values()), beams, self._workers)
+                notes = []
                 if (continuum := continua.get(name)) not in (None, *band.tunings):
-                    warn(f"The crosstalk was not removed: this scan lacks tuning {continuum}.")
+                    notes = [f"The crosstalk was not removed: this scan lacks tuning {continuum}."]
+                    warn(f"{notes[0]} It has {band.tunings}. Check continuum and the frames.")
                     continuum = None
                 found = band.demodulated(None if beams is None else continuum)
-                result[name] = outputs.as_scan(band, found, self._step(found, beams, name))
+                result[name] = outputs.as_scan(band, found, self._step(found, beams, name, *notes))
         return result
 
-    def _step(self, found: Demodulated, beams: Beams | None, band: str) -> Step:
+    def _step(self, found: Demodulated, beams: Beams | None, band: str, *remarks: str) -> Step:
         """Return the header's record, with the numbers of each matrix that does not vary."""
-        notes = []
+        notes = list(remarks)
         for beam, matrix in enumerate(beams or []):
             if matrix.ndim == 2:
                 rows = (" ".join(f"{value:.6g}" for value in row) for row in matrix)
@@ -322,13 +324,11 @@ def _matrices_of_band(beams: Beams | None, places: Places) -> Beams | None:
 def _tuning_at(continuum: Any, wavelengths: dict[int, float | None]) -> int:
     """Return the number of the tuning that is meant, among those with these wavelengths in nm."""
     if isinstance(continuum, numbers.Integral):
-        if int(continuum) in wavelengths:
-            return int(continuum)
-    else:
-        wanted = check_quantity("continuum", continuum, u.nm, "630.32 nm") or 0
-        apart = {tuning: abs(nm - wanted) for tuning, nm in wavelengths.items() if nm is not None}
-        if apart and min(apart.values()) <= _SAME_WAVELENGTH:
-            return min(apart, key=apart.__getitem__)
+        return int(continuum)  # it counts the night's tunings, which these scans may not all have
+    wanted = check_quantity("continuum", continuum, u.nm, "630.32 nm") or 0
+    apart = {tuning: abs(nm - wanted) for tuning, nm in wavelengths.items() if nm is not None}
+    if apart and min(apart.values()) <= _SAME_WAVELENGTH:
+        return min(apart, key=apart.__getitem__)
     known = ", ".join(
         str(tuning) if nm is None else f"{tuning} ({nm:.4f} nm)"
         for tuning, nm in sorted(wavelengths.items())
