@@ -252,7 +252,7 @@ def test_a_cube_is_measured_on_its_frame_nearest_in_time():
     header = image.wcs.to_header()
     header.update(WCSAXES=3, CTYPE3="UTC", CUNIT3="s", CDELT3=60, CRPIX3=2, DATEREF=NOON.isot)
     header["MJDREF"] = NOON.mjd
-    frames = np.array([0 * image.data, image.data, 0 * image.data])
+    frames = np.array([image.data[::-1], image.data, image.data[::-1]])
     placed = corrector().transform(cube := NDCube(frames, WCS(header)))
     assert miss(placed.wcs.celestial, truth) < 0.02
     times = [one.wcs.pixel_to_world_values(0, 0, 2)[2] for one in (placed, cube)]
@@ -262,7 +262,7 @@ def test_a_cube_is_measured_on_its_frame_nearest_in_time():
 def test_a_series_that_shares_a_wcs_gets_one_correction_and_stays_in_its_files(tmp_path):
     truth, image = case()
     for minutes in 0, 1, 2:
-        data = image.data * (minutes == 1)
+        data = image.data if minutes == 1 else image.data[::-1]
         cards = {"date-obs": (NOON + (minutes - 1) * u.min).isot}
         io.write(with_cards(image, data, **cards), tmp_path / f"{minutes}.fits")
     series = io.read(tmp_path, lazy=True)
@@ -271,6 +271,13 @@ def test_a_series_that_shares_a_wcs_gets_one_correction_and_stays_in_its_files(t
     assert [one.date for one in placed] == [one.date for one in series]
     assert max(miss(one.wcs, placed[0]) for one in placed) == 0
     assert miss(placed[0].wcs, truth) < 0.02
+
+
+def test_a_blank_or_untracked_image_does_not_place_its_series():
+    truth, image = case()
+    astray = with_cards(image, np.roll(image.data, 5, axis=0), sr_track=False)
+    placed = corrector().transform([astray, with_cards(image, image.data * np.nan), image])
+    assert miss(placed[2].wcs, truth) < 0.02
 
 
 def test_images_with_their_own_wcs_are_each_corrected():
@@ -317,6 +324,8 @@ def test_errors_name_the_remedy():
         corrector().fit(image.data)
     with pytest.raises(ValueError, match="pixel_scale="):
         corrector().transform(with_cards(image, without=("cdelt",)))
+    with pytest.raises(ValueError, match="as many images"):
+        corrector().transform({"wide": [image], "core": [[image], [image]]})
     with pytest.raises(ValueError, match="reference must be a sunpy Map"):
         PointingCorrector().fit(image)
     with pytest.raises(ValueError, match="helioprojective coordinates and a date"):

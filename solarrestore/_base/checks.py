@@ -34,6 +34,11 @@ _PLACES = 3  # that a message names
 _NO_SEEING = 0.75  # D/r0: the weakest that can be told from none
 
 
+def is_blank(image: Array) -> bool:
+    """Tell whether an image is constant or all missing."""
+    return bool(np.isnan(image).all() or np.nanmin(image) == np.nanmax(image))
+
+
 def warn_of_unknown_optics(optics: Optics, cutoff: float) -> None:
     """Say so if the cut-off had to be guessed."""
     if optics.missing:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from solarrestore._base.checks import is_blank
 from solarrestore._containers import Burst
 from solarrestore._containers.layouts import ListBurst
 from solarrestore._containers.variances import stated_variances
@@ -52,7 +53,7 @@ class Frames:
     def solve(self, index: int) -> Solution:
         """Return a frame's solution, with NaN where the frame is missing."""
         image = self.burst.frame(index)
-        if _is_blank(image):
+        if is_blank(image):
             return Solution(image, 0.0)
         unused = self._saturated(image)
         if unused.any():
@@ -85,7 +86,7 @@ class Frames:
     def held_out_error(self, index: int) -> float:
         """Return the rms error, over the noise, with which most pixels predict the others."""
         image = self.burst.frame(index)
-        if _is_blank(image):
+        if is_blank(image):
             return 0.0
         unused = self._saturated(image)
         held_out = np.random.default_rng(0).random(image.shape) < _HELD_OUT
@@ -125,8 +126,3 @@ class Frames:
             stated = variances.read(place, whole(frame.shape))
             stated = stated * (1 if frame is self.burst else self.burst.unit_factor(index)) ** 2
         return deconvolve(image, unused, psf, self.settings, stated)
-
-
-def _is_blank(image: Array) -> bool:
-    """Tell whether an image is constant or all missing, so that no PSF changes it."""
-    return bool(np.isnan(image).all() or np.nanmin(image) == np.nanmax(image))

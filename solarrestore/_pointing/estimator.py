@@ -9,6 +9,7 @@ from typing import Any, Self, cast
 import astropy.units as u
 import numpy as np
 
+from solarrestore._base.checks import is_blank
 from solarrestore._base.estimators import ImageEstimator
 from solarrestore._containers import Burst, Nesting, Samples, Step, stand_in, unpack, wrap
 from solarrestore._containers.axes import check_exposures
@@ -39,6 +40,10 @@ from solarrestore.io import read
 # by this share of a wide field.
 _REACH, _REACH_OF_FIELD = 60.0, 0.25
 _GRANULE_LIFE = 600  # seconds
+_UNLIKE = (
+    "The channel does not hold its images as the first one does. Give all channels as many images, "
+    "in the same kind of container."
+)
 
 
 class PointingCorrector(ImageEstimator):
@@ -53,7 +58,8 @@ class PointingCorrector(ImageEstimator):
     not used. If it has only a scale, or ``SR_POINT = 'unknown'``, all of the reference is searched.
 
     Images of a series that share one WCS get one correction, which is measured on the image nearest
-    in time to the reference. A dict of channels, or a list of them, is corrected by its first.
+    in time to the reference, unless that is blank or `SeriesAligner` could not track it. A dict of
+    channels, or a list of them, is corrected by its first.
 
     Parameters
     ----------
@@ -166,6 +172,8 @@ class PointingCorrector(ImageEstimator):
             if not (samples and (is_scan(images) or is_scan_series(images))):
                 with named(name):
                     samples[name] = self._unpack(images)
+                    if len({len(each.bursts) for each in samples.values()}) > 1:
+                        raise ValueError(_UNLIKE)
         reference = _ReferenceMap(self.reference)
         first, *others = samples
         results: dict[Any, list[Any]] = {name: [] for name in samples}
@@ -201,10 +209,7 @@ class PointingCorrector(ImageEstimator):
         self, series: Burst, headers: list[Header], group: list[int], reference: "_ReferenceMap"
     ) -> "_Correction":
         """Return the correction of some images that share one WCS."""
-        index, header, time = min(
-            _moments(series, headers, group),
-            key=lambda moment: (not moment[1].is_dated, abs((moment[2] - reference.date).sec)),
-        )
+        index, header, time = _best_moment(series, headers, group, reference.date)
         name = "The image" if len(series) == 1 else f"The series' {series.name(index)}"
         # A cube states its observer for one time. Stonyhurst coordinates change little after that.
         observer = header.observer.frame.replicate(obstime=time)
@@ -322,13 +327,25 @@ def _moments(
         yield from ((index, headers[index], headers[index].date) for index in group)
 
 
+def _best_moment(
+    series: Burst, headers: list[Header], group: list[int], date: Any
+) -> tuple[int, Header, Any]:
+    """Return the one of `_moments` that is nearest to a date, among the images that can serve."""
+
+    def rank(moment: tuple[int, Header, Any]) -> tuple[bool, bool, float]:
+        _, header, time = moment
+        # Where the aligner only guessed an image's place, its correction would not suit the others.
+        is_guessed = header.container.cards.get("SR_TRACK") is False
+        return is_guessed, not header.is_dated, abs((time - date).sec)
+
+    ranked = sorted(_moments(series, headers, group), key=rank)
+    return next((one for one in ranked if not is_blank(series.frame(one[0]))), ranked[0])
+
+
 def _following(series: Burst, first: list[Header], corrections: dict[int, _Correction]) -> Any:
     """Return a further channel with the first one's corrections, and its dates if it has none."""
     if len(headers := headers_of(series, None)) != len(first):
-        raise ValueError(
-            "The channel does not hold its images as the first one does. Give all channels as "
-            "many images, in the same kind of container."
-        )
+        raise ValueError(_UNLIKE)
     pairs = zip(headers, first, strict=True)
     dated = [Header(own.container, leader.date) for own, leader in pairs]
     return _applied(series, dated, corrections)
