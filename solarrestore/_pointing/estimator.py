@@ -335,7 +335,7 @@ def _best_moment(
     def rank(moment: tuple[int, Header, Any]) -> tuple[bool, bool, float]:
         _, header, time = moment
         # Where the aligner only guessed an image's place, its correction would not suit the others.
-        is_guessed = header.container.cards.get("SR_TRACK") is False
+        is_guessed = header.container.cards.number("SR_TRACK") == 0
         return is_guessed, not header.is_dated, abs((time - date).sec)
 
     ranked = sorted(_moments(series, headers, group), key=rank)
