@@ -24,7 +24,9 @@ from sklearn.utils import estimator_checks
 import solarrestore
 from solarrestore import (
     CausalARRestorer,
+    Demodulator,
     LuckyStacker,
+    PointingCorrector,
     SeriesAligner,
     SpeckleReconstructor,
     io,
@@ -407,8 +409,11 @@ def test_results_survive_our_own_files(subject, kind, tmp_path):
         estimator_checks.check_mixin_order,
     ],
 )
-def test_scikit_learn_conventions(subject, check):
-    check(type(subject.estimator).__name__, type(subject.estimator)())
+@pytest.mark.parametrize(
+    "kind", [*dict.fromkeys(type(s.estimator) for s in SUBJECTS), Demodulator, PointingCorrector]
+)
+def test_scikit_learn_conventions(kind, check):
+    check(kind.__name__, kind())
 
 
 def test_no_state_and_no_dependence_on_threads(subject, run):
@@ -471,3 +476,67 @@ def test_bad_input_is_explained(subject, run, burst, message):
 @pytest.mark.parametrize("level", [0.0, 7.0])
 def test_constant_frames_stay_constant(run, level):
     assert_allclose(run(np.full((4, 32, 32), level)), level, atol=1e-6)
+
+
+# The demodulator makes other images of a burst, and the pointing corrector gives it other
+# coordinates. So they are no subjects, and are held to the rest of the contract here.
+
+
+def _checked_run(estimator, kind):
+    """Return a burst with mask and uncertainty, and its result once the shared promises hold."""
+    hidden = np.where(MASK, np.float32(1e9), DATA)
+    burst = CONTAINERS[kind](hidden.copy(), MASK.copy(), uncertain=True)
+    before = [str(dict(item.meta)) for item in items(burst)]
+    result = make_pipeline(pickle.loads(pickle.dumps(clone(estimator)))).fit_transform(burst)
+    old = items(burst)[0]
+    assert type(result) is type(burst)
+    for item in items(result):
+        assert (type(item), item.unit, item.data.dtype) == (type(old), old.unit, np.float32)
+        assert f"{solarrestore.__version__} {type(estimator).__name__}" in card(item, "HISTORY")
+        assert card(item, "CHECKSUM") is None
+        assert getattr(item, "plot_settings", {"title": "mine"})["title"] == "mine"
+        assert not np.shares_memory(item.data, old.data)
+        assert not np.shares_memory(item.mask, old.mask)
+        assert not np.shares_memory(item.uncertainty.array, old.uncertainty.array)
+        assert item.wcs is not old.wcs
+        item.meta["OBJECT"] = "changed"
+    assert [str(dict(item.meta)) for item in items(burst)] == before
+    assert_array_equal(pixels(burst), hidden)
+    return burst, result
+
+
+def _errors(value):
+    return np.reshape([item.uncertainty.array for item in items(value)], (-1, *DATA.shape[1:]))
+
+
+@every_header
+def test_the_demodulator(kind):
+    # The states are I + Q, I - Q, I + U and so on, with the errors 1 to 6.
+    modulation = np.c_[np.ones(6), np.kron(np.eye(3), [[1], [-1]])]
+    burst, result = _checked_run(Demodulator(modulation, n_jobs=1), kind)
+    expected, is_seen = [DATA.mean(axis=0), *(DATA[::2] - DATA[1::2]) / 2], ~MASK.any(axis=0)
+    assert_allclose(pixels(result)[:, is_seen], np.array(expected)[:, is_seen], atol=1e-3)
+    assert_array_equal(masks(result), [MASK.all(axis=0)] * 4)
+    assert_allclose(_errors(result)[1:, 0, 0], np.hypot([1, 3, 5], [2, 4, 6]) / 2, rtol=1e-6)
+    assert_allclose(sky(items(result)[-1], 3, 5), sky(items(burst)[0], 3, 5))
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        pytest.param(kind, marks=() if kind == "CCDData cube" else pytest.mark.slow)
+        for kind in WITH_HEADER
+    ],
+)
+def test_the_pointing_corrector(kind):
+    reference = items(CONTAINERS[kind](DATA))[0]
+    if not isinstance(reference, sunpy.map.GenericMap):
+        header = dict(containers.sky_wcs(2).to_header()) | {"DATE-OBS": containers.time_of(0)}
+        reference = sunpy.map.Map(DATA[0], header)
+    reference = reference.shift_reference_coord(2 * u.arcsec, -3 * u.arcsec)
+    burst, result = _checked_run(PointingCorrector(reference=reference, n_jobs=1), kind)
+    with warnings.catch_warnings(action="ignore"):  # sunpy assumes an observer
+        place = sky(reference, 0, 0)
+    for part in pixels, masks, _errors:
+        assert_array_equal(part(result), part(burst))
+    assert_allclose(sky(items(result)[-1], 0, 0), place, atol=0.2 * containers.SCALE)
