@@ -26,10 +26,10 @@ _LEAST_REGULARIZATION = 0.01  # a filter then passes waves that hold a hundred t
 # The Sun's variance per octave falls from the middle frequencies to the fine ones, given here as
 # shares of the limit. It must rise by more than chance, to a share of its peak that can be seen.
 _MIDDLE, _FINE, _MOST_RISE, _MATTERS = 0.25, 0.55, 2, 0.1
-_MOST_STRIPES, _JUDGED_SIDE = 3, 1024  # times what chance allows, which observed scenes just reach
-# From this weight on, the stack lowers the local contrast by more than its error. The second is the
-# like for the mean over the field.
-_NOTICED, _MOST_PLAIN = 0.1, 0.05
+_MOST_STRIPES = 3  # times the stripes that chance allows; observed scenes just reach that level
+_JUDGED_SIDE = 1024  # pixels in the middle of an image that are searched for false detail
+_NOTICED = 0.1  # from this weight on, the plain stack lowers the local contrast beyond its error
+_MOST_PLAIN = 0.05  # the same limit for the stack's mean weight over the field
 _PLACES = 3  # that a message names
 _NO_SEEING = 0.75  # D/r0: the weakest that can be told from none
 

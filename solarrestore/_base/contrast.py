@@ -20,11 +20,12 @@ from solarrestore.exceptions import OpticsWarning
 
 MOST_ERROR = 0.05
 """The contrast is calibrated if 10% is at least twice its expected error."""
-# What simulated telescopes of all kinds leave beyond those two. Speckle's error of the seeing also
-# counts the scatter of its few wavefronts, so it leaves less.
+# Each method's error in simulations, beyond those of the seeing and the noise filter. Speckle's is
+# smaller because its error of the seeing already counts the scatter of its few wavefronts.
 OF_DECONVOLUTION, OF_SPECKLE = 0.03, 0.02
 _BINS = 1024  # of frequency, in a cycle a pixel
-_LONG = 0.15  # rad**2 that an exposure averages, from which that is the main cause of doubt
+# An exposure that averages over more phase variance than this, in rad**2, is named as the cause.
+_LONG = 0.15
 _SURE = 0.9  # the probability from which a mirror is spoken of as present or absent
 
 

@@ -114,7 +114,7 @@ class BurstEstimator(ImageEstimator):
     """An estimator that turns each burst into another, or into an image."""
 
     _least_frames, _least_side, _yields = 2, 16, Yield.SOME_FRAMES
-    _turns_back = True  # the frames after a meridian flip
+    _turns_back = True  # whether frames after a meridian flip are turned upright again
     _for_one_image = ""  # what the error adds for a user who has no burst
     _takes_channels = False  # if it does not, unpacking `Channels` raises an error that explains
 

@@ -12,8 +12,8 @@ from solarrestore._kernels.frames import Array, moved, whole
 from solarrestore._optics.hypotheses import Mirror, Stated
 from solarrestore._optics.inference import SeeingEstimate, shared_mirror
 
-MOST_BURSTS = 4  # that are looked at; more would not outweigh the errors that all share
-_SIDE, _FRAMES = 384, 64  # of each, which hold a few patches and enough wavefronts
+MOST_BURSTS = 4  # looking at more would not lower the errors that all bursts share
+_SIDE, _FRAMES = 384, 64  # so much of each burst holds a few patches and enough wavefronts
 _SAME_OPTICS = 0.02  # by which the diameter and the wavelength may differ
 
 

@@ -55,7 +55,7 @@ def roughness(image: Array) -> float:
     """Return the scatter from pixel to pixel, at the finest scale, where the Sun adds least."""
     steps = np.diff(np.diff(_centre(image).astype(float), 2, axis=0), 2, axis=1)
     steps = steps[~np.isnan(steps)]
-    return robust_spread(steps) / 6 if steps.size else 0.0  # white noise grows by the 6
+    return robust_spread(steps) / 6 if steps.size else 0.0  # they make white noise 6 times larger
 
 
 def _of_single_pixels(structure: Array) -> Array:

@@ -21,10 +21,11 @@ _DRIFT = 0.2  # of its level, by which a camera's bias may have moved since the 
 _SIGMAS = 5  # of the noise, by which a pixel without light may lie below the dark
 _EIGHT_BITS = 255  # the least range that a program scales to 1
 _LEAST_FACTOR = 4  # two bits: the least by which converters and their files differ
-_LEAST_VALUES = 6  # different whole numbers, of which it is no chance if all are multiples of 4
+_LEAST_VALUES = 6  # so many different whole numbers are not all multiples of 4 by chance
 # A master that is right leaves a share of up to 1, and one that is off by 4 has 4 or 1/4.
 _MOST_SHARE, _LEAST_SHARE = 2.5, 0.35
-_ROUGHER = 1.1  # than a frame, which has the same pattern and at least as much noise
+# A true dark is not this much rougher than a frame, which has the same pattern and more noise.
+_ROUGHER = 1.1
 
 
 class Sampled(NamedTuple):

@@ -29,7 +29,8 @@ from solarrestore._registration.drizzle import Drops, pixel_mtf
 from solarrestore._registration.resample import REACH
 
 _RINGS = 48  # for each cycle a pixel of the frames; more would only be noisier
-_LEAST_MTF = 0.4  # a pixel's at the corner of the frames' spectrum; a lower one would add noise
+# A pixel's MTF has this value at the corner of the frames' spectrum. Dividing by less adds noise.
+_LEAST_MTF = 0.4
 
 
 class Drizzled(NamedTuple):

@@ -34,7 +34,7 @@ _SLACK = 8  # steps by which a pose may move in all
 _PARTS = 5  # along each side, for the errors: 25 parts give them to about 15%
 _LEAST_PARTS = 4  # with anything in them; fewer give no errors
 _LEAST_PIXELS = 100  # in common; fewer hold only about ten independent samples
-_SPENT = 7  # independent samples, as above
+_SPENT = 7  # independent samples that Fisher's formula and the fitted pose use up
 HIGHEST_CORRELATION = 0.999  # so that an image's own copy has a finite significance
 
 

@@ -30,15 +30,16 @@ _LEAST_LEAD = 1.5
 # The floor of the local contrast, in units of the usual power. In a field, granulation and spots
 # are to count alike. On a whole disc the usual pixel holds only noise, and the spots must count.
 _FIELD_FLOOR, _DISC_FLOOR = 2.0, 100.0
-# A disc's few spots are no normal variable: one chance overlap is very significant. So the discs
-# must also correlate this well, which takes most of their spots.
+# A disc has so few spots that one chance overlap looks very significant. So two discs must also
+# correlate this well, which they do only if most of their spots match.
 _DISC_CORRELATION = 0.5
 # The errors of a limb: of its centre in steps, and of its radius as a share. The second is the
 # chromosphere's height, by which the radius depends on the wavelength.
 _LIMB_CENTER, _LIMB_RADIUS = 0.1, 0.004
 _DISC_SIDE = 256  # steps across a disc in its search, at which small spots still show
 _LARGEST_SIDE = 1024  # steps, which bounds the time; the error is then a small part of a pixel
-_HOPELESS = 1 / 3  # of the best significance: half of what a rival needs, so it is not followed
+# A pose below this share of the best significance is not refined, since a rival needs twice that.
+_HOPELESS = 1 / 3
 _FINER = 1.2  # a grid must be finer than the last by this factor to be worth its time
 
 

@@ -43,7 +43,8 @@ def _header(images: Burst, plane: Array, step: Step) -> Any:
             "The states differ in their coordinates, but are combined pixel by pixel, which turns "
             "any shift into false polarisation. Restore them together, as Channels."
         )
-    cards = Cards(dict(meta) if hasattr(meta, "axes") else meta)  # ndcube's knows the old shape
+    # An NDMeta is tied to the shape of the states, so it becomes a plain dict.
+    cards = Cards(dict(meta) if hasattr(meta, "axes") else meta)
     if not images.is_cube:
         _keep_shared(cards, [images.container(index).cards for index in range(len(images))])
     elif (starts := images.frame_times()) is not None:

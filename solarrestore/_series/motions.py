@@ -33,11 +33,15 @@ from solarrestore._series.trend import trend
 
 _PROBES = 6  # pairs of images, which show how strong the distortion is
 _MOST_SKIPPED = 3  # bad images in a row that a link may bridge
-# The rms displacement by which flows seem to turn the field, over their own. Many cells of flow
-# average out, but a spot that crosses a disc does not. Under so many pixels nothing is a rotation.
-_CHANCE_TURN, _CHANCE_TURN_OF_DISC, _LEAST_TURN = 0.12, 1.0, 0.05
-_FOLLOWED = 1, 2  # times chance, over which the images' rotation replaces the headers'
-_NEGATIVE = 0.2  # of an intensity's mean; noise seldom takes a twentieth of the pixels further down
+# Flows can look like a rotation of the field, by this share of their own rms displacement. Many
+# cells of flow average out, but a spot that crosses a disc does not.
+_CHANCE_TURN, _CHANCE_TURN_OF_DISC = 0.12, 1.0
+_LEAST_TURN = 0.05  # pixels rms; a smaller displacement is not taken for a rotation
+# Between these multiples of what flows could mimic, the measured rotation replaces the headers'.
+_FOLLOWED = 1, 2
+# Data are signed if a twentieth of the pixels lie further below zero than this share of the mean.
+# Noise seldom does that to an intensity.
+_NEGATIVE = 0.2
 
 
 @dataclass(frozen=True)
