@@ -66,7 +66,7 @@ def test_every_estimator_is_held_to_the_contract():
     from .subjects import SUBJECTS
 
     estimators = {value for _, value in public_objects() if hasattr(value, "transform")}
-    # These need coordinates or states, which that suite's bursts lack. Their own files hold them.
+    # Only part of the contract applies to these, which test_contract.py checks at its end.
     apart = {solarrestore.PointingCorrector, solarrestore.Demodulator}
     assert estimators - apart == {type(subject.estimator) for subject in SUBJECTS}
 
