@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 
 import dask.array
+import numpy as np
 import pytest
 from astropy.io import fits
 from distributed import Client, LocalCluster, WorkerPlugin
@@ -72,6 +73,11 @@ def night(tmp_path, monkeypatch, frames, client):
 )
 @pytest.mark.slow
 def test_a_cluster_gives_the_local_result(client, tmp_path, command, victim, monkeypatch):
+    if victim == "_call-":
+        # The patches of a region are one task, so the field must be wide enough for two regions.
+        for path in Path("night").iterdir():
+            wide = np.pad(fits.getdata(path)[:90], [(0, 0), (0, 400)], "symmetric")
+            fits.writeto(path, wide, overwrite=True)
     local = run(f"{command} -o here/")
     if victim:
         client.register_plugin(Assassin(victim, tmp_path))
