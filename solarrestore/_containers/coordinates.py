@@ -20,12 +20,13 @@ def low_level(wcs: Any) -> Any:
     return getattr(wcs, "low_level_wcs", wcs)
 
 
-def _remapped(wcs: Any, offsets: Array, frames: Array | None = None) -> Any:
-    from astropy.wcs.wcsapi import HighLevelWCSWrapper
+def remapped(wcs: Any, offsets: Array, frames: Array | None = None, upsample: int = 1) -> Any:
+    """Return any WCS within a `RemappedWCS`, in the form that containers take."""
+    from astropy.wcs.wcsapi import HighLevelWCSWrapper  # slow to load
 
     from solarrestore._containers.remapped import RemappedWCS
 
-    return HighLevelWCSWrapper(RemappedWCS(wcs, offsets, frames))
+    return HighLevelWCSWrapper(RemappedWCS(low_level(wcs), offsets, frames, upsample))
 
 
 def shifted(wcs: Any, offset: Array) -> Any:
@@ -34,7 +35,7 @@ def shifted(wcs: Any, offset: Array) -> Any:
     if wcs is None or not offset.any():
         return wcs
     if not is_fits_wcs(wcs):
-        return _remapped(wcs, offset[None])
+        return remapped(wcs, offset[None])
     wcs.wcs.crpix[:2] -= offset[::-1]
     wcs.wcs.set()
     return wcs
@@ -44,8 +45,9 @@ def frame_wcs(wcs: Any, index: int) -> Any:
     """Return the WCS of one frame of a cube."""
     if wcs is None or low_level(wcs).pixel_n_dim == 2:
         return wcs
-    if is_a(remapped := low_level(wcs), "solarrestore._containers.remapped", "RemappedWCS"):
-        return remapped.frame(index)
+    if is_a(low_level(wcs), "solarrestore._containers.remapped", "RemappedWCS"):
+        whole, source, offset = low_level(wcs).source_of(index)
+        return shifted(frame_wcs(whole, source), offset)
     if not is_fits_wcs(wcs) or {wcs.wcs.lng, wcs.wcs.lat} - {-1, 0, 1}:
         from astropy.wcs.wcsapi import HighLevelWCSWrapper, SlicedLowLevelWCS
 
@@ -81,7 +83,7 @@ def selected(wcs: Any, indices: Array, fits_only: bool) -> Any:
     elif fits_only:
         wcs = frame_wcs(wcs, int(indices[0])).sub([1, 2, 0])
     else:
-        return _remapped(wcs, np.zeros((1, 2)), indices)
+        return remapped(wcs, np.zeros((1, 2)), indices)
     if wcs.pixel_shape is not None:
         wcs.pixel_shape = (
             None if None in wcs.pixel_shape[:2] else (*wcs.pixel_shape[:2], len(indices))
@@ -94,7 +96,7 @@ def steadied(wcs: Any, indices: Array, offsets: Array, fits_only: bool) -> Any:
     """Return the WCS of some of a cube's frames, each moved by its offset onto one pointing."""
     wcs = selected(wcs, indices, fits_only)
     if not is_fits_wcs(wcs):
-        return _remapped(wcs, offsets)
+        return remapped(wcs, offsets)
     reference = shifted(frame_wcs(wcs, 0), offsets[0]).wcs.crpix
     matrix = wcs.wcs.cd if wcs.wcs.has_cd() else wcs.wcs.get_pc().copy()
     matrix[:2, 2] = 0

@@ -12,6 +12,7 @@ import numpy as np
 
 from solarrestore._containers.cards import Cards
 from solarrestore._containers.classes import is_fits_wcs
+from solarrestore._containers.coordinates import remapped
 from solarrestore._containers.kinds import Container, Parts
 from solarrestore._kernels.frames import Array
 
@@ -55,9 +56,6 @@ def subdivide(parts: Parts, container: Container, upsample: int) -> None:
 
 def _finer_wcs(wcs: Any, upsample: int, fits_only: bool) -> Any:
     from astropy.wcs import Sip  # slow to load
-    from astropy.wcs.wcsapi import HighLevelWCSWrapper
-
-    from solarrestore._containers.remapped import RemappedWCS
 
     has_tables = is_fits_wcs(wcs) and any([wcs.cpdis1, wcs.cpdis2, wcs.det2im1, wcs.det2im2])
     if has_tables and fits_only:
@@ -66,9 +64,7 @@ def _finer_wcs(wcs: Any, upsample: int, fits_only: bool) -> Any:
             "remove those tables."
         )
     if has_tables or not is_fits_wcs(wcs):
-        return HighLevelWCSWrapper(
-            RemappedWCS(wcs, to_frames(upsample)[None, :2, 2], None, upsample)
-        )
+        return remapped(wcs, to_frames(upsample)[None, :2, 2], upsample=upsample)
     wcs = deepcopy(wcs)
     wcs.wcs.crpix = upsample * (wcs.wcs.crpix - 0.5) + 0.5
     if wcs.wcs.has_cd():

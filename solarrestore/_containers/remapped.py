@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 from astropy.wcs.wcsapi import BaseWCSWrapper
 
-from solarrestore._containers.coordinates import frame_wcs, low_level, shifted
 from solarrestore._kernels.frames import Array
 
 
 class RemappedWCS(BaseWCSWrapper):
-    """Any WCS, with only some ``frames`` kept, or its image axes moved.
+    """Any low-level WCS, with only some ``frames`` kept, or its image axes moved.
 
     ``offsets`` has one row for each frame, or one row for all. An image may have ``upsample``
     pixels along each of the WCS's, in which the offsets count.
@@ -22,16 +21,16 @@ class RemappedWCS(BaseWCSWrapper):
     def __init__(
         self, wcs: Any, offsets: Array, frames: Array | None = None, upsample: int = 1
     ) -> None:
-        super().__init__(low_level(wcs))
+        super().__init__(wcs)
         self._offsets, self._frames, self._upsample = offsets, frames, upsample
 
     def _offset(self, frame: Any = 0) -> list[Array]:
         return [np.interp(frame, np.arange(len(axis)), axis) for axis in self._offsets.T]
 
-    def frame(self, index: int) -> Any:
-        """Return one frame's WCS, a FITS one if the wrapped one is."""
+    def source_of(self, index: int) -> tuple[Any, int, Array]:
+        """Return the wrapped WCS, and a frame's index and offset in that."""
         source = index if self._frames is None else int(self._frames[index])
-        return shifted(frame_wcs(self._wcs, source), np.array(self._offset(index)))
+        return self._wcs, source, np.array(self._offset(index))
 
     def pixel_to_world_values(self, *pixels: Any) -> Any:
         """Convert pixel coordinates to world coordinates."""
