@@ -18,7 +18,7 @@ from numpy.testing import assert_array_equal
 
 from solarrestore import LuckyStacker, io, metrics
 from solarrestore._cli import cluster as remote
-from solarrestore._cli.batch import Job
+from solarrestore._cli.jobs import Job
 
 from .helpers import run
 

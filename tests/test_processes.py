@@ -12,7 +12,7 @@ import pytest
 from astropy.io import fits
 
 from solarrestore._cli import processes
-from solarrestore._cli.batch import Job
+from solarrestore._cli.jobs import Job
 from solarrestore._cli.processes import Helpers, sharing
 from solarrestore._files import WriteError, replacing
 from solarrestore._warn import warn

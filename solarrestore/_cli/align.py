@@ -37,7 +37,7 @@ def align(
     """
     with plain_messages():
         from solarrestore._cli import targets
-        from solarrestore._cli.batch import Job
+        from solarrestore._cli.jobs import Job
         from solarrestore._cli.series import SeriesStep
         from solarrestore.io._folders import image_files
 

@@ -1,79 +1,23 @@
-"""The jobs of a batch: what each reports, and how they are run here, by helpers or on a cluster."""
+"""Runs the jobs of a batch here, with helpers or on a cluster, and prints their reports."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
 from itertools import chain
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
-from solarrestore._cli.messages import echo, explained, in_options, one_line
-from solarrestore._files import WriteError
+from solarrestore._cli.cluster import run_on_cluster
+from solarrestore._cli.jobs import Job, Report
+from solarrestore._cli.messages import echo, in_options
 from solarrestore._kernels.threads import Workers
-from solarrestore._warn import collected, warn
+from solarrestore._warn import warn
 
 if TYPE_CHECKING:
     from solarrestore._cli.processes import Helpers
-    from solarrestore.io._source import Reading
 
 # Waking a thread takes a tenth as long as scoring a small file, so each turn has several jobs.
 # There must still be many turns, or one thread would end long after the others.
 _MOST_A_TURN, _LEAST_TURNS = 32, 50
-
-
-@dataclass
-class Report:
-    """What a job has to say. A ``fatal`` error would meet all the other jobs too.
-
-    A result ``is_incomplete`` if another job's error left it without some of its input.
-    """
-
-    lines: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    errors: list[str] = field(default_factory=list)
-    fatal: bool = False
-    is_incomplete: bool = False
-    value: Any = None
-    name: str = ""
-
-    def fail(self, path: Path, error: BaseException) -> None:
-        """Note an error, under the name of the file that it concerns."""
-        line = explained(error)
-        self.errors.append(line if one_line(path.name) in line else one_line(f"{path}: {line}"))
-        self.fatal |= isinstance(error, WriteError)
-
-
-@dataclass(frozen=True)
-class Job:
-    """One piece of work. ``stamp`` goes into its results, by which a rerun knows them.
-
-    ``name`` is that of its burst or file, if it is one of several.
-    """
-
-    work: Callable[["Job", Report], None]
-    inputs: list[Path]
-    targets: list[Path] = field(default_factory=list)
-    stamp: str | None = None
-    frames: range | None = None
-    name: str = ""
-
-    def burst(self, report: Report, reading: "Reading", lazy: bool | None) -> Any:
-        """Return the burst in its files. In a batch, a bad frame is reported and left out."""
-        from solarrestore.io._bursts import open_burst
-
-        on_error = None if self.stamp is None else report.fail
-        return open_burst(self.inputs, self.frames, reading, lazy, on_error)
-
-    def run(self) -> Report:
-        """Do the work, and report whatever goes wrong with it."""
-        report = Report(name=self.name)
-        with collected() as report.warnings:
-            try:
-                self.work(self, report)
-            except Exception as error:  # no file may stop the others
-                report.fail(self.inputs[0], error)
-        return report
 
 
 def run(
@@ -84,8 +28,6 @@ def run(
     turns = [jobs[at : at + size] for at in range(0, len(jobs), size)]
     reports: Iterator[Report] = chain.from_iterable(Workers(threads).map(_in_turn, turns))
     if scheduler is not None and jobs:
-        from solarrestore._cli.cluster import run_on_cluster  # it imports this module
-
         reports = run_on_cluster(jobs, scheduler)
     elif helpers is not None:
         reports = helpers.run(jobs)

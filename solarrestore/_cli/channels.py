@@ -7,8 +7,8 @@ from typing import Any, Self
 
 from solarrestore import plotting
 from solarrestore._cli import options, targets
-from solarrestore._cli.batch import Job, Report
 from solarrestore._cli.calibration import NAMES, CorrectorStep
+from solarrestore._cli.jobs import Job, Report
 from solarrestore._containers.channels import WIDEBAND, Channel, Channels
 from solarrestore._containers.given_optics import warn_of_other_scale
 from solarrestore._containers.samples import for_each_channel

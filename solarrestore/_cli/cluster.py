@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from solarrestore._cli.allocator import reusing_memory
-from solarrestore._cli.batch import Job, Report
+from solarrestore._cli.jobs import Job, Report
 from solarrestore._kernels.threads import serial_blas, spreading
 from solarrestore._version import __version__
 

@@ -10,7 +10,7 @@ from solarrestore._cli import options
 from solarrestore._cli.messages import plain_messages
 
 if TYPE_CHECKING:
-    from solarrestore._cli.batch import Job, Report
+    from solarrestore._cli.jobs import Job, Report
     from solarrestore._cli.targets import Writer
     from solarrestore.io._source import Reading
 
@@ -64,7 +64,8 @@ def deconvolve(
     with plain_messages():
         from solarrestore import KnownPSFDeconvolver
         from solarrestore._cli import targets
-        from solarrestore._cli.batch import Job, run_all
+        from solarrestore._cli.batch import run_all
+        from solarrestore._cli.jobs import Job
         from solarrestore._known_psf.psfs import is_width
         from solarrestore.io._folders import image_files
         from solarrestore.io._formats import format_for

@@ -10,8 +10,8 @@ from solarrestore._cli import options
 from solarrestore._cli.messages import plain_messages
 
 if TYPE_CHECKING:
-    from solarrestore._cli.batch import Job, Report
     from solarrestore._cli.calibration import CorrectorStep
+    from solarrestore._cli.jobs import Job, Report
     from solarrestore._cli.targets import Writer
     from solarrestore.io._source import Reading
 
@@ -70,8 +70,9 @@ def despike(
     with plain_messages():
         from solarrestore import SoftMorphFilter
         from solarrestore._cli import targets
-        from solarrestore._cli.batch import Job, run_all
+        from solarrestore._cli.batch import run_all
         from solarrestore._cli.calibration import CorrectorStep
+        from solarrestore._cli.jobs import Job
         from solarrestore._cli.targets import Guard
         from solarrestore.io._folders import image_files
         from solarrestore.io._formats import format_for

@@ -20,7 +20,8 @@ def info(files: tuple[Path, ...], **given: Any) -> None:
     FILE... are images, cubes or videos, or folders, each of which is summed up.
     """
     with plain_messages():
-        from solarrestore._cli.batch import Job, run_all
+        from solarrestore._cli.batch import run_all
+        from solarrestore._cli.jobs import Job
         from solarrestore._cli.summary import describe_file, describe_folder, folders_under
         from solarrestore.io._scan_files import Labelling
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 from solarrestore import plotting
 from solarrestore._cli import targets
-from solarrestore._cli.batch import Job, Report
 from solarrestore._cli.calibration import CorrectorStep
 from solarrestore._cli.channels import Cameras
+from solarrestore._cli.jobs import Job, Report
 from solarrestore._cli.scans import Scans
 from solarrestore._cli.targets import Writer
 from solarrestore._containers.channels import Channels

@@ -22,7 +22,7 @@ from typing import Any, NamedTuple, Self
 
 import cloudpickle
 
-from solarrestore._cli.batch import Job, Report
+from solarrestore._cli.jobs import Job, Report
 from solarrestore._kernels.threads import Workers, serial_blas, without_bars
 from solarrestore._warn import collected
 

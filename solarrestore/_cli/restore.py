@@ -161,9 +161,10 @@ def restore(
     """
     with plain_messages():
         from solarrestore._cli import scans, targets
-        from solarrestore._cli.batch import Job, Report, count_failures
+        from solarrestore._cli.batch import count_failures
         from solarrestore._cli.calibration import NAMES
         from solarrestore._cli.channels import described
+        from solarrestore._cli.jobs import Job, Report
         from solarrestore._cli.planner import Planner
         from solarrestore._cli.processes import Helpers, Sharing, sharing
         from solarrestore._kernels.threads import spreading

@@ -8,9 +8,9 @@ from typing import Any, Self
 
 import solarrestore
 from solarrestore._cli import options, targets
-from solarrestore._cli.batch import Job, Report
 from solarrestore._cli.calibration import NAMES, CorrectorStep, is_word
 from solarrestore._cli.channels import by_name
+from solarrestore._cli.jobs import Job, Report
 from solarrestore._containers.channels import Channels
 from solarrestore._containers.given_optics import warn_of_other_scale
 from solarrestore._containers.samples import for_each_channel

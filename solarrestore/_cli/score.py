@@ -10,8 +10,8 @@ from solarrestore._cli import options
 from solarrestore._cli.messages import echo, plain_messages
 
 if TYPE_CHECKING:
-    from solarrestore._cli.batch import Report
     from solarrestore._cli.calibration import CorrectorStep
+    from solarrestore._cli.jobs import Report
     from solarrestore.io._source import Reading
 
 _METRICS = ("mfgs", "rms_contrast", "gradient_sharpness", "helmli_scherer", "hdmha")
@@ -133,7 +133,8 @@ def _score_files(
     from solarrestore._cli.read_ahead import ReadAhead
 
     with ReadAhead([] if scheduler else paths) as ahead:  # the disk works while numba loads
-        from solarrestore._cli.batch import Job, run
+        from solarrestore._cli.batch import run
+        from solarrestore._cli.jobs import Job
         from solarrestore._cli.scoring import Scoring, load_numba
         from solarrestore._parameters import check_jobs
 
@@ -150,7 +151,8 @@ def _bad_frames(
     paths: list[Path], reading: "Reading", n_jobs: int, scheduler: str | None
 ) -> set[tuple[str, int]]:
     """Return the file and the index of each frame that is bad beside the others of its burst."""
-    from solarrestore._cli.batch import Job, run
+    from solarrestore._cli.batch import run
+    from solarrestore._cli.jobs import Job
     from solarrestore._cli.scoring import comparable_bursts, screen
     from solarrestore._parameters import check_jobs
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from solarrestore._cli.batch import Job, Report
 from solarrestore._cli.calibration import CorrectorStep
+from solarrestore._cli.jobs import Job, Report
 from solarrestore._cli.read_ahead import ReadAhead
 from solarrestore._containers import Burst, unpack, unpack_colors
 from solarrestore._containers.cache import FrameCache

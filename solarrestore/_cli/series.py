@@ -12,7 +12,8 @@ import numpy as np
 import solarrestore
 from solarrestore import io
 from solarrestore._cli import options, targets
-from solarrestore._cli.batch import Job, Report, count_failures
+from solarrestore._cli.batch import count_failures
+from solarrestore._cli.jobs import Job, Report
 from solarrestore._cli.messages import echo
 from solarrestore._containers import unpack
 from solarrestore._containers.cache import FrameCache

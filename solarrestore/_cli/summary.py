@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from solarrestore._cli.batch import Job, Report
+from solarrestore._cli.jobs import Job, Report
 from solarrestore._containers import Burst, unpack
 from solarrestore._containers.axes import check_exposures
 from solarrestore._containers.cards import is_result

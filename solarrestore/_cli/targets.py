@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from solarrestore import io
-from solarrestore._cli.batch import Job, Report
+from solarrestore._cli.jobs import Job, Report
 from solarrestore._cli.messages import echo, explained
 from solarrestore._containers.cards import WARNED, Cards, is_result
 from solarrestore._containers.samples import first_channel
