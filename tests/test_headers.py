@@ -432,3 +432,15 @@ def test_a_headers_text_gives_the_values_of_the_whole_header():
     quick, whole = HeaderText(text), mended(fits.Header.fromstring(text))
     assert {key: quick[key] for key in whole} == {key: whole[key] for key in whole}
     assert (quick["BZERO"], quick["OBJECT"], quick.get("BLANK")) == (32768, "a long name", None)
+
+
+def test_a_written_wcs_begins_with_its_count_and_keeps_the_size_of_its_errors(tmp_path):
+    cards = {"CTYPE1": "HPLN-TAN", "CTYPE2": "HPLT-TAN", "CUNIT1": "arcsec", "CUNIT2": "arcsec"}
+    cards |= {"CRDER1": 0.1, "CSYER2": 5.0}
+    io.write(NDData(DATA[0], meta=cards, wcs=WCS(cards)), tmp_path / "a.fits")
+    header = fits.getheader(tmp_path / "a.fits")
+    assert header.index("WCSAXES") < min(map(header.index, cards))
+    for key in "CRDER1", "CSYER2":
+        assert u.Unit(header[f"CUNIT{key[-1]}"]).to(u.arcsec, header[key]) == pytest.approx(
+            cards[key]
+        )

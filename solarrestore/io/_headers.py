@@ -8,8 +8,12 @@ from typing import Any
 from astropy.io import fits
 
 from solarrestore._containers.cards import FRAME_CARDS, FRAME_TIMES, Cards, renumbered, to_ascii
+from solarrestore._units import parse_unit
 from solarrestore._warn import quietly
 
+LAYOUT = re.compile(r"SIMPLE|BITPIX|NAXIS\d*|EXTEND")
+AXIS_ERRORS = ("CRDER", "CSYER")
+"""How the cards for the random and the systematic error of a coordinate begin."""
 _COMMENTS = "KEYCOMMENTS"  # as sunpy keeps them
 _CARD_LENGTH = 80
 _KEYWORD_FIELDS = re.compile("(.{8}).{72}", re.DOTALL)
@@ -93,6 +97,20 @@ def mended(header: fits.Header) -> fits.Header:
         else:
             clean.add_comment(to_ascii(f"Unreadable card dropped: {card.keyword}"))
     return clean
+
+
+def convert_errors(header: fits.Header, axis: int, unit: Any) -> None:
+    """State the errors of a coordinate in the unit that its axis is about to get.
+
+    wcslib turns angles into degrees, but leaves their errors as they were.
+    """
+    cards = Cards(header)
+    old, new = (parse_unit(name, "angle") for name in (cards.get(f"CUNIT{axis}"), unit))
+    if old is None or new is None or old == new:
+        return
+    for key in (f"{stem}{axis}" for stem in AXIS_ERRORS):
+        if (error := cards.number(key)) is not None:
+            header[key] = float(old.to(new, error)), f"[{new}]"
 
 
 def with_axes(header: fits.Header, numbers: dict[int, int]) -> fits.Header:

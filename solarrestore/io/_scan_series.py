@@ -11,6 +11,7 @@ from solarrestore._containers.scan_cubes import Scan
 from solarrestore._kernels.frames import Array
 from solarrestore._warn import warn
 from solarrestore.io._cube_axes import CubeAxis, time_axis
+from solarrestore.io._headers import convert_errors
 from solarrestore.io._series import Series
 from solarrestore.io._series_cards import solar_corners
 
@@ -104,6 +105,7 @@ def in_arcseconds(header: fits.Header) -> None:
     for axis in 1, 2:
         is_solar = str(header.get(f"CTYPE{axis}")).startswith("HPL")
         if is_solar and header.get(f"CUNIT{axis}") == "deg":
+            convert_errors(header, axis, "arcsec")
             header[f"CUNIT{axis}"] = "arcsec"
             for key in f"CRVAL{axis}", f"CDELT{axis}", f"CD{axis}_1", f"CD{axis}_2":
                 if key in header:

@@ -12,9 +12,9 @@ from solarrestore._containers import Container
 from solarrestore._containers.cards import STATISTICS, Cards, renumbered
 from solarrestore._kernels.frames import Array
 from solarrestore._warn import quietly, warn
+from solarrestore.io._headers import LAYOUT
 
 _COMMENTARY = ("HISTORY", "COMMENT", "")
-_LAYOUT = re.compile(r"SIMPLE|BITPIX|NAXIS\d*|EXTEND")
 # These describe one image even if all agree in them, or would contradict the cube's time axis.
 _OF_ONE_IMAGE = re.compile(
     r"(DATE|MJD|TIME)[-_](OBS|BEG|AVG|END)|T_OBS|TELAPSE|TSTART|TSTOP|DATEREF|M?JDREF[IF]?"
@@ -44,7 +44,7 @@ def values_of(header: fits.Header) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for card in cards:
         values.setdefault(card.keyword, None if card.value is fits.card.UNDEFINED else card.value)
-    return {key: value for key, value in values.items() if not _LAYOUT.fullmatch(key)}
+    return {key: value for key, value in values.items() if not LAYOUT.fullmatch(key)}
 
 
 def unit_named_in(comment: str) -> str:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 from io import BytesIO
+from itertools import takewhile
 from pathlib import Path
 from typing import IO, Any
 
@@ -22,7 +23,14 @@ from solarrestore._warn import quietly, warn
 from solarrestore.io._checksums import summed
 from solarrestore.io._extras import CHANNEL, UNCERTAINTY, tables_of
 from solarrestore.io._fits_parts import BLOCK
-from solarrestore.io._headers import from_mapping, mended, with_axes
+from solarrestore.io._headers import (
+    AXIS_ERRORS,
+    LAYOUT,
+    convert_errors,
+    from_mapping,
+    mended,
+    with_axes,
+)
 from solarrestore.io._solarnet import NewFile
 
 _STRUCTURE = re.compile(r"XTENSION|PCOUNT|GCOUNT|BSCALE|BZERO|BLANK|CHECKSUM|DATASUM|SR_FILE")
@@ -55,7 +63,14 @@ def header_of(container: Container) -> fits.Header:
             coordinates = container.wcs.to_header(relax=True)
         # The header's are the newer, and the WCS would call every duration seconds.
         dates = {key for key in header if key.startswith(("DATE-", "MJD-")) or key in DURATIONS}
-        header.update([card for card in coordinates.cards if card.keyword not in dates])
+        for axis in range(1, container.wcs.naxis + 1):
+            convert_errors(header, axis, coordinates.get(f"CUNIT{axis}"))
+        kept = dates | {key for key in header if key.startswith(AXIS_ERRORS)}
+        header.update([card for card in coordinates.cards if card.keyword not in kept])
+        # FITS wants this card before all others of the coordinates.
+        count = header.cards["WCSAXES"]
+        del header["WCSAXES"]
+        header.insert(sum(1 for _ in takewhile(LAYOUT.fullmatch, header)), count)
     elif container.wcs is not None:
         # Its cards would point to a table that is not there, or describe the cube it was cut from.
         is_cut = is_a(low_level(container.wcs), "astropy.wcs.wcsapi", "SlicedLowLevelWCS")
