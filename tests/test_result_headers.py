@@ -274,3 +274,16 @@ def test_times_that_cannot_be_kept_get_a_message(times):
         io.write(cube, "a.fits")
     with pytest.warns(SolarRestoreWarning, match="FRAME_TIMES is left out"):
         assert "FRAME_TIMES" not in sr.FrameSelector(keep=2).transform(cube).meta
+
+
+@pytest.mark.parametrize("count", [None, 2])
+def test_a_solarnet_map_is_written_with_a_name_and_a_power_of_ten(count):
+    cards = SOLARNET | {"WAVELNTH": 854.2, "WAVEUNIT": -9}
+    del cards["EXTNAME"]
+    fits.writeto("in.fits", SUN, fits.Header(cards))
+    image = sunpy.map.Map("in.fits")
+    io.write([image] * count if count else image, "a.fits")
+    header = fits.getheader("a.fits")
+    assert (header["WAVEUNIT"], header["EXTNAME"]) == (-9, "PRIMARY")
+    again = io.read("a.fits")[1] if count else sunpy.map.Map("a.fits")
+    assert again.wavelength == 854.2 * u.nm

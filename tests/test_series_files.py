@@ -76,7 +76,7 @@ def assert_same(images, originals):
         assert image.unit == original.unit
         assert image.date == original.date
         assert all(image.meta[key] == value for key, value in original.meta.items())
-        assert not {"date-end", "ctype3", "dateref", "var_keys"} & set(image.meta)
+        assert not {"date-end", "ctype3", "dateref", "var_keys", "solarnet"} & set(image.meta)
         assert ("remark" in image.meta) == ("remark" in original.meta)
 
 
@@ -110,6 +110,8 @@ def test_the_header_holds_for_the_whole_series(cube):
     assert_allclose((dates - START).sec, [0, SECONDS.mean() + 1, 102], atol=1e-5)
     assert (header["CTYPE3"], header["FILENAME"]) == ("UTC--TAB", "night.fits")
     assert not {"SR_R0", "SR_CALIB", "REMARK"} & set(header)
+    # SOLARNET's section 17 asks for these beside VAR_KEYS.
+    assert (header["SOLARNET"], header["EXTNAME"], header["OBS_HDU"]) == (-1, "PRIMARY", 0)
     assert list(header["HISTORY"]) == ["Restored", "Aligned"]
 
 

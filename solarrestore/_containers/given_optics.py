@@ -17,7 +17,7 @@ from solarrestore._containers.cards import Cards
 from solarrestore._containers.classes import is_fits_wcs
 from solarrestore._containers.color import unpack_colors
 from solarrestore._containers.finer import UPSAMPLED
-from solarrestore._containers.kinds import Container, Parts
+from solarrestore._containers.kinds import Parts
 from solarrestore._containers.optics import (
     Optics,
     Stated,
@@ -51,7 +51,7 @@ def with_optics(image: Any, given: Optics, channel_axis: int | None = None) -> A
     if given.diameter is not None:
         _set_diameter(cards, given.diameter, stated_diameter(burst))
     if given.wavelength is not None:
-        _set_wavelength(cards, given.wavelength, stated_wavelength(burst), container)
+        _set_wavelength(cards, given.wavelength, stated_wavelength(burst))
     if given.pixel_scale is not None:
         _set_pixel_scale(parts, given.pixel_scale / (cards.number(UPSAMPLED) or 1), burst)
     return container.rebuild(parts)
@@ -98,7 +98,7 @@ def _set_diameter(cards: Cards, metres: float, stated: Stated | None) -> None:
         _set_beside(cards, "SR_DIAM", metres, "[m] diameter as given", _agree(metres, stated.value))
 
 
-def _set_wavelength(cards: Cards, metres: float, stated: Stated | None, image: Container) -> None:
+def _set_wavelength(cards: Cards, metres: float, stated: Stated | None) -> None:
     if stated is not None:
         agrees = _agree(metres, stated.value)
         _set_beside(cards, "SR_WAVE", 1e9 * metres, "[nm] wavelength as given", agrees)
@@ -108,10 +108,7 @@ def _set_wavelength(cards: Cards, metres: float, stated: Stated | None, image: C
         "WAVELNTH": (_rounded(u.m.to(unit, metres)), f"[{unit}] wavelength as given")
     }
     if _declared_unit(cards) is None:
-        # SOLARNET wants a power of ten, which sunpy understands in a file but not in a Map.
-        as_power = cards.get("SOLARNET") is not None and not image.wcs_in_header
-        name = round(np.log10(unit.to(u.m))) if as_power else str(unit)
-        new["WAVEUNIT"] = name, "unit of the wavelengths"
+        new["WAVEUNIT"] = str(unit), "unit of the wavelengths"
     _replace(cards, new)
 
 

@@ -81,6 +81,8 @@ def variable_keywords(
     if not values:
         return []
     header["VAR_KEYS"] = f"{VARIABLE_KEYWORDS};{','.join(values)}"
+    # SOLARNET's readers ignore that card in an HDU without this one.
+    header.setdefault("SOLARNET", (-1, "uses only its variable keywords"))
     # One value serves all the other axes.
     shape = (-1,) + (1,) * (n_axes - 1)
     table = _one_row(VARIABLE_KEYWORDS, {key: of.reshape(shape) for key, of in values.items()})

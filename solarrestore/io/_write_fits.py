@@ -31,7 +31,7 @@ from solarrestore.io._headers import (
     mended,
     with_axes,
 )
-from solarrestore.io._solarnet import NewFile
+from solarrestore.io._solarnet import NewFile, name_primary, state_wavelength_unit
 
 _STRUCTURE = re.compile(r"XTENSION|PCOUNT|GCOUNT|BSCALE|BZERO|BLANK|CHECKSUM|DATASUM|SR_FILE")
 _POINTERS = re.compile("VAR_KEYS|PIXLISTS")  # SOLARNET's, to tables that stayed in the old file
@@ -101,6 +101,8 @@ def write_fits(
 ) -> None:
     """Write an image or a cube, then other images on its coordinates, then our tables."""
     header, data = header_of(container), container.data
+    state_wavelength_unit(header)
+    name_primary(header)
     if channel_axis is not None and data.shape[channel_axis] == 3:
         header = _with_colors(header, data.ndim - channel_axis % data.ndim, data.ndim)
     with quietly(), summed(path) as plain:
@@ -124,6 +126,7 @@ def channel_parts(name: str, container: Container) -> list[Any]:
     with quietly():
         image = fits.ImageHDU(visible(container), header_of(container), name=name)
         image.header[CHANNEL] = name, "channel"
+        state_wavelength_unit(image.header)
         return [image, *_attachments(container, header_of(container))]
 
 

@@ -29,7 +29,7 @@ from solarrestore.io._cube_axes import CubeAxis, describe_axes, time_axis, varia
 from solarrestore.io._fits_parts import BLOCK
 from solarrestore.io._scan_series import ScanSeries, in_arcseconds, name_image_axes
 from solarrestore.io._series import Series
-from solarrestore.io._solarnet import NewFile
+from solarrestore.io._solarnet import NewFile, name_primary, state_wavelength_unit
 from solarrestore.io._write_fits import (
     append_extensions,
     extension,
@@ -58,6 +58,7 @@ def write_series(path: Path, name: Path, series: Series, extensions: Mapping[str
         more = [extension(key, array, series.shape, header) for key, array in extensions.items()]
         error_header = errors.header(header)
         tables += _card_tables(header, headers, differing, series)
+    name_primary(header)
     # Reading must tell the cards that the images had from those that describe only the cube.
     added = [key for key in (*header, "OBS_HDU") if key not in shared_keys]
 
@@ -102,6 +103,7 @@ def _headers(series: Series) -> list[fits.Header]:
     """Return each image's cards, as they hold for its plane of the cube."""
     headers = [header_of(image) for image in series.images]
     for header, factor in zip(headers, series.factors, strict=True):
+        state_wavelength_unit(header)
         if factor != 1:
             Cards(header).drop(STATISTICS)
         if series.burst.unit is not None and "BUNIT" in headers[0]:
