@@ -156,6 +156,7 @@ def test_the_commands_see_a_cube(cube, tmp_path):
     assert_array_equal(joined.mask[2], night()[2].mask)
     io.write(joined, tmp_path / "plain.fits")
     assert series_of(open_source(tmp_path / "plain.fits")) is None
+    assert_allclose(io.read(tmp_path / "plain.fits").meta["FRAME_R0"], [0.2, 0.21, 0.22, 0.23])
 
 
 def test_a_cube_that_was_cut_is_no_longer_taken_for_the_series(tmp_path):

@@ -11,6 +11,7 @@ import numpy as np
 from astropy.io import fits
 
 from solarrestore._containers import Container
+from solarrestore._containers.cards import FRAME_CARDS, Cards
 from solarrestore._kernels.frames import Array
 from solarrestore._warn import warn
 from solarrestore.io._limits import BadFileError, decoding
@@ -74,9 +75,20 @@ def table(
     return hdu
 
 
-def times_table(starts: Array) -> fits.BinTableHDU:
-    """Return the table of when each frame of a cube began."""
-    return table(TIMES, {"time": np.datetime_as_string(starts, "us")})
+def times_table(starts: Array, cards: Cards | None = None) -> fits.BinTableHDU:
+    """Return the table of when each frame of a cube began, with any seeing that its cards list."""
+    columns = {"time": np.datetime_as_string(starts, "us")}
+    for name, key in FRAME_CARDS.items():
+        if cards is not None and np.shape(values := cards.get(key)) == starts.shape:
+            columns[name] = np.asarray(values, float)
+    return table(TIMES, columns)
+
+
+def listed_seeing(rows: Any) -> dict[str, Array]:
+    """Return the seeing in the table of times, under its keys in a cube's metadata."""
+    return {
+        key: rows[name].astype(float) for name, key in FRAME_CARDS.items() if name in rows.names
+    }
 
 
 def tables_of(container: Container) -> list[fits.BinTableHDU]:
@@ -95,7 +107,7 @@ def tables_of(container: Container) -> list[fits.BinTableHDU]:
         values = values.astype(np.result_type(np.float32, values.dtype))
         tables.append(table(UNCERTAINTY, {"value": values}, **cards))
     if (times := container.listed_times) is not None:
-        tables.append(times_table(times))
+        tables.append(times_table(times, container.cards))
     return tables
 
 

@@ -193,7 +193,9 @@ class FitsSource(Source):
                 summarise_cube(cards, starts)
                 times = starts if self.lead else None
         if _extras.TIMES in self.tables and self.lead:
-            times = np.array(list(self.table(_extras.TIMES)["TIME"]), "datetime64[us]")
+            rows = self.table(_extras.TIMES)
+            times = np.array(list(rows["TIME"]), "datetime64[us]")
+            delivered.varying |= _extras.listed_seeing(rows)
         if times is None:
             return delivered.header
         return with_times(delivered.header, times) | delivered.varying

@@ -140,7 +140,7 @@ def from_mapping(meta: Any) -> fits.Header:
     header, refused = fits.Header(), []
     for key, value in meta.items():
         name = str(key).upper()
-        if name in (FRAME_TIMES, _COMMENTS, *FRAME_CARDS.values()):  # a table holds the times
+        if name in (FRAME_TIMES, _COMMENTS, *FRAME_CARDS.values()):  # a table holds these
             continue
         try:
             if name in ("HISTORY", "COMMENT"):
