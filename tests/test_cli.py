@@ -1,10 +1,13 @@
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
 from astropy.io import fits
 from PIL import Image
+
+from solarrestore import io
 
 from .helpers import best_frame_error, error, run
 
@@ -93,8 +96,13 @@ def test_the_demo_runs_beside_an_earlier_one():
 
 def test_an_earlier_result_is_not_taken_for_a_frame():
     run("restore burst -o burst/a.fits --method lucky")
+    for name in "burst/a.jpg", "burst/a.png", "burst/a.tif":
+        with warnings.catch_warnings(action="ignore"):  # of what a picture cannot hold
+            io.write(io.read("burst/a.fits"), name)
+        with Image.open(name) as picture:
+            picture.verify()
     outcome = run("restore burst -o b.fits --method lucky --keep 1.0")
-    assert "already restored: a.fits" in outcome.stderr
+    assert "already restored: a.fits, a.jpg, a.png, a.tif." in outcome.stderr
     assert "10 of 10 frames" in outcome.stdout
 
 

@@ -9,6 +9,7 @@ from astropy.io import fits
 from PIL import Image, JpegImagePlugin, PngImagePlugin
 
 from solarrestore._containers.cache import FrameCache
+from solarrestore._containers.cards import Cards, mark_result
 from solarrestore._kernels.frames import Array
 from solarrestore.io._formats import PNG
 from solarrestore.io._limits import MOST_RATIO, check_holds, check_size
@@ -16,6 +17,9 @@ from solarrestore.io._source import Reading, Source
 
 ORIENTATION = 274
 """The tag of Exif and TIFF that says how a viewer turns the stored picture."""
+RESULT_NOTE = "solarrestore, from a burst"
+"""What a picture says in place of the card that marks a result."""
+_PNG_START = 33  # bytes of the signature and of the chunk that must come first
 
 
 def upright(pixels: Array, orientation: Any) -> Array:
@@ -48,6 +52,10 @@ class PictureSource(Source):
                 picture.getexif().get(ORIENTATION) if "exif" in picture.info else None
             )
             shape = upright_shape(shape, self._orientation)
+            if picture.info.get("Software") == RESULT_NOTE or (
+                picture.info.get("comment") == RESULT_NOTE.encode()
+            ):
+                mark_result(Cards(self.meta))
             has_alpha = picture.has_transparency_data
         # Pillow would read these at 8 bits.
         self._deep_colors = {2: 3, 4: 2, 6: 4}.get(kind or 0) if depth == 16 else None
@@ -73,11 +81,16 @@ class PictureSource(Source):
         return upright(pixels, self._orientation)[::-1].astype(self.stored_type, copy=False)
 
 
-def write_png(path: Path, pixels: Array) -> None:
+def write_png(path: Path, pixels: Array, note: str) -> None:
     """Write 8 or 16 bits, top row first, with up to three colours and alpha last."""
-    path.write_bytes(imagecodecs.png_encode(np.ascontiguousarray(pixels)))
+    content = bytes(imagecodecs.png_encode(np.ascontiguousarray(pixels)))
+    with path.open("wb") as file:
+        file.write(content[:_PNG_START])
+        if note:  # imagecodecs writes no text, and Pillow no deep colours
+            PngImagePlugin.putchunk(file, b"tEXt", b"Software\0" + note.encode())
+        file.write(content[_PNG_START:])
 
 
-def write_jpeg(path: Path, pixels: Array) -> None:
+def write_jpeg(path: Path, pixels: Array, note: str) -> None:
     """Write 8 bits of grey or colour, top row first, with as little loss as the format allows."""
-    Image.fromarray(pixels).save(path, "JPEG", quality=100, subsampling=0)
+    Image.fromarray(pixels).save(path, "JPEG", quality=100, subsampling=0, comment=note)

@@ -10,11 +10,12 @@ import numpy as np
 import tifffile
 
 from solarrestore._containers.cache import FrameCache
+from solarrestore._containers.cards import Cards, mark_result
 from solarrestore._kernels.frames import Array
 from solarrestore.io._camera_raw import RAW_SUFFIXES, refusal
 from solarrestore.io._dng import DNG_VERSION, DngSource
 from solarrestore.io._limits import BadFileError, check_holds, check_size, damaged
-from solarrestore.io._pictures import ORIENTATION, upright, upright_shape
+from solarrestore.io._pictures import ORIENTATION, RESULT_NOTE, upright, upright_shape
 from solarrestore.io._source import Reading, Source
 from solarrestore.io._tiff_pages import (
     CFA_PATTERN,
@@ -75,6 +76,9 @@ class TiffSource(Source):
             if first.samplesperpixel == 1:
                 self._check_channels(file.imagej_metadata or {})
             self._describe(first)
+            self.meta = {}
+            if first.software == RESULT_NOTE:
+                mark_result(Cards(self.meta))
             self._pages: list[int] = []
             self._starts: list[int | None] = []
             for page in _images(file):
@@ -92,7 +96,7 @@ class TiffSource(Source):
                 and self._starts[0] is not None
             ):
                 self._add_unlisted(file.series[0].size // first.size, self._starts[0], first.nbytes)
-        count, self.meta = len(self._starts), {}
+        count = len(self._starts)
         self.lead = (count,) if count > 1 else ()
         check_size(
             path, self.stored_shape, count, (None in self._starts) * self.stored_type.itemsize
@@ -189,10 +193,9 @@ def _without_opacity(pixels: Array, bits: int) -> Array:
     return np.dstack([colors.astype(pixels.dtype), alpha])
 
 
-def write_tiff(path: Path, frames: Iterable[Array], is_big: bool) -> None:
+def write_tiff(path: Path, frames: Iterable[Array], is_big: bool, note: str) -> None:
     """Write each frame, top row first, as a page."""
     with tifffile.TiffWriter(path, bigtiff=is_big) as file:
         for frame in frames:
-            file.write(
-                frame, photometric="rgb" if frame.ndim == 3 else "minisblack", contiguous=True
-            )
+            kind = "rgb" if frame.ndim == 3 else "minisblack"
+            file.write(frame, photometric=kind, contiguous=True, software=note or None)

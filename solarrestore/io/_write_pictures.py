@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from solarrestore._containers import Container
-from solarrestore._containers.cards import is_top_down
+from solarrestore._containers.cards import is_result, is_top_down
 from solarrestore._containers.listed_times import time_scale
 from solarrestore._kernels.frames import Array
 from solarrestore._warn import warn
 from solarrestore.io._jp2 import write_jp2
-from solarrestore.io._pictures import write_jpeg, write_png
+from solarrestore.io._pictures import RESULT_NOTE, write_jpeg, write_png
 from solarrestore.io._ser import write_ser
 from solarrestore.io._tiff import write_tiff
 from solarrestore.io._write_fits import header_of
@@ -50,10 +50,11 @@ class Picture:
         """Write the file, and warn once of all that it cannot hold."""
         container, kind, losses = self._container, self._kind, list[str]()
         may_miss = container.mask is not None or container.blank is not None
+        note = RESULT_NOTE if is_result(container.cards) else ""
         if kind == "TIFF":
             has_gaps = may_miss and any(np.isnan(frame).any() for frame in self._frames(True))
             frames = self._frames(has_gaps or container.data.dtype.kind == "f")
-            write_tiff(path, frames, np.prod(container.data.shape, dtype=float) > 2**28)
+            write_tiff(path, frames, np.prod(container.data.shape, dtype=float) > 2**28, note)
         else:
             is_plain = container.data.dtype.char in ("B" if kind == "JPEG" else "BH")
             if is_plain and not may_miss:
@@ -65,7 +66,7 @@ class Picture:
             elif kind == "JPEG 2000":
                 write_jp2(path, next(frames), header_of(container))
             else:
-                (write_png if kind == "PNG" else write_jpeg)(path, next(frames))
+                (write_png if kind == "PNG" else write_jpeg)(path, next(frames), note)
         if kind != "JPEG 2000" and (container.wcs_in_header or container.wcs is not None):
             losses.append("the coordinates are left out")
         if kind != "SER" and container.listed_times is not None:
