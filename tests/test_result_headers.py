@@ -285,5 +285,6 @@ def test_a_solarnet_map_is_written_with_a_name_and_a_power_of_ten(count):
     io.write([image] * count if count else image, "a.fits")
     header = fits.getheader("a.fits")
     assert (header["WAVEUNIT"], header["EXTNAME"]) == (-9, "PRIMARY")
+    assert header["FILENAME"] == ("a.fits" if count else "raw_0.fits")
     again = io.read("a.fits")[1] if count else sunpy.map.Map("a.fits")
     assert again.wavelength == 854.2 * u.nm

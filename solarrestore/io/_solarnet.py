@@ -35,10 +35,12 @@ class NewFile:
     is_processed: bool
 
     @classmethod
-    def at(cls, path: Path, image: Cards) -> Self:
+    def at(cls, path: Path, image: Cards, is_series: bool = False) -> Self:
         """Describe the file that is written now for an image, under its final name."""
         now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S")
-        return cls(to_ascii(path.name), now, is_processed(image) or is_result(image))
+        # A SOLARNET observation must name its file, and no image of a series can do that for it.
+        is_new = is_processed(image) or is_result(image) or (is_series and _is_compliant(image))
+        return cls(to_ascii(path.name), now, is_new)
 
     def describe(self, header: fits.Header) -> None:
         """Complete the header of an HDU that is to be written within `summed`."""

@@ -62,7 +62,7 @@ def write_series(path: Path, name: Path, series: Series, extensions: Mapping[str
     # Reading must tell the cards that the images had from those that describe only the cube.
     added = [key for key in (*header, "OBS_HDU") if key not in shared_keys]
 
-    file = NewFile.at(name, Cards(headers[0]))
+    file = NewFile.at(name, Cards(headers[0]), is_series=True)
     file.describe(header)
     # The masks' table follows the pixels, but is known only once each image has been computed.
     with (
