@@ -13,7 +13,7 @@ from typing import Any
 from solarrestore import io
 from solarrestore._cli.jobs import Job, Report
 from solarrestore._cli.messages import echo, explained
-from solarrestore._containers.cards import WARNED, Cards, is_result
+from solarrestore._containers.cards import STAMP, WARNED, Cards, is_result
 from solarrestore._containers.samples import first_channel
 from solarrestore._files import check_writable, remove_drafts, replacing
 from solarrestore._version import __version__
@@ -22,7 +22,6 @@ from solarrestore.io._fits_parts import walk
 from solarrestore.io._folders import PREVIEW, stem
 from solarrestore.io._formats import check_target
 
-_STAMP = "SR_JOB"
 _FLAWED = "!"  # follows the stamp of a job that met a bad file, so that a rerun tries again
 # A file up to this size is digested whole, which takes a disk no longer than a few seeks.
 _MOST_DIGESTED_WHOLE = 256 << 10
@@ -126,7 +125,7 @@ def _mark(job: Job, target: Path) -> str | None:
     """Return None unless this very job wrote the target, and else what follows its stamp."""
     try:
         # Opening a pipe would block.
-        stamp: Any = next(walk(target)).cards[_STAMP] if target.is_file() else ""
+        stamp: Any = next(walk(target)).cards[STAMP] if target.is_file() else ""
         return stamp.removeprefix(job.stamp) if stamp.startswith(job.stamp) else None
     except Exception:  # whatever cannot be read is not ours
         return None
@@ -197,7 +196,7 @@ class Writer:
             mark = job.stamp + _FLAWED * bool(report.errors or report.is_incomplete)
             for image in result if isinstance(result, list) else [result]:
                 cards = Cards(first_channel(getattr(image, "image", image)).meta)
-                cards.set(_STAMP, mark, "digest of inputs and settings")
+                cards.set(STAMP, mark, "digest of inputs and settings")
                 if is_result(cards) and not isinstance(result, list):
                     cards.set(WARNED, len(set(report.warnings)), "warnings that its burst gave")
         try:
@@ -225,7 +224,7 @@ def _write_preview(job: Job, target: Path, draw: Callable[..., Any], overwrite: 
         draw(figure=figure)
         with replacing(preview_of(target), overwrite) as draft:
             # savefig would obey the user's matplotlibrc, which may scale or crop the picture.
-            FigureCanvasAgg(figure).print_png(draft, metadata={_STAMP: job.stamp or "-"})
+            FigureCanvasAgg(figure).print_png(draft, metadata={STAMP: job.stamp or "-"})
     except FileExistsError:
         raise  # another run is writing this very result
     except Exception as error:

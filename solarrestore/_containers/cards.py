@@ -29,6 +29,7 @@ _OF_AN_AXIS = re.compile(
 )
 _OF_TWO_AXES = re.compile(r"(PC|CD)([1-9])_([1-9])([A-Z]?)")
 UNCERTAIN = "SR_UNC"  # marks the uncertainty of a deconvolution
+STAMP = "SR_JOB"  # in a batch, the digest by which a rerun knows a result
 WARNED = "SR_WARN"  # in a batch, the count of a burst's warnings
 MOSAIC = re.compile(r"BAYERPAT|COLORTYP|[XY]BAYROFF|BAYOFF[XY]|SR_BAYER")
 """The cards that say where a Bayer mosaic's filters lie."""
@@ -226,6 +227,11 @@ class Cards:
             del self.meta[key]
         for key in (key for key in self._keys() if key.upper().startswith("WCSAXES")):
             self.meta[key] = min(int(self.number(key.upper()) or count), count)
+
+    @property
+    def has_scale(self) -> bool:
+        """Whether a card states the pixels' scale. sunpy makes one up if none does."""
+        return any(self.get(name) is not None for name in ("CDELT1", "CD1_1", "CD1_2"))
 
     def fill_cd_matrix(self) -> None:
         """Add the zeros that FITS may leave out of a CD matrix, but sunpy needs."""

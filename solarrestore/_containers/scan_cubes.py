@@ -166,11 +166,10 @@ def sky_of(image: Container) -> Any:
     The coordinates that sunpy makes up for a Map without a scale are none.
     """
     cards = image.cards
-    has_scale = any(cards.get(name) is not None for name in ("CDELT1", "CD1_1", "CD1_2"))
-    if image.wcs is not None and (has_scale or not image.wcs_in_header):
+    if image.wcs is not None and (cards.has_scale or not image.wcs_in_header):
         return deepcopy(frame_wcs(image.wcs, 0))
     # Without a unit FITS means degrees, but solar files mean arcseconds.
-    if not (has_scale and cards.get("CTYPE1") and cards.get("CUNIT1")):
+    if not (cards.has_scale and cards.get("CTYPE1") and cards.get("CUNIT1")):
         return None
     from astropy.wcs import WCS  # slow to load
 

@@ -15,10 +15,10 @@ import numpy as np
 from astropy.io import fits
 
 from solarrestore.io._fits_parts import BLOCK, Part, walk
+from solarrestore.io._headers import CARD_LENGTH
 
 BLANK_SUMS = (("CHECKSUM", "0" * 16, "of this HDU"), ("DATASUM", "0", "of its data"))
 """The cards that keep room in a header. The checksum is defined with these zeros in its place."""
-_CARD = 80  # bytes
 _CHUNK = 1024 * BLOCK  # bytes that are summed at once
 _ALL_ONES = 0xFFFFFFFF
 _PUNCTUATION = b":;<=>?@[\\]^_`"  # lies between the digits and letters, and may not be used
@@ -73,8 +73,10 @@ def _put(header: bytearray, blank: tuple[str, str, str], value: str) -> None:
     """Overwrite one of the reserved cards in a header's text."""
     name, _, comment = blank
     image = fits.Card(name, value, comment).image.encode()
-    start = next(at for at in range(0, len(header), _CARD) if header[at : at + 8] == image[:8])
-    header[start : start + _CARD] = image
+    start = next(
+        at for at in range(0, len(header), CARD_LENGTH) if header[at : at + 8] == image[:8]
+    )
+    header[start : start + CARD_LENGTH] = image
 
 
 def _sum(content: bytes, total: int) -> int:

@@ -15,7 +15,7 @@ LAYOUT = re.compile(r"SIMPLE|BITPIX|NAXIS\d*|EXTEND")
 AXIS_ERRORS = ("CRDER", "CSYER")
 """How the cards for the random and the systematic error of a coordinate begin."""
 _COMMENTS = "KEYCOMMENTS"  # as sunpy keeps them
-_CARD_LENGTH = 80
+CARD_LENGTH = 80
 _KEYWORD_FIELDS = re.compile("(.{8}).{72}", re.DOTALL)
 
 
@@ -45,9 +45,9 @@ class HeaderText(Mapping[str, Any]):
         if keyword not in self._starts:
             raise KeyError(f"Keyword {keyword!r} not found.")
         start = self._starts[keyword]
-        stop = start + _CARD_LENGTH
+        stop = start + CARD_LENGTH
         while self.text.startswith("CONTINUE", stop):
-            stop += _CARD_LENGTH
+            stop += CARD_LENGTH
         return _card_value(self.text[start:stop])
 
     def get(self, keyword: str, default: Any = None) -> Any:
@@ -63,7 +63,7 @@ def _card_starts(keyword_fields: str) -> dict[str, int]:
         keyword = keyword_fields[8 * number : 8 * number + 8].partition("=")[0].strip().upper()
         if keyword == "END":
             break
-        starts.setdefault(keyword, _CARD_LENGTH * number)
+        starts.setdefault(keyword, CARD_LENGTH * number)
     return starts
 
 

@@ -134,8 +134,7 @@ def sky_cards(
             )
             return fits.Header()
     # sunpy mends the units and names in many headers, but also invents a scale where there is none.
-    has_scale = any(key in grids[0] for key in ("CDELT1", "CD1_1", "CD1_2"))
-    if first.wcs_in_header and has_scale and not _agree(wcs, first.wcs, shape):
+    if first.wcs_in_header and Cards(grids[0]).has_scale and not _agree(wcs, first.wcs, shape):
         with quietly():
             grids[0] = _grid_of(first.wcs.to_header())
         wcs = _wcs_of(grids[0])

@@ -10,7 +10,7 @@ import numpy as np
 from astropy.io import fits
 
 from solarrestore._containers import provenance, wrap
-from solarrestore._containers.cards import STATISTICS, Cards
+from solarrestore._containers.cards import STAMP, STATISTICS, Cards
 from solarrestore._containers.replacement import whole_numbers
 from solarrestore._files import replacing
 from solarrestore._kernels.frames import Array
@@ -21,13 +21,11 @@ from solarrestore.io._fits import TYPES, FitsSource
 from solarrestore.io._fits_frames import ExtensionFrames
 from solarrestore.io._fits_parts import BLOCK, Part, walk
 from solarrestore.io._formats import check_target, opened
-from solarrestore.io._headers import mended
+from solarrestore.io._headers import CARD_LENGTH, mended
 from solarrestore.io._solarnet import NO_OBSERVATION, NewFile
 from solarrestore.io._write_fits import extension
 
 _CHUNK = 1 << 22  # bytes
-_CARD = 80  # bytes
-_STAMP = "SR_JOB"
 _SUMS = "CHECKSUM", "DATASUM"
 
 
@@ -80,8 +78,8 @@ def write_copy(
                 new.write(_completed(old, part))
                 _copy(old, new, part.offset, part.end)
                 continue
-            if number == 0 and container.cards.get(_STAMP):
-                header[_STAMP] = container.cards.get(_STAMP), container.cards.comment(_STAMP)
+            if number == 0 and container.cards.get(STAMP):
+                header[STAMP] = container.cards.get(STAMP), container.cards.comment(STAMP)
             file.describe(header)
             if part.is_tiled:
                 new.write(_recompressed(source.path, number, header, where, values))
@@ -113,8 +111,8 @@ def _completed(old: IO[bytes], part: Part) -> bytes:
 def _with_cards(text: bytes, cards: Iterable[tuple[str, Any, str]]) -> bytes:
     """Return a header's text with some cards set. The others stay as they are, valid or not."""
     new = [fits.Card(*card).image.encode() for card in cards]
-    names, end = {image[:8] for image in new}, b"END".ljust(_CARD)
-    old = (text[at : at + _CARD] for at in range(0, len(text), _CARD))
+    names, end = {image[:8] for image in new}, b"END".ljust(CARD_LENGTH)
+    old = (text[at : at + CARD_LENGTH] for at in range(0, len(text), CARD_LENGTH))
     before_end = takewhile(lambda image: image[:8] != end[:8], old)
     text = b"".join([*(image for image in before_end if image[:8] not in names), *new, end])
     return text + b" " * (-len(text) % BLOCK)
@@ -127,7 +125,7 @@ def _header(path: Path, number: int, part: Part) -> fits.Header:
         with fits.open(path, do_not_scale_image_data=True) as hdus:
             header = hdus[number].header.copy()
     header = mended(header)
-    for key in *_SUMS, _STAMP:
+    for key in *_SUMS, STAMP:
         header.remove(key, ignore_missing=True, remove_all=True)
     return header
 
