@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 _TRIM, _MMAP = -1, -3  # mallopt's M_TRIM_THRESHOLD and M_MMAP_THRESHOLD
-_FIRST_MMAP, _MOST_MMAP = 128 << 10, 32 << 20  # the range over which glibc itself adapts the latter
+# Left alone, glibc adapts M_MMAP_THRESHOLD between these numbers of bytes.
+_FIRST_MMAP, _MOST_MMAP = 128 << 10, 32 << 20
 _lock, _users = threading.Lock(), list[None]()
 
 

@@ -28,7 +28,8 @@ Texts = dict[str, tuple[str, ...]]
 
 def shows_scans(cameras: Channels, reading: Reading) -> bool:
     """Tell whether the headers give some camera several tunings or states."""
-    with collected(), suppress(OSError, ValueError):  # whichever way it goes on will say all that
+    # The restoration opens these files again, and then reports any fault in them.
+    with collected(), suppress(OSError, ValueError):
         bands = plan_scans(cameras, reading, Labelling()).bands
         return any(len(band.tunings) * len(band.states) > 1 for band in bands)
     return False

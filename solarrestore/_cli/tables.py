@@ -59,7 +59,8 @@ class ScoreTable:
     def lines(self) -> list[str]:
         """Return the table in aligned columns, without the times if none is known."""
         columns = self._columns()
-        columns["file"] = [printable(name) for name in columns["file"]]  # this widens some
+        # Escaping makes a name longer, so it must come before the columns are measured.
+        columns["file"] = [printable(name) for name in columns["file"]]
         if not any(columns["time"]):
             del columns["time"]
         lined = []

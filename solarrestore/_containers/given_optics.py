@@ -156,7 +156,8 @@ def _set_pixel_scale(parts: Parts, arcseconds: float, burst: Burst) -> None:
         with quietly():
             header = parts.wcs.to_header()
             header.update(values)
-            header.remove("LATPOLE", ignore_missing=True)  # it followed from the old reference
+            # wcslib derived this card from the old reference point, and must do so again.
+            header.remove("LATPOLE", ignore_missing=True)
             parts.wcs = WCS(header)
 
 

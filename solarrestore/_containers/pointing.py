@@ -24,7 +24,8 @@ from solarrestore._warn import warn
 # Headers whose rotations and scales differ by fewer pixels in a corner count as alike. The user is
 # told if they differ by more than the second number, and the alignment did not find the same.
 _ALIKE, _MOST_APART = 0.02, 0.5
-_FOLLOWED = 0.5  # of the headers' difference may be left, since the seeing turns a frame too
+# The alignment may miss this share of the headers' difference, since the seeing turns a frame too.
+_FOLLOWED = 0.5
 
 
 @dataclass(frozen=True)

@@ -87,7 +87,7 @@ def stated_angles(series: Burst) -> Array:
     wcses = [series.frame_wcs(index) for index in range(len(series))]
     try:
         maps = np.array([pointing.linear_map(wcses[0], wcs, series.shape) for wcs in wcses])
-    except ValueError:  # building the result names the fault
+    except ValueError:  # the user gets this error later, when the result is built
         return np.zeros(len(series))
     angles = np.arctan2(maps[:, 0, 1] - maps[:, 1, 0], maps[:, 0, 0] + maps[:, 1, 1])
     return np.unwrap(np.nan_to_num(angles))

@@ -28,10 +28,9 @@ _ANCILLARY = re.compile(r"(?i).*(MASK|UNCERT|ERR|SIGMA|VAR|WEIGHT|WHT|FLAG|QUAL|
 _MOST_CAMERAS, _USUAL_CAMERAS = 4, 2
 _HIFI = re.compile(r"(?i)hifi *(\+|plus)")
 _SAMPLE, _LEAST_SAMPLE, _SAMPLE_SIDE = 32, 8, 128  # frames, and pixels, that show two cameras
-# The log of the pixels' alternating power must be so unlikely by Student's test, whose spread is
-# never taken below the second number. A frame's mean is one number, which must stand out by a
-# factor.
-_FALSE_ALARMS, _LEAST_SPREAD, _LEVELS_DIFFER = 2e-4, 0.2, 400
+_FALSE_ALARMS = 2e-4  # the chance that Student's test takes one camera's frames for two cameras'
+_LEAST_SPREAD = 0.2  # of the log of the power, because a few frames may agree by chance
+_LEVELS_DIFFER = 400  # times the usual power; the frames' mean levels must alternate by so much
 _ROUNDING = 1e-10  # of the squared level, for frames that were all scaled to one mean
 
 

@@ -89,7 +89,7 @@ class Series:
         cube.meta = {name: first.cards.get(name) for name in first.cards.names}
         cube.meta[FRAME_TIMES] = self.burst.frame_times()
         cube.meta.pop("BLANK", None)  # the planes already have NaN there
-        # These two only serve the warning of what is left out.
+        # A picture's writer looks at these two only to warn that they are left out.
         cube.wcs_in_header = first.wcs_in_header or first.wcs is not None
         uncertainties = (image.uncertainty for image in self.images)
         cube.uncertainty = next((each for each in uncertainties if each is not None), None)

@@ -52,7 +52,8 @@ def header_of(container: Container) -> fits.Header:
     cards.drop(_POINTERS)
     cards.drop(re.compile(f"NAXIS[{container.data.ndim + 1}-9]"))
     if container.wcs_in_header:
-        if str(cards.get("WAVEUNIT")) in ("A", "a"):  # sunpy took it from [A], and rereads a year
+        # sunpy takes this from a comment's [A], but would read it back as the unit of a year.
+        if str(cards.get("WAVEUNIT")) in ("A", "a"):
             header["WAVEUNIT"] = "Angstrom"
         if "helioviewer" in container.meta:  # sunpy drops so long a key, and then misreads the rest
             header["HIERARCH HELIOVIEWER"] = True
@@ -61,7 +62,7 @@ def header_of(container: Container) -> fits.Header:
         cards.drop(_LINEAR_WCS)
         with quietly():
             coordinates = container.wcs.to_header(relax=True)
-        # The header's are the newer, and the WCS would call every duration seconds.
+        # The header's dates are newer than the WCS's, which also takes any duration for seconds.
         dates = {key for key in header if key.startswith(("DATE-", "MJD-")) or key in DURATIONS}
         for axis in range(1, container.wcs.naxis + 1):
             convert_errors(header, axis, coordinates.get(f"CUNIT{axis}"))
