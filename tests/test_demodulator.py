@@ -3,11 +3,13 @@
 import pickle
 
 import astropy.units as u
+import dask.array
 import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.nddata import CCDData, NDData, StdDevUncertainty, VarianceUncertainty
 from astropy.wcs import WCS
+from ndcube import NDCube
 from sklearn.base import clone
 
 from solarrestore import Demodulator, io
@@ -59,7 +61,8 @@ def test_a_scan_has_its_values_coordinates_and_header():
     images = states_of(sun())
     result = clone(Demodulator(BALANCED)).fit_transform(images)
     assert list(result) == ["wide", "nb"]
-    assert result["wide"] is images["wide"]
+    np.testing.assert_array_equal(result["wide"].data, images["wide"].data)
+    assert not np.shares_memory(result["wide"].data, images["wide"].data)
     scan = pickle.loads(pickle.dumps(result["nb"]))
     np.testing.assert_allclose(scan.data, sun(), atol=1e-9)
     sky, wavelength, stokes, time = world = scan.wcs.pixel_to_world(4, 6, 2, 3)
@@ -115,6 +118,13 @@ def test_crosstalk_is_measured_in_the_continuum(continuum):
     assert scan.meta["SR_I2U"] == pytest.approx(-0.02)
 
 
+def test_a_scan_without_its_continuum_keeps_its_crosstalk():
+    with pytest.warns(SolarRestoreWarning, match=r"lacks tuning 2. It has \[0, 1\]"):
+        scan = Demodulator(BALANCED, continuum=2).transform(without(states_of(sun()), "t02"))["nb"]
+    np.testing.assert_allclose(scan.data, sun()[:, :2], atol=1e-9)
+    assert "crosstalk was not removed" in scan.meta["HISTORY"]
+
+
 def test_what_the_remaining_states_cannot_give_is_missing():
     images = without(states_of(sun(), [SIX]), "t00.s1", "t01.s4", "t01.s5")
     images["nb.b0.t02.s0"].data[3, 4:6] = np.nan
@@ -156,9 +166,7 @@ def test_without_a_modulator_there_is_one_stokes_plane():
 
 @pytest.mark.parametrize("kind", ["array", "quantity", "masked", "ccd", "ndcube", "dask", "maps"])
 def test_one_tuning_keeps_its_kind(kind, tmp_path):
-    import dask.array
     import sunpy.map
-    from ndcube import NDCube
 
     truth = sun()[:, 0]
     states = np.tensordot(SIX, truth, 1).astype(np.float32)
@@ -248,3 +256,47 @@ def test_errors_name_the_cause(parameters, message):
 def test_a_transposed_matrix_is_doubted():
     with pytest.warns(SolarRestoreWarning, match="transposed"):
         Demodulator(BALANCED.T).fit(states_of(sun()))
+
+
+def test_uneven_exposures_are_doubted_unless_they_were_divided_out():
+    def states(unit):
+        return [NDData(np.ones(SHAPE), meta={"EXPTIME": t}, unit=unit) for t in (1, 1, 1, 1.02)]
+
+    with pytest.warns(SolarRestoreWarning, match="from 1 to 1.02 s"):
+        Demodulator(BALANCED).transform(states(u.Unit("camera units", parse_strict="silent")))
+    Demodulator(BALANCED).transform(states("ct / s"))
+
+
+@pytest.mark.parametrize("form", ["cube", "list", "masked", "tunings"])
+def test_dask_arrays_stay_lazy(form):
+    truth = sun()[:, 0]
+    states = np.tensordot(SIX, truth, 1)
+    lazy = dask.array.from_array(np.ma.array(states) if form == "masked" else states, (4, 9, 9))
+    given = {"list": list(lazy), "tunings": dask.array.stack([lazy, lazy])}.get(form, lazy)
+    with dask.config.set(scheduler=pytest.fail):
+        result = Demodulator(SIX).fit_transform(given)
+    assert type(result) is type(given)
+    stokes = dask.array.stack(list(result[1] if form == "tunings" else result))
+    computed = stokes.compute(scheduler="synchronous")
+    np.testing.assert_allclose(computed, truth, atol=1e-9)
+    assert np.ma.isMA(computed) == (form == "masked")
+
+
+def test_states_of_different_places_or_wavelengths_are_doubted():
+    flat, demodulator = np.ones(SHAPE), Demodulator(BALANCED)
+    drifting = WCS(SKY | {"CTYPE3": "FRAME", "PC1_3": 0.1})
+    for states in (
+        [NDData(flat, wcs=WCS(SKY | {"CRPIX1": pixel})) for pixel in (5, 5, 5, 6)],
+        [NDData(flat, meta=SKY | {"CRPIX1": pixel}) for pixel in (5, 5, 5, 6)],
+        NDData(np.array([flat] * 4), wcs=drifting),
+    ):
+        with pytest.warns(SolarRestoreWarning, match="differ in their coordinates"):
+            demodulator.transform(states)
+    with pytest.warns(SolarRestoreWarning, match="differ in wavelength"):
+        demodulator.transform([NDData(flat, meta={"WAVELNTH": w}) for w in (630, 630, 630, 854)])
+
+
+def test_a_cube_keeps_its_global_coordinates():
+    cube = NDCube(np.ones((4, *SHAPE)), WCS(SKY | {"CTYPE3": "FRAME"}))
+    cube.global_coords.add("line", "em.wl", 630 * u.nm)
+    assert Demodulator(BALANCED).transform(cube).global_coords["line"] == 630 * u.nm

@@ -76,7 +76,7 @@ def assert_same(images, originals):
         assert image.unit == original.unit
         assert image.date == original.date
         assert all(image.meta[key] == value for key, value in original.meta.items())
-        assert not {"date-end", "ctype3", "dateref", "var_keys"} & set(image.meta)
+        assert not {"date-end", "ctype3", "dateref", "var_keys", "solarnet"} & set(image.meta)
         assert ("remark" in image.meta) == ("remark" in original.meta)
 
 
@@ -110,6 +110,8 @@ def test_the_header_holds_for_the_whole_series(cube):
     assert_allclose((dates - START).sec, [0, SECONDS.mean() + 1, 102], atol=1e-5)
     assert (header["CTYPE3"], header["FILENAME"]) == ("UTC--TAB", "night.fits")
     assert not {"SR_R0", "SR_CALIB", "REMARK"} & set(header)
+    # SOLARNET's section 17 asks for these beside VAR_KEYS.
+    assert (header["SOLARNET"], header["EXTNAME"], header["OBS_HDU"]) == (-1, "PRIMARY", 0)
     assert list(header["HISTORY"]) == ["Restored", "Aligned"]
 
 
@@ -154,6 +156,7 @@ def test_the_commands_see_a_cube(cube, tmp_path):
     assert_array_equal(joined.mask[2], night()[2].mask)
     io.write(joined, tmp_path / "plain.fits")
     assert series_of(open_source(tmp_path / "plain.fits")) is None
+    assert_allclose(io.read(tmp_path / "plain.fits").meta["FRAME_R0"], [0.2, 0.21, 0.22, 0.23])
 
 
 def test_a_cube_that_was_cut_is_no_longer_taken_for_the_series(tmp_path):

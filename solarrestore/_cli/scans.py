@@ -8,9 +8,9 @@ from typing import Any, Self
 
 import solarrestore
 from solarrestore._cli import options, targets
-from solarrestore._cli.batch import Job, Report
 from solarrestore._cli.calibration import NAMES, CorrectorStep, is_word
 from solarrestore._cli.channels import by_name
+from solarrestore._cli.jobs import Job, Report
 from solarrestore._containers.channels import Channels
 from solarrestore._containers.given_optics import warn_of_other_scale
 from solarrestore._containers.samples import for_each_channel
@@ -28,7 +28,8 @@ Texts = dict[str, tuple[str, ...]]
 
 def shows_scans(cameras: Channels, reading: Reading) -> bool:
     """Tell whether the headers give some camera several tunings or states."""
-    with collected(), suppress(OSError, ValueError):  # whichever way it goes on will say all that
+    # The restoration opens these files again, and then reports any fault in them.
+    with collected(), suppress(OSError, ValueError):
         bands = plan_scans(cameras, reading, Labelling()).bands
         return any(len(band.tunings) * len(band.states) > 1 for band in bands)
     return False

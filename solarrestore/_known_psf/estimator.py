@@ -12,22 +12,11 @@ import numpy as np
 
 from solarrestore._base.estimators import ImageEstimator
 from solarrestore._base.observation import MOST_ABERRATION
-from solarrestore._containers import (
-    Burst,
-    Container,
-    Nesting,
-    Samples,
-    Step,
-    Yield,
-    is_lazy,
-    stand_in,
-    unpack,
-)
+from solarrestore._containers import Burst, Nesting, Samples, Step, Yield, is_lazy, stand_in, unpack
 from solarrestore._containers.cards import UNCERTAIN
 from solarrestore._containers.optics import Optics, stated_pixel_scale
-from solarrestore._containers.parts import in_place_of, new_parts
 from solarrestore._kernels.frames import Array
-from solarrestore._kernels.threads import ONE_THREAD, serial_blas
+from solarrestore._kernels.threads import serial_blas
 from solarrestore._known_psf import psfs
 from solarrestore._known_psf.engine import Settings, Solution
 from solarrestore._known_psf.frames import Frames, alone
@@ -50,9 +39,10 @@ class KnownPSFDeconvolver(ImageEstimator):
     Parameters
     ----------
     psf : image, path, float, `~astropy.units.Quantity` or str, optional
-        An image with its origin at ``shape // 2``, or its file; or a Gaussian's FWHM, in pixels or
-        as an angle such as "1.2 arcsec". An image is divided by its sum, and resampled if both it
-        and the data state a pixel scale. Without it, ``diameter`` gives the telescope's own PSF.
+        An image or `~astropy.convolution.Kernel2D` with its origin at ``shape // 2``, or an image's
+        file; or a Gaussian's FWHM, in pixels or as an angle such as "1.2 arcsec". An image is
+        divided by its sum, and resampled if both it and the data state a pixel scale. Without a
+        PSF, ``diameter`` gives the telescope's own.
     regularization : float, default 1
         Multiplies the strength of the smoothing that is found from the data.
     uncertainty : bool, default False
@@ -155,8 +145,8 @@ class KnownPSFDeconvolver(ImageEstimator):
     def transform(self, X: Any) -> Any:
         """Deconvolve each image.
 
-        Dask arrays, and frames that were left in their files, are solved only when they are read,
-        unless their uncertainty is wanted.
+        Dask arrays are solved only when they are read. So are frames that were left in their files,
+        unless their uncertainty is wanted. A solve that does not converge warns at that time.
 
         Parameters
         ----------
@@ -169,11 +159,13 @@ class KnownPSFDeconvolver(ImageEstimator):
             Of the same kind as ``X``.
         """
         samples = self._unpack(stand_in(X))
-        if self.uncertainty and not all(b.container(0).has_header for b in samples.bursts):
+        containers = (b.container(index) for b in samples.bursts for index in range(len(b)))
+        if self.uncertainty and not all(container.has_header for container in containers):
             raise ValueError(
                 "An array has no room for an uncertainty. Use restore, or wrap it in NDData."
             )
         if is_lazy(X):
+            self._psf_for(self._sampled_psf(), alone(samples.bursts[0], 0)[0])  # fails early
             return self._deferred("transform", X, Yield.FRAMES, by_frame=True)
         return samples.as_given([self._transform(frames) for frames in self._frames(samples)])
 
@@ -323,7 +315,8 @@ class KnownPSFDeconvolver(ImageEstimator):
         burst = frames.burst
         if burst.is_stored and not self.uncertainty:
             frames.psf_for(alone(burst, 0)[0])  # raises now what every frame would raise later
-            return burst.rewritten(frames.pixels, self._step())
+            note = "Solved only on reading, so this header lists no failures."
+            return burst.rewritten(frames.pixels, replace(self._step(), notes=(note,)))
 
         def solve(index: int) -> tuple[Solution, Array | None]:
             solution = frames.solve(index)
@@ -342,23 +335,11 @@ class KnownPSFDeconvolver(ImageEstimator):
             step = replace(step, notes=(f"Did not converge in frame {' '.join(failed)}.",))
         if not (self.uncertainty and burst.container(0).has_header):
             return burst.rewritten(scenes.__getitem__, step)
-        from astropy.nddata import StdDevUncertainty  # slow to load
-
         step = replace(step, cards={UNCERTAIN: (True, "uncertainty is about the true scene")})
-        every = np.arange(len(burst))
-        data, deviations = (
-            burst.new_data(values.__getitem__, every, ONE_THREAD) for values in (scenes, errors)
-        )
-
-        def rebuild(container: Container, pair: tuple[Array, Array]) -> Any:
-            parts = new_parts(container, np.asarray(pair[0]), step)
-            parts.uncertainty = StdDevUncertainty(np.asarray(pair[1]))
-            return in_place_of(container, parts)
-
-        return burst._each(zip(data, deviations, strict=True), rebuild)
+        return burst.rewritten(scenes.__getitem__, step, errors.__getitem__)
 
     def _step(self) -> Step:
-        parameters = {key: value for key, value in self.get_params().items() if key != "n_jobs"}
+        parameters = self._recorded_parameters()
         if self.psf is not None and not psfs.is_width(self.psf):
             is_file = isinstance(self.psf, str | os.PathLike)
             parameters["psf"] = Path(self.psf).name if is_file else type(self.psf).__name__

@@ -8,10 +8,14 @@ from typing import Any
 from astropy.io import fits
 
 from solarrestore._containers.cards import FRAME_CARDS, FRAME_TIMES, Cards, renumbered, to_ascii
+from solarrestore._units import parse_unit
 from solarrestore._warn import quietly
 
+LAYOUT = re.compile(r"SIMPLE|BITPIX|NAXIS\d*|EXTEND")
+AXIS_ERRORS = ("CRDER", "CSYER")
+"""How the cards for the random and the systematic error of a coordinate begin."""
 _COMMENTS = "KEYCOMMENTS"  # as sunpy keeps them
-_CARD_LENGTH = 80
+CARD_LENGTH = 80
 _KEYWORD_FIELDS = re.compile("(.{8}).{72}", re.DOTALL)
 
 
@@ -41,9 +45,9 @@ class HeaderText(Mapping[str, Any]):
         if keyword not in self._starts:
             raise KeyError(f"Keyword {keyword!r} not found.")
         start = self._starts[keyword]
-        stop = start + _CARD_LENGTH
+        stop = start + CARD_LENGTH
         while self.text.startswith("CONTINUE", stop):
-            stop += _CARD_LENGTH
+            stop += CARD_LENGTH
         return _card_value(self.text[start:stop])
 
     def get(self, keyword: str, default: Any = None) -> Any:
@@ -59,7 +63,7 @@ def _card_starts(keyword_fields: str) -> dict[str, int]:
         keyword = keyword_fields[8 * number : 8 * number + 8].partition("=")[0].strip().upper()
         if keyword == "END":
             break
-        starts.setdefault(keyword, _CARD_LENGTH * number)
+        starts.setdefault(keyword, CARD_LENGTH * number)
     return starts
 
 
@@ -95,6 +99,20 @@ def mended(header: fits.Header) -> fits.Header:
     return clean
 
 
+def convert_errors(header: fits.Header, axis: int, unit: Any) -> None:
+    """State the errors of a coordinate in the unit that its axis is about to get.
+
+    wcslib turns angles into degrees, but leaves their errors as they were.
+    """
+    cards = Cards(header)
+    old, new = (parse_unit(name, "angle") for name in (cards.get(f"CUNIT{axis}"), unit))
+    if old is None or new is None or old == new:
+        return
+    for key in (f"{stem}{axis}" for stem in AXIS_ERRORS):
+        if (error := cards.number(key)) is not None:
+            header[key] = float(old.to(new, error)), f"[{new}]"
+
+
 def with_axes(header: fits.Header, numbers: dict[int, int]) -> fits.Header:
     """Return a header whose axes have new numbers, without those that have none."""
     cards = ((renumbered(card.keyword, numbers), card) for card in header.cards)
@@ -122,7 +140,7 @@ def from_mapping(meta: Any) -> fits.Header:
     header, refused = fits.Header(), []
     for key, value in meta.items():
         name = str(key).upper()
-        if name in (FRAME_TIMES, _COMMENTS, *FRAME_CARDS.values()):  # a table holds the times
+        if name in (FRAME_TIMES, _COMMENTS, *FRAME_CARDS.values()):  # a table holds these
             continue
         try:
             if name in ("HISTORY", "COMMENT"):

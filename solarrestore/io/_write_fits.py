@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 from io import BytesIO
+from itertools import takewhile
 from pathlib import Path
 from typing import IO, Any
 
@@ -22,8 +23,15 @@ from solarrestore._warn import quietly, warn
 from solarrestore.io._checksums import summed
 from solarrestore.io._extras import CHANNEL, UNCERTAINTY, tables_of
 from solarrestore.io._fits_parts import BLOCK
-from solarrestore.io._headers import from_mapping, mended, with_axes
-from solarrestore.io._solarnet import NewFile
+from solarrestore.io._headers import (
+    AXIS_ERRORS,
+    LAYOUT,
+    convert_errors,
+    from_mapping,
+    mended,
+    with_axes,
+)
+from solarrestore.io._solarnet import NewFile, name_primary, state_wavelength_unit
 
 _STRUCTURE = re.compile(r"XTENSION|PCOUNT|GCOUNT|BSCALE|BZERO|BLANK|CHECKSUM|DATASUM|SR_FILE")
 _POINTERS = re.compile("VAR_KEYS|PIXLISTS")  # SOLARNET's, to tables that stayed in the old file
@@ -44,7 +52,8 @@ def header_of(container: Container) -> fits.Header:
     cards.drop(_POINTERS)
     cards.drop(re.compile(f"NAXIS[{container.data.ndim + 1}-9]"))
     if container.wcs_in_header:
-        if str(cards.get("WAVEUNIT")) in ("A", "a"):  # sunpy took it from [A], and rereads a year
+        # sunpy takes this from a comment's [A], but would read it back as the unit of a year.
+        if str(cards.get("WAVEUNIT")) in ("A", "a"):
             header["WAVEUNIT"] = "Angstrom"
         if "helioviewer" in container.meta:  # sunpy drops so long a key, and then misreads the rest
             header["HIERARCH HELIOVIEWER"] = True
@@ -53,9 +62,16 @@ def header_of(container: Container) -> fits.Header:
         cards.drop(_LINEAR_WCS)
         with quietly():
             coordinates = container.wcs.to_header(relax=True)
-        # The header's are the newer, and the WCS would call every duration seconds.
+        # The header's dates are newer than the WCS's, which also takes any duration for seconds.
         dates = {key for key in header if key.startswith(("DATE-", "MJD-")) or key in DURATIONS}
-        header.update([card for card in coordinates.cards if card.keyword not in dates])
+        for axis in range(1, container.wcs.naxis + 1):
+            convert_errors(header, axis, coordinates.get(f"CUNIT{axis}"))
+        kept = dates | {key for key in header if key.startswith(AXIS_ERRORS)}
+        header.update([card for card in coordinates.cards if card.keyword not in kept])
+        # FITS wants this card before all others of the coordinates.
+        count = header.cards["WCSAXES"]
+        del header["WCSAXES"]
+        header.insert(sum(1 for _ in takewhile(LAYOUT.fullmatch, header)), count)
     elif container.wcs is not None:
         # Its cards would point to a table that is not there, or describe the cube it was cut from.
         is_cut = is_a(low_level(container.wcs), "astropy.wcs.wcsapi", "SlicedLowLevelWCS")
@@ -86,6 +102,8 @@ def write_fits(
 ) -> None:
     """Write an image or a cube, then other images on its coordinates, then our tables."""
     header, data = header_of(container), container.data
+    state_wavelength_unit(header)
+    name_primary(header)
     if channel_axis is not None and data.shape[channel_axis] == 3:
         header = _with_colors(header, data.ndim - channel_axis % data.ndim, data.ndim)
     with quietly(), summed(path) as plain:
@@ -109,6 +127,7 @@ def channel_parts(name: str, container: Container) -> list[Any]:
     with quietly():
         image = fits.ImageHDU(visible(container), header_of(container), name=name)
         image.header[CHANNEL] = name, "channel"
+        state_wavelength_unit(image.header)
         return [image, *_attachments(container, header_of(container))]
 
 
