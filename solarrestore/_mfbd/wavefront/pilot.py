@@ -60,7 +60,10 @@ _FINER = 0.45, 0.7  # the share of a region's distortion that lies within a smal
 # Small patches are used from so far along that way, in a narrow field and in a wide one. Those of a
 # narrow field are smaller, and fit more of the noise by chance.
 _WORTH_DIVIDING = 0.6, 0.1
-_UNMEASURED = 0.55  # of the level that changes across a patch; `coherence` measures the rest
+# A blur that changes across a patch dims the PSF's core unseen, by this share of the level that
+# changes. But it scrambles the speckles, and `coherence` measures that. At this D/r0 the two have
+# equal power at 0.15 of the cutoff, around which most of the Sun's contrast lies.
+_UNMEASURED, _HALF_SPECKLED = 0.6, 8.5
 _CLEAR_GAIN = 0.05  # in the log of the residuals; two runs of one chain differ by a fifth of that
 
 
@@ -155,7 +158,8 @@ class Pilot:
         side = min(self._settings.patch_size or size, np.sqrt(np.prod(self._trials.shape)))
         if self._settings.cutoff is None:
             shown /= 2  # under guessed optics, undo only the half that the residuals really show
-        varying = _UNMEASURED * shown * posterior.varying(side)
+        in_core = 1 / (1 + (seeing.speckle_strength / _HALF_SPECKLED) ** 4)
+        varying = _UNMEASURED * in_core * shown * posterior.varying(side)
         return Measured(posterior.estimate, seeing.dimmed(varying), size, float(shown))
 
     def _levels(self, seeing: Seeing) -> Array:
