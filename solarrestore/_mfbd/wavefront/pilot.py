@@ -30,6 +30,9 @@ from solarrestore._patches.probes import LARGEST_PATCH, seeing_by_motion
 # first, and the last take up whatever the model lacks. Behind a mirror the last are too faint.
 _READ = np.array([0.75, 0.9, 0.95, 1, 1.05])
 _READ_BEHIND_MIRROR = np.array([0.9, 1, 1, 0.9, 0.65])
+# A region averages part of the high layers away. Where the blur is plainly uniform, the trials of
+# an open telescope read so much more.
+_READ_UNIFORM = 1.25
 # The errors of their logs: each one's own, one that all share, and one that grows with the order.
 _OWN_ERRORS = np.array([0.17, 0.17, 0.22, 0.27, 0.36])
 _COMMON_ERROR, _RISING_ERRORS = 0.08, np.linspace(0, 0.4, 5)
@@ -122,7 +125,8 @@ class Pilot:
         optics = replace(self._model.seeing, is_coarse=self._may_divide and not needs_all)
         before = seeing_by_motion(self._trials.frames, optics, self._settings)
         hypotheses = before.hypotheses
-        read = np.where(hypotheses.conditions.modes, _READ_BEHIND_MIRROR, _READ).astype(np.float32)
+        is_open = hypotheses.conditions.modes == 0
+        read = np.where(is_open, _READ, _READ_BEHIND_MIRROR).astype(np.float32)
         expected = np.log(read[:, None] * hypotheses.expected(means_between(ORDERS)))
         # Successive frames share turbulence, so only about half of the modes' squares count.
         count = np.diff(ORDERS) * self._trials.n_tried * (len(self._places) if self._is_lone else 1)
@@ -133,7 +137,9 @@ class Pilot:
         for _ in range(_ROUNDS):
             start = posterior.seeing
             readings.append(self._levels(start))
-            misses = np.log(np.mean(readings, axis=0)).astype(np.float32) - expected
+            uniformity = self._unexplained * (1 - self._changing(posterior))
+            more = np.where(is_open, _READ_UNIFORM**uniformity, 1)
+            misses = np.log(np.mean(readings, axis=0) / more[:, None]).astype(np.float32) - expected
             posterior = before.given(log_likelihood(misses, covariance))
             if not _agree(start, posterior.seeing):
                 readings.clear()
@@ -141,15 +147,23 @@ class Pilot:
                 break
         return posterior
 
-    def _measured(self) -> Measured:
-        posterior = self._inferred()
+    @property
+    def _unexplained(self) -> float:
+        """How plainly the trials' residuals exceed the noise, so that their cause can be told."""
+        return float(np.interp(np.mean(list(self._residuals.values())), _UNEXPLAINED, [0, 1]))
+
+    def _changing(self, posterior: SeeingPosterior) -> float:
+        """Return how far the residuals are due to a blur that changes across the field."""
         misfit = np.mean(list(self._misfits.values()) or [not self._is_lone])
-        unexplained = np.interp(np.mean(list(self._residuals.values())), _UNEXPLAINED, [0, 1])
         # Coloured noise leaves residuals too, but small patches cannot explain those. Nor can they
         # quite follow a blur that changes on a still finer scale, as in a small telescope.
         fine, all_scales = (posterior.varying(side)[0] for side in (self._part, self._region))
         is_finer = np.interp(fine / all_scales, _FINER, [0, 1])
-        shown = unexplained * max(np.interp(misfit, _UNEVEN, [1, 0]), is_finer)
+        return float(max(np.interp(misfit, _UNEVEN, [1, 0]), is_finer))
+
+    def _measured(self) -> Measured:
+        posterior = self._inferred()
+        shown = self._unexplained * self._changing(posterior)
         seeing, size = posterior.seeing, self._part
         has_room = self._may_divide or size > _LEAST_DISCS * 2 * seeing.blur_radius
         is_worth = has_room and shown >= _WORTH_DIVIDING[self._may_divide]
@@ -160,7 +174,7 @@ class Pilot:
             shown /= 2  # under guessed optics, undo only the half that the residuals really show
         in_core = 1 / (1 + (seeing.speckle_strength / _HALF_SPECKLED) ** 4)
         varying = _UNMEASURED * in_core * shown * posterior.varying(side)
-        return Measured(posterior.estimate, seeing.dimmed(varying), size, float(shown))
+        return Measured(posterior.estimate, seeing.dimmed(varying), size, shown)
 
     def _levels(self, seeing: Seeing) -> Array:
         """Run the trials; afresh if the defocus was far off, which leads into false minima."""
