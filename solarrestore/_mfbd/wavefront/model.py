@@ -95,7 +95,7 @@ class WavefrontModel(PSFModel):
             is_around = enclosing([window, patch.window]) == window
             if is_around and len(earlier.weights) == len(patch.weights):
                 new.take_over(earlier, patch)
-                temperatures = temperatures[max(len(temperatures) - again, 0) :]
+                temperatures = temperatures[-again:]
         new.cool(patch, temperatures, length)
         return new
 
@@ -110,7 +110,7 @@ class WavefrontModel(PSFModel):
             solver.trajectories(self.seeing.speckle_strength, len(patch.weights)), solver.BRIEF
         )
         length = self.settings.scaled(length, solver.LEAST)
-        return self._annealed(patch, rng, length, again=0, stride=stride)
+        return self._annealed(patch, rng, length, again=1, stride=stride)
 
     def solve(self, patch: Patch, rng: np.random.Generator, start: Any = None) -> Solution:
         """Average the OTFs over the wavefronts' posterior."""

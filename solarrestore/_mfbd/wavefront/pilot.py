@@ -31,7 +31,7 @@ from solarrestore._patches.probes import LARGEST_PATCH, seeing_by_motion
 _READ = np.array([0.75, 0.9, 0.95, 1, 1.05])
 _READ_BEHIND_MIRROR = np.array([0.9, 1, 1, 0.9, 0.65])
 # A region averages part of the high layers away. Where the blur is plainly uniform, the trials of
-# an open telescope read so much more.
+# an open telescope read so much more, as long as the PSFs have a core that guides the chain.
 _READ_UNIFORM = 1.25
 # The errors of their logs: each one's own, one that all share, and one that grows with the order.
 _OWN_ERRORS = np.array([0.17, 0.17, 0.22, 0.27, 0.36])
@@ -64,9 +64,11 @@ _FINER = 0.45, 0.7  # the share of a region's distortion that lies within a smal
 # narrow field are smaller, and fit more of the noise by chance.
 _WORTH_DIVIDING = 0.6, 0.1
 # A blur that changes across a patch dims the PSF's core unseen, by this share of the level that
-# changes. But it scrambles the speckles, and `coherence` measures that. At this D/r0 the two have
-# equal power at 0.15 of the cutoff, around which most of the Sun's contrast lies.
-_UNMEASURED, _HALF_SPECKLED = 0.6, 8.5
+# changes. But it scrambles the speckles, and `coherence` measures that.
+_UNMEASURED = 0.6
+# At this D/r0 the core and the speckles have equal power at 0.15 of the cutoff, around which most
+# of the Sun's contrast lies.
+_HALF_SPECKLED = 8.5
 _CLEAR_GAIN = 0.05  # in the log of the residuals; two runs of one chain differ by a fifth of that
 
 
@@ -138,7 +140,7 @@ class Pilot:
             start = posterior.seeing
             readings.append(self._levels(start))
             uniformity = self._unexplained * (1 - self._changing(posterior))
-            more = np.where(is_open, _READ_UNIFORM**uniformity, 1)
+            more = np.where(is_open, _READ_UNIFORM ** (uniformity * _in_core(start)), 1)
             misses = np.log(np.mean(readings, axis=0) / more[:, None]).astype(np.float32) - expected
             posterior = before.given(log_likelihood(misses, covariance))
             if not _agree(start, posterior.seeing):
@@ -172,8 +174,7 @@ class Pilot:
         side = min(self._settings.patch_size or size, np.sqrt(np.prod(self._trials.shape)))
         if self._settings.cutoff is None:
             shown /= 2  # under guessed optics, undo only the half that the residuals really show
-        in_core = 1 / (1 + (seeing.speckle_strength / _HALF_SPECKLED) ** 4)
-        varying = _UNMEASURED * in_core * shown * posterior.varying(side)
+        varying = _UNMEASURED * _in_core(seeing) * shown * posterior.varying(side)
         return Measured(posterior.estimate, seeing.dimmed(varying), size, shown)
 
     def _levels(self, seeing: Seeing) -> Array:
@@ -280,6 +281,11 @@ def _with_likeliest_signs(model: PSFModel, trials: Trials) -> Settings:
         ) < least - _CLEAR_GAIN:
             best, least = other, reversed_misfit
     return best
+
+
+def _in_core(seeing: Seeing) -> float:
+    """Return the share of a frame's contrast that the PSF's core carries, and not its speckles."""
+    return 1 / (1 + (seeing.speckle_strength / _HALF_SPECKLED) ** 4)
 
 
 def _agree(first: Seeing, second: Seeing) -> bool:
