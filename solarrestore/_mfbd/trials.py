@@ -11,7 +11,7 @@ from solarrestore._patches.objects import ObjectFrames
 from solarrestore._patches.patch import Layout, Patch
 from solarrestore._patches.probes import Probes
 
-TRIED_FRAMES = 24
+TRIED_FRAMES = 48  # with half as many, chance in D/r0 alone leaves poor seeing uncalibrated
 
 
 class Trials:

@@ -36,16 +36,19 @@ _READ_UNIFORM = 1.25
 # The errors of their logs: each one's own, one that all share, and one that grows with the order.
 _OWN_ERRORS = np.array([0.17, 0.17, 0.22, 0.27, 0.36])
 _COMMON_ERROR, _RISING_ERRORS = 0.08, np.linspace(0, 0.4, 5)
+# The variance of such a log between parts of one burst, times the modes and frames that it rests
+# on. Exact, independent modes would give 2; this is what simulated telescopes give.
+_SCATTER = 7
 _LEAST_LEVEL = 1e-3  # in few frames, a level that the data hardly fix can come out negative
 _LEAST_SNR = 0.01  # of all frames together: the filter passes no more than this of such a wave
 # A chain diffuses, so a trial's trajectories rise as the square of D/r0, by this factor and up to
 # this count. A shorter one reads D/r0 up to a tenth off.
 _TRIAL_PER_SQUARE, _LONGEST_TRIAL = 0.3, 32
-_REGIONS, _PARTS = 2, (2, 6)  # that are tried; of each, the patches so far down from its centre
+_REGIONS = 2  # that are tried
+_PARTS = 2, 6  # the small patches that are tried in each, by their rank in nearness to its centre
 # Behind a mirror each level counts by itself, and a chain wanders far in one of few frames. So its
 # iterations are averaged, within these bounds, until they hold as many exposures as a long burst's.
 _KEPT = 2, 16
-_READ_EXPOSURES = _KEPT[0] * _REGIONS * TRIED_FRAMES
 _REFOCUSED = 0.05  # of a stated defocus; trials of a right one scatter by less
 _AGREEMENT, _ROUNDS = 1.3, 3  # a trial that ends further from its prior was held back by it
 # While both a mirror and none are likelier than this, a trial's chance decides much of the
@@ -130,9 +133,8 @@ class Pilot:
         is_open = hypotheses.conditions.modes == 0
         read = np.where(is_open, _READ, _READ_BEHIND_MIRROR).astype(np.float32)
         expected = np.log(read[:, None] * hypotheses.expected(means_between(ORDERS)))
-        # Successive frames share turbulence, so only about half of the modes' squares count.
         count = np.diff(ORDERS) * self._trials.n_tried * (len(self._places) if self._is_lone else 1)
-        covariance = np.diag(_OWN_ERRORS**2 + 4 / count) + _COMMON_ERROR**2
+        covariance = np.diag(_OWN_ERRORS**2 + _SCATTER / count) + _COMMON_ERROR**2
         covariance += np.outer(_RISING_ERRORS, _RISING_ERRORS)
         posterior = before.given_spectra(self._trials.apparent)
         readings: list[Array] = []
@@ -220,8 +222,7 @@ class Pilot:
         length = self._settings.scaled(min(max(length, BRIEF), _LONGEST_TRIAL), LEAST)
         shared.cool(region, (*temperatures, 1), length)
         self._tried[probe] = region.window, shared
-        wanted = seeing.mirror * _READ_EXPOSURES / (self._trials.n_tried * len(self._places))
-        kept = list(shared.iterate(region, [1] * round(np.clip(wanted, *_KEPT)), length))
+        kept = list(shared.iterate(region, [1] * self._kept_iterations(seeing), length))
         fit = kept[-1].fit
         snr = fit.signal(region.grid) * self._trials.n_frames / fit.filter.noise
         self._reaches[probe] = region.grid.rings.radii[snr > _LEAST_SNR].max(initial=0)
@@ -240,6 +241,11 @@ class Pilot:
         ratios = np.mean([one.averages.squares for one in kept], axis=0) / pupil.variances[solved]
         levels = by_order(pupil.ranks[solved], ratios, ORDERS)
         return np.maximum(levels, _LEAST_LEVEL)
+
+    def _kept_iterations(self, seeing: Seeing) -> int:
+        """Return how many iterations a trial averages. Even odds on a mirror ask for the most."""
+        fewer = TRIED_FRAMES / (self._trials.n_tried * len(self._places))
+        return round(np.clip(_KEPT[0] * fewer * min(2 * seeing.mirror, 1), *_KEPT))
 
     def _misfit(self, wavefronts: Wavefronts, part: Patch) -> float:
         """Return the share of a region's residuals in a part that its own wavefronts leave."""
