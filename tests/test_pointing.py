@@ -224,7 +224,7 @@ def test_only_the_coordinates_change_and_the_file_reloads(tmp_path):
         assert new.tobytes() == old.tobytes()
         assert not np.shares_memory(new, old)
     assert not set(stale) & set(placed.meta)
-    assert placed.meta["prstep1"] == "POINTING-CORRECTION"
+    assert placed.meta["prstep1"] == "SPATIAL-COORDINATE-CORRECTION"
     assert "PointingCorrector" in placed.meta["history"]
     io.write(placed, tmp_path / "placed.fits")
     assert miss(io.read(tmp_path / "placed.fits").wcs, truth) < 0.02

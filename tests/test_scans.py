@@ -172,6 +172,7 @@ def test_one_command_gives_a_stokes_cube(sun):
     line += " --diameter 1m --pixel-scale 0.059arcsec --effort 0.25"
     assert "--modulation nb=FILE" in run(line).stderr
     line += " --modulation nb=matrix.txt --corrected-modes 0 --flat nb=flats --flat-dark nb=0"
+    assert "has 2 tunings" in run(f"{line} --continuum 2").stderr
     assert run(line).exit_code == 0
     cube = fits.getdata("cubes/nb.fits")
     assert (cube.shape, fits.getdata("cubes/wide.fits").shape) == ((2, 4, 2, 64, 64), (2, 64, 64))

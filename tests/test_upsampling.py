@@ -1,12 +1,15 @@
 """Images on pixels finer than the camera's, and the colours of a mosaic from their own pixels."""
 
+import astropy.units as u
 import dask.array as da
 import numpy as np
 import pytest
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.nddata import NDData
 from astropy.wcs import WCS, Sip
 from astropy.wcs.wcsapi import SlicedLowLevelWCS
+from ndcube import NDCube, NDMeta
 from numpy.testing import assert_allclose
 from scipy import fft, ndimage
 
@@ -124,6 +127,23 @@ def test_the_coordinates_and_the_mask_follow(kind):
     assert np.array_equal(finer.mask, np.kron(plain.mask, np.ones((3, 3), bool)))
     assert finer.uncertainty.array.shape == pixels(finer).shape
     assert (finer.meta["SR_UPSAM"], "SR_UPSAM" in plain.meta) == (3, False)
+
+
+@needless
+def test_an_ndcubes_tables_and_metadata_follow():
+    _, rows, columns = DATA.shape
+    meta = NDMeta({"gain": np.arange(columns)}, axes={"gain": 2}, data_shape=DATA.shape)
+    cube = NDCube(DATA, sky_wcs(3), meta=meta)
+    cube.extra_coords.add("slit", 1, np.arange(rows) * u.mm)
+    finer = LuckyStacker(upsample=2, n_jobs=1).transform(cube)
+    assert finer[:, 6:10].meta["gain"].tolist() == [3, 3, 4, 4]
+    (slit,) = finer.axis_world_coords(wcs=finer.extra_coords)
+    assert_allclose(slit.to_value(u.mm), np.arange(2 * rows) / 2 - 0.25)
+    cube.extra_coords.add("longitude", 2, np.arange(columns) * u.deg)
+    cube.extra_coords.add(("ra", "dec"), 1, SkyCoord(*2 * [np.linspace(0, 1, rows) * u.deg]))
+    with pytest.warns(SolarRestoreWarning, match="leaves out the extra coordinate"):
+        finer = LuckyStacker(upsample=2, n_jobs=1).transform(cube)
+    assert set(finer.extra_coords.keys()) == {"slit", "longitude"}
 
 
 def _with_polynomial():

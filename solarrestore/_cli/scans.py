@@ -66,6 +66,8 @@ class Scans:
         continuum = given["continuum"] and options.literal(given["continuum"])
         demodulator = solarrestore.Demodulator(modulation=modulation or None, continuum=continuum)
         demodulator._check_setup()
+        for band in plan.bands:
+            _check_continuum(band, continuum)
         for files in modulation.values():
             checked(files)
         corrections = _corrections(cameras, plan, masters, reading, labelling)
@@ -120,6 +122,16 @@ def _check_matrices(band: Band, files: list[str]) -> None:
             f"'{band.name}' has {len(band.states)} polarisation states in {len(band.beams)} "
             f"beam(s), but {len(files)} matrices. Pass --modulation {band.name}=FILE for each "
             "beam, in their order."
+        )
+
+
+def _check_continuum(band: Band, continuum: Any) -> None:
+    """Refuse a number beyond the night's tunings, of which each scan alone could only warn."""
+    is_beyond = isinstance(continuum, int) and continuum >= len(band.tunings)
+    if is_beyond and len(band.states) > 1:
+        raise ValueError(
+            f"--continuum is {continuum}, but '{band.name}' has {len(band.tunings)} tunings, which "
+            "count from 0. Pass a lower number, or a wavelength."
         )
 
 

@@ -38,7 +38,7 @@ def to_frames(upsample: int) -> Array:
 
 def subdivide(parts: Parts, container: Container, upsample: int) -> None:
     """Make the parts of an image, which describe its frames' pixels, true of its own."""
-    cards = Cards(parts.meta)
+    cards, parts.upsample = Cards(parts.meta), upsample
     for name in cards.names:
         if (value := cards.number(name)) is None:
             continue

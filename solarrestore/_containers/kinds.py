@@ -19,14 +19,18 @@ from solarrestore._containers.listed_times import times_listed_in, warn_of_unrea
 from solarrestore._containers.stored import StoredArray
 from solarrestore._containers.times import start_time
 from solarrestore._kernels.frames import Array
-from solarrestore._warn import quietly
+from solarrestore._warn import quietly, warn
 
 _NATIVE = "bBhHfd"
 
 
 @dataclass
 class Parts:
-    """What a new container is made of. ``frames`` are those of a cube that it draws on."""
+    """What a new container is made of.
+
+    ``frames`` are those of a cube that it draws on, and it has ``upsample`` pixels along one of
+    theirs.
+    """
 
     data: Array
     mask: Any
@@ -34,6 +38,7 @@ class Parts:
     wcs: Any = None
     uncertainty: Any = None
     frames: Array | None = None
+    upsample: int = 1
 
 
 class Container:
@@ -296,6 +301,8 @@ class _NDCube(_NDData):
         return type(self.meta)(values, deepcopy(self.meta.key_comments), new_axes, shape)
 
     def rebuild(self, parts: Parts) -> Any:
+        if parts.upsample > 1 and hasattr(parts.meta, "axes"):
+            parts.meta = _on_finer_pixels(parts.meta, parts.upsample)
         made, known = super().rebuild(parts), self.original.global_coords
         for name in set(known) - set(made.global_coords):
             if isinstance(kind := known.physical_types[name], str):
@@ -304,6 +311,11 @@ class _NDCube(_NDData):
         for name, axes, values, kind in self._tables():
             if parts.frames is not None and 0 in axes:
                 values = values[parts.frames]
+            if parts.upsample > 1 and max(axes) >= self.data.ndim - 2:
+                if is_a(values, "astropy.coordinates", "SkyCoord") or len(axes) > 1:
+                    warn(f"upsample leaves out the extra coordinate {name}. Use the WCS instead.")
+                    continue
+                values = _subdivided(values, parts.upsample)
             if not (dropped and 0 in axes):
                 moved = tuple(axis - dropped for axis in axes)
                 made.extra_coords.add(
@@ -312,6 +324,24 @@ class _NDCube(_NDData):
             elif is_time(values) or isinstance(values, u.Quantity):
                 made.global_coords.add(name, kind, values.mean())
         return made
+
+
+def _on_finer_pixels(meta: Any, upsample: int) -> Any:
+    """Return an image's NDMeta, in which finer pixels repeat the value of the pixel they divide."""
+    values = dict(meta)
+    for key, along in meta.axes.items():
+        if np.shape(values[key]) == tuple(meta.data_shape[axis] for axis in along):
+            for axis in range(len(along)):
+                values[key] = np.repeat(values[key], upsample, axis)
+    shape = upsample * np.asarray(meta.data_shape)
+    return type(meta)(values, meta.key_comments, meta.axes, shape)
+
+
+def _subdivided(values: Any, upsample: int) -> Any:
+    """Return a table's values at the centres of finer pixels, extrapolated at its two ends."""
+    places = (np.arange(upsample * len(values)) + 0.5) / upsample - 0.5
+    before = np.clip(places.astype(int), 0, len(values) - 2)
+    return values[before] + (values[before + 1] - values[before]) * (places - before)
 
 
 def is_container(value: Any) -> bool:

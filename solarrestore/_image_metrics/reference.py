@@ -37,7 +37,8 @@ def _compare(
         truth, image = source.planes(at).astype(float), result.planes(index).astype(float)
         if truth.shape != image.shape:
             raise UnmeasurableError(
-                f"is {image.shape[1:]} and its truth {truth.shape[1:]}. Crop them alike."
+                f"is {image.shape[1:]} and its truth {truth.shape[1:]}. Crop them alike, and give "
+                "an upsampled image a truth on its own pixels."
             )
         if np.isnan(image + truth).all():
             raise UnmeasurableError(_APART)

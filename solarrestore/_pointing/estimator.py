@@ -40,6 +40,7 @@ from solarrestore.io import read
 # by this share of a wide field.
 _REACH, _REACH_OF_FIELD = 60.0, 0.25
 _GRANULE_LIFE = 600  # seconds
+_PROCESSING = "SPATIAL-COORDINATE-CORRECTION"  # SOLARNET's name for this step
 _UNLIKE = (
     "The channel does not hold its images as the first one does. Give all channels as many images, "
     "in the same kind of container."
@@ -289,7 +290,7 @@ class _Correction:
             "SR_PDATE": (self.time.utc.isot, "time at which the pointing was measured"),
         }
         parameters = {"reference": self.reference}
-        return Step("PointingCorrector", parameters, (note,), cards, "POINTING-CORRECTION")
+        return Step("PointingCorrector", parameters, (note,), cards, _PROCESSING)
 
 
 def _channels(X: Any) -> dict[Any, Any]:
@@ -356,7 +357,7 @@ def _scans_following(scans: Any, images: Any, is_moved: bool) -> Any:
     if not is_scan(scans):
         return [_scans_following(*pair, is_moved) for pair in zip(scans, images, strict=True)]
     note = "Took the first channel's corrected coordinates."
-    step = Step("PointingCorrector", {}, (note,), processing="POINTING-CORRECTION")
+    step = Step("PointingCorrector", {}, (note,), processing=_PROCESSING)
     return with_sky_of(scans, images, step if is_moved else None)
 
 
