@@ -22,7 +22,7 @@ from solarrestore._mfbd.wavefront.prior import ORDERS, FreeLevels, Prior
 from solarrestore._mfbd.wavefront.solver import BRIEF, LEAST, RESUMING, TEMPERATURES, Wavefronts
 from solarrestore._optics.inference import SeeingEstimate, SeeingPosterior, log_likelihood
 from solarrestore._optics.seeing import Seeing
-from solarrestore._optics.turbulence import RANKS, by_order, means_between
+from solarrestore._optics.turbulence import RANKS, by_order, means_between, variance
 from solarrestore._patches.patch import Patch
 from solarrestore._patches.probes import LARGEST_PATCH, seeing_by_motion
 
@@ -33,6 +33,9 @@ _READ_BEHIND_MIRROR = np.array([0.9, 1, 1, 0.9, 0.65])
 # A region averages part of the high layers away. Where the blur is plainly uniform, the trials of
 # an open telescope read so much more, as long as the PSFs have a core that guides the chain.
 _READ_UNIFORM = 1.25
+# For each rad**2 that changes across a region, high layers leave about a tenth of the signal's
+# power in the residuals, and seldom less than the second share. A uniform blur leaves the first.
+_LEFT_BY_LAYERS = 0.01, 0.03
 # The errors of their logs: each one's own, one that all share, and one that grows with the order.
 _OWN_ERRORS = np.array([0.17, 0.17, 0.22, 0.27, 0.36])
 _COMMON_ERROR, _RISING_ERRORS = 0.08, np.linspace(0, 0.4, 5)
@@ -105,6 +108,7 @@ class Pilot:
         self._noise = model.spectra.noise_variance + NOISE_FLOOR
         self._misfits: dict[int, float] = {}
         self._residuals: dict[int, float] = {}
+        self._snrs: dict[int, float] = {}
         self._reaches: dict[int, float] = {}
         self._tried: dict[int, tuple[Window, Wavefronts]] = {}
         # One exposure holds too few modes, but under high layers each small patch has its own.
@@ -141,8 +145,8 @@ class Pilot:
         for _ in range(_ROUNDS):
             start = posterior.seeing
             readings.append(self._levels(start))
-            uniformity = self._unexplained * (1 - self._changing(posterior))
-            more = np.where(is_open, _READ_UNIFORM ** (uniformity * _in_core(start)), 1)
+            uniformity = self._uniformity(posterior) * _in_core(start)
+            more = np.where(is_open, _READ_UNIFORM**uniformity, 1)
             misses = np.log(np.mean(readings, axis=0) / more[:, None]).astype(np.float32) - expected
             posterior = before.given(log_likelihood(misses, covariance))
             if not _agree(start, posterior.seeing):
@@ -151,23 +155,26 @@ class Pilot:
                 break
         return posterior
 
-    @property
-    def _unexplained(self) -> float:
-        """How plainly the trials' residuals exceed the noise, so that their cause can be told."""
-        return float(np.interp(np.mean(list(self._residuals.values())), _UNEXPLAINED, [0, 1]))
+    def _uniformity(self, posterior: SeeingPosterior) -> float:
+        """Return how plainly the residuals are too small for any high layers."""
+        residuals, snr = (np.mean(list(each.values())) for each in (self._residuals, self._snrs))
+        excess = max(residuals - 1, _UNEXPLAINED[0] - 1) / snr
+        changing = variance(posterior.varying(self._region))
+        return float(np.interp(excess / changing, _LEFT_BY_LAYERS, [1, 0]))
 
-    def _changing(self, posterior: SeeingPosterior) -> float:
-        """Return how far the residuals are due to a blur that changes across the field."""
+    def _unevenness(self, posterior: SeeingPosterior) -> float:
+        """Return how plainly small patches would gain, since the blur changes across the field."""
+        unexplained = np.interp(np.mean(list(self._residuals.values())), _UNEXPLAINED, [0, 1])
         misfit = np.mean(list(self._misfits.values()) or [not self._is_lone])
         # Coloured noise leaves residuals too, but small patches cannot explain those. Nor can they
         # quite follow a blur that changes on a still finer scale, as in a small telescope.
         fine, all_scales = (posterior.varying(side)[0] for side in (self._part, self._region))
         is_finer = np.interp(fine / all_scales, _FINER, [0, 1])
-        return float(max(np.interp(misfit, _UNEVEN, [1, 0]), is_finer))
+        return float(unexplained * max(np.interp(misfit, _UNEVEN, [1, 0]), is_finer))
 
     def _measured(self) -> Measured:
         posterior = self._inferred()
-        shown = self._unexplained * self._changing(posterior)
+        shown = self._unevenness(posterior)
         seeing, size = posterior.seeing, self._part
         has_room = self._may_divide or size > _LEAST_DISCS * 2 * seeing.blur_radius
         is_worth = has_room and shown >= _WORTH_DIVIDING[self._may_divide]
@@ -228,6 +235,8 @@ class Pilot:
         self._reaches[probe] = region.grid.rings.radii[snr > _LEAST_SNR].max(initial=0)
         residuals = self._where_clear(region.grid, fit, fit.filter.noise / self._noise)
         self._residuals[probe] = residuals
+        signal = fit.signal(region.grid) / self._noise
+        self._snrs[probe] = self._where_clear(region.grid, fit, signal)
         is_untried = self._trials.n_tried > 1 and probe not in self._misfits
         if is_untried and residuals > _UNEXPLAINED[0]:
             parts = self._trials.open(probe, self._part, nodes, _PARTS)
