@@ -67,7 +67,7 @@ def test_an_unstated_mirror_is_found_and_its_halo_doubted(field, corrected):
         result = deconvolver().restore(corrected)
     assert (len(caught), result.calibrated) == (1, False)
     assert 20 <= result.corrected_modes <= 70
-    assert result.d_over_r0 == pytest.approx(8, rel=0.4)
+    assert result.d_over_r0 == pytest.approx(8, rel=0.4)  # the mirror hides most of it
     assert contrast(result.image, field) == pytest.approx(1, abs=2 * result.contrast_error)
     assert result.contrast_error < 0.08
 
@@ -86,7 +86,7 @@ def test_small_patches_follow_a_high_layer(field, tmp_path):
     small, large = (deconvolver(patch_size=size).restore(frames) for size in (None, 256))
     assert (small.calibrated, small.corrected_modes, small.converged.shape) == (True, 0, (2, 2))
     assert error(small.image, field) < 0.98 * error(large.image, field)
-    assert contrast(small.image, field) == pytest.approx(1, abs=0.08)  # seeds give 0.93 to 0.95
+    assert contrast(small.image, field) == pytest.approx(1, abs=0.07)
     # Such patches solve fewer modes, on a coarser pupil, and a saved result must keep its grid.
     io.write(small, tmp_path / "a.fits")
     saved = io.read_result(tmp_path / "a.fits")

@@ -92,8 +92,8 @@ def test_a_limb_does_not_ring_and_the_sky_stays_dark(sun, plain):
         found.image,
         *(deconvolver(r0="25 cm", random_state=seed).transform(frames) for seed in (1, 2)),
     ]
-    assert np.median([image[height > 0].min() for image in images]) > -0.05
-    assert np.abs(found.image[height > 12]).max() < 0.022
+    assert np.median([image[height > 0].min() for image in images]) > -0.04
+    assert np.abs(found.image[height > 12]).max() < 0.015
     assert_allclose(found.shifts, plain.shifts, atol=1.5)
 
 
@@ -113,8 +113,10 @@ def test_no_detail_is_invented_where_there_is_none(sun):
 def test_saturation_leaves_no_ring(sun):
     radius = np.hypot(*np.indices(sun.shape) - 72)
     scene = sun + 1.5 * np.exp(-0.5 * (radius / 5) ** 2)
+    frames = np.minimum(observe(scene), 1.5)
     with pytest.warns(QualityWarning, match="saturated"):
-        image = deconvolver().transform(np.minimum(observe(scene), 1.5))
+        images = [deconvolver(random_state=seed).transform(frames) for seed in range(3)]
+    image = np.mean(images, axis=0)  # one chain leaves 0.002 to 0.01 in a ring by chance
     assert image[radius < 4].min() > 1.85
     for inner in range(12, 30, 3):
         assert abs(np.mean((image - scene)[(radius >= inner) & (radius < inner + 3)])) < 0.009

@@ -142,7 +142,7 @@ def test_data_types_and_layouts(subject, run, dtype):
     whole = DATA.round()
     awkward = np.asfortranarray(whole.astype(dtype).repeat(2, axis=2))[:, :, ::2]
     awkward.flags.writeable = False
-    assert_allclose(run(awkward), _of_whole_numbers(subject), rtol=1e-2)
+    assert_allclose(run(awkward), _of_whole_numbers(subject), rtol=3e-3)
 
 
 @cache

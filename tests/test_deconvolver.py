@@ -58,8 +58,8 @@ def test_the_psfs_and_shifts_reproduce_the_frames(result, frames):
         ({"sampling": 1.3}, 0.265),
         ({"sampling": 5}, 0.11),
         ({"d_over_r0": 9}, 0.18),
-        ({"obscuration": 0.35}, 0.18),
-        ({"distortion": 1.5}, 0.18),  # the sampler's seeds give 0.13 to 0.16
+        ({"obscuration": 0.35}, 0.135),
+        ({"distortion": 1.5}, 0.135),
     ],
     ids=str,
 )
@@ -72,7 +72,7 @@ def test_other_optics_and_seeing(options, most):
         **optics_for(options["sampling"]), obscuration=options["obscuration"]
     ).restore(frames)
     assert error(found.image, sun) < most * best_frame_error(frames, sun)
-    assert found.d_over_r0 == pytest.approx(options["d_over_r0"], rel=0.25)
+    assert found.d_over_r0 == pytest.approx(options["d_over_r0"], rel=0.2)
 
 
 @pytest.mark.slow

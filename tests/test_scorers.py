@@ -138,7 +138,7 @@ def test_a_search_finds_the_regularization_without_a_truth(frames, sun, plain):
     grid = [1e-4, 1e-2, 1, 1e2, 1e4]
     best = search(deconvolver(r0="25 cm"), {"regularization": grid}, [frames]).best_index_
     errors = [error(plain.apply(frames, regularization=value), sun) for value in grid]
-    assert errors[best] < 1.1 * min(errors) < min(errors[0], errors[-1]) / 1.3
+    assert errors[best] < 1.1 * min(errors) < min(errors[0], errors[-1]) / 1.5
     assert deconvolver().score(frames) > held_out(LuckyStacker().transform(frames), frames)
 
 
@@ -199,7 +199,7 @@ def test_a_search_finds_the_threshold_without_a_truth(coverage):
     snowy, grid = simulate.hits(SKY, coverage, random_state=0), [0.05, 0.2, 0.7, 3, 10]
     best = search(SoftMorphFilter(), {"threshold": grid}, [snowy]).best_index_
     errors = [left_over(SoftMorphFilter(threshold=t).transform(snowy), snowy, SKY) for t in grid]
-    assert errors[best] < 1.1 * min(errors) < min(errors[0], errors[-1]) / 1.3
+    assert errors[best] < 1.1 * min(errors) < min(errors[0], errors[-1]) / 1.5
 
 
 def test_injected_hits_counts_what_is_left_and_what_is_harmed():

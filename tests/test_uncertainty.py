@@ -90,7 +90,7 @@ def test_pixels_and_boxes_err_as_stated(sun, options):
     wrong = errors(found.image, sun)
     drawn = [boxes(scene[INNER]) for scene in found.samples(24, random_state=0)]
     assert 1 / 1.5 < rms(wrong / found.uncertainty[INNER]) < 1.5  # a field this small scatters
-    assert 0.5 < rms(boxes(wrong) / np.std(drawn, axis=0, ddof=1)) < 1.6
+    assert 0.6 < rms(boxes(wrong) / np.std(drawn, axis=0, ddof=1)) < 1.6
 
 
 def test_samples_scatter_as_the_map_says_and_are_correlated(result):

@@ -170,7 +170,13 @@ class Pilot:
         # quite follow a blur that changes on a still finer scale, as in a small telescope.
         fine, all_scales = (posterior.varying(side)[0] for side in (self._part, self._region))
         is_finer = np.interp(fine / all_scales, _FINER, [0, 1])
-        return float(unexplained * max(np.interp(misfit, _UNEVEN, [1, 0]), is_finer))
+        shown = unexplained * max(np.interp(misfit, _UNEVEN, [1, 0]), is_finer)
+        # A chain that is still cooling improves in small patches too, though the blur is uniform.
+        # But a mirror leaves fewer residuals than the layers suggest, and distortion is worth
+        # following in any case.
+        if self._trials.frames.registration.flows is None:
+            shown *= 1 - self._uniformity(posterior) * (1 - posterior.seeing.mirror)
+        return float(shown)
 
     def _measured(self) -> Measured:
         posterior = self._inferred()
