@@ -353,3 +353,14 @@ def test_a_low_effort_takes_fewer_steps_for_a_slightly_poorer_image(frames, sun,
         quick = deconvolver(effort=0.25).restore(frames)
     assert steps.call_count <= 0.5 * plain.n_iter.sum() * trajectories(plain.d_over_r0, 10)
     assert error(quick.image, sun) < 1.3 * error(plain.image, sun)
+
+
+@pytest.mark.slow
+def test_a_uniform_blur_gives_the_true_seeing_and_one_patch():
+    found = []
+    for seed in range(3):
+        sun = simulate.scene(160, random_state=seed)
+        options = {"d_over_r0": 5, "sampling": SAMPLING, "noise": 0.005, "random_state": seed}
+        found.append(deconvolver().restore(simulate.burst(sun, 12, **options)))
+    assert np.mean([result.d_over_r0 for result in found]) == pytest.approx(5, rel=0.08)
+    assert [result.converged.size for result in found] == [1, 1, 1]

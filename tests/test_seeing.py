@@ -280,3 +280,13 @@ class TestSharing:
             run(f"restore a.fits b.fits -o out {optics}")
         modes = {fits.getheader(f"out/{name}.fits")["SR_NMODE"] for name in "ab"}
         assert modes == {deconvolver().fit(bursts).corrected_modes_}
+
+
+@pytest.mark.parametrize("d_over_r0", [5, 7, 8.5, 10])
+def test_the_cores_share_is_that_of_frieds_and_korffs_transfer_functions(d_over_r0):
+    f = 0.15
+    perfect = 2 / np.pi * (np.arccos(f) - f * np.sqrt(1 - f**2))
+    core = (perfect * np.exp(-3.44 * (f * d_over_r0) ** (5 / 3) * (1 - f ** (1 / 3)))) ** 2
+    speckles = 0.435 / d_over_r0**2 * perfect
+    share = Seeing.open(0.3, 0, d_over_r0).core_share
+    assert share == pytest.approx(core / (core + speckles), abs=0.1)

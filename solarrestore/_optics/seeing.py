@@ -21,6 +21,9 @@ _LEAST_NODES = 4
 _DISC_PER_WAVE = 8  # lambda/D: the geometric blur of a wave of defocus
 _DIMMING_ERROR = 0.25  # of the level that a patch averages, whose layers are only guessed
 _UNSHOWN = 1 / 3  # of a change in the levels, about so much goes into the contrast of a solve
+# At this D/r0 a PSF's core and its speckles have equal power at 0.15 of the cutoff, around which
+# most of the Sun's contrast lies.
+_HALF_SPECKLED = 8.5
 _WINGS = 1.5  # the nodes' steps of frequency up to which theory gives the OTF
 STATIC_MODES = 14  # a telescope's own aberrations reach the fourth order
 SEEN_MODES = 119  # up to the 14th order; the speckles of finer ones are too faint to measure
@@ -105,6 +108,11 @@ class Seeing:
         Behind a large mirror that is far less than the true one, as the rest makes a smooth halo.
         """
         return float(self.levels.total[RANKS < SEEN_MODES].max() ** (3 / 5))
+
+    @property
+    def core_share(self) -> float:
+        """The share of a frame's contrast that the PSF's core carries, and not its speckles."""
+        return 1 / (1 + (self.speckle_strength / _HALF_SPECKLED) ** 4)
 
     @cached_property
     def _samples(self) -> int:

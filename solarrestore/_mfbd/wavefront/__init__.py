@@ -7,6 +7,6 @@ give the OTFs H_j (`beams`, and `solarrestore._optics.propagation`). Their poste
 
 where L is the frames' misfit once the object is eliminated (`likelihood`), and V is that of
 Kolmogorov turbulence (`prior`). The `sampler` draws from it by Langevin `dynamics`, and the
-`solver` averages the OTFs over the draws. `pilot` measures the seeing that V needs, and `model`
-offers all this to the engine.
+`solver` averages the OTFs over the draws. `pilot` measures the seeing that V needs,
+`isoplanatism` chooses the patches, and `model` offers all this to the engine.
 """

@@ -1,29 +1,27 @@
-"""Measures the seeing and the isoplanatic patch from the wavefronts of trial solves.
+"""Measures the seeing from the wavefronts of trial solves.
 
 In a trial each few radial orders find their own level. Under open turbulence those are all alike,
 and tell D/r0 more exactly than any ratio of spectra. Behind adaptive optics the low orders fall far
 short. The levels are the evidence that the deconvolver gives to `solarrestore._optics.inference`.
+The trials' residuals go to `isoplanatism`, which chooses the patches.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from solarrestore._imaging.frames import NOISE_FLOOR, Fit
-from solarrestore._imaging.grid import Grid
 from solarrestore._kernels.frames import Array, Window
-from solarrestore._kernels.noise import CLEAR_SNR
 from solarrestore._mfbd.model import PSFModel
 from solarrestore._mfbd.settings import Settings
 from solarrestore._mfbd.trials import TRIED_FRAMES, Trials
 from solarrestore._mfbd.wavefront.beams import Beams
+from solarrestore._mfbd.wavefront.isoplanatism import Isoplanatism
 from solarrestore._mfbd.wavefront.prior import ORDERS, FreeLevels, Prior
 from solarrestore._mfbd.wavefront.solver import BRIEF, LEAST, RESUMING, TEMPERATURES, Wavefronts
 from solarrestore._optics.inference import SeeingEstimate, SeeingPosterior, log_likelihood
 from solarrestore._optics.seeing import Seeing
-from solarrestore._optics.turbulence import RANKS, by_order, means_between, variance
-from solarrestore._patches.patch import Patch
+from solarrestore._optics.turbulence import RANKS, by_order, means_between
 from solarrestore._patches.probes import LARGEST_PATCH, seeing_by_motion
 
 # What trials read of the level between each two of `ORDERS`. In the open an outer scale lowers the
@@ -33,10 +31,7 @@ _READ_BEHIND_MIRROR = np.array([0.9, 1, 1, 0.9, 0.65])
 # A region averages part of the high layers away. Where the blur is plainly uniform, the trials of
 # an open telescope read so much more, as long as the PSFs have a core that guides the chain.
 _READ_UNIFORM = 1.25
-# For each rad**2 that changes across a region, high layers leave about a tenth of the signal's
-# power in the residuals, and seldom less than the second share. A uniform blur leaves the first.
-_LEFT_BY_LAYERS = 0.01, 0.03
-# The errors of their logs: each one's own, one that all share, and one that grows with the order.
+# The errors of the readings' logs: each one's own, a shared one, and one that grows with the order.
 _OWN_ERRORS = np.array([0.17, 0.17, 0.22, 0.27, 0.36])
 _COMMON_ERROR, _RISING_ERRORS = 0.08, np.linspace(0, 0.4, 5)
 # The variance of such a log between parts of one burst, times the modes and frames that it rests
@@ -48,7 +43,6 @@ _LEAST_SNR = 0.01  # of all frames together: the filter passes no more than this
 # this count. A shorter one reads D/r0 up to a tenth off.
 _TRIAL_PER_SQUARE, _LONGEST_TRIAL = 0.3, 32
 _REGIONS = 2  # that are tried
-_PARTS = 2, 6  # the small patches that are tried in each, by their rank in nearness to its centre
 # Behind a mirror each level counts by itself, and a chain wanders far in one of few frames. So its
 # iterations are averaged, within these bounds, until they hold as many exposures as a long burst's.
 _KEPT = 2, 16
@@ -58,23 +52,6 @@ _AGREEMENT, _ROUNDS = 1.3, 3  # a trial that ends further from its prior was hel
 # contrast, so several are averaged.
 _UNDECIDED = 0.2
 _LONE_PARTS = 9  # the small patches that are tried in a lone exposure
-_SMALL_PATCH, _SMALL_PATCHES = 32, (72, 160)  # in lambda/D, and its range in pixels
-_LEAST_PART = 64  # pixels, in which a narrow field is tested for a changing blur
-_LEAST_DISCS = 3  # seeing discs across a narrow field's patches, or their large scales go wrong
-_LEAST_FIELD = 1.6  # small patches wide; those of a narrower field would be mostly overlap
-# The blur goes from uniform to plainly uneven over this range of the residuals over the noise, and
-# down this range of what small patches leave of them.
-_UNEXPLAINED, _UNEVEN = (1.1, 1.6), (0.8, 0.95)
-_FINER = 0.45, 0.7  # the share of a region's distortion that lies within a small patch
-# Small patches are used from so far along that way, in a narrow field and in a wide one. Those of a
-# narrow field are smaller, and fit more of the noise by chance.
-_WORTH_DIVIDING = 0.6, 0.1
-# A blur that changes across a patch dims the PSF's core unseen, by this share of the level that
-# changes. But it scrambles the speckles, and `coherence` measures that.
-_UNMEASURED = 0.6
-# At this D/r0 the core and the speckles have equal power at 0.15 of the cutoff, around which most
-# of the Sun's contrast lies.
-_HALF_SPECKLED = 8.5
 _CLEAR_GAIN = 0.05  # in the log of the residuals; two runs of one chain differ by a fifth of that
 
 
@@ -89,10 +66,10 @@ class Measured:
     seeing: Seeing
     patch_size: int
     unevenness: float
-    defocus: tuple[float, ...] = ()
-    misplaced: tuple[tuple[float, float], ...] = ()
-    tried: list[tuple[Window, Wavefronts]] = field(default_factory=list)
-    signal_reach: float = np.inf
+    defocus: tuple[float, ...]
+    misplaced: tuple[tuple[float, float], ...]
+    tried: list[tuple[Window, Wavefronts]]
+    signal_reach: float
 
 
 class Pilot:
@@ -100,44 +77,45 @@ class Pilot:
 
     def __init__(self, model: PSFModel, trials: Trials) -> None:
         self._model, self._trials, self._settings = model, trials, model.settings
-        small = np.clip(_SMALL_PATCH / model.seeing.cutoff, *_SMALL_PATCHES)
-        self._small = int(min(small / np.sqrt(min(model.settings.effort, 1)), LARGEST_PATCH))
-        self._may_divide = max(trials.shape) > _LEAST_FIELD * self._small
-        self._region = min(max(trials.shape), LARGEST_PATCH)
-        self._part = min(self._small, max(int(max(trials.shape) / _LEAST_FIELD), _LEAST_PART))
-        self._noise = model.spectra.noise_variance + NOISE_FLOOR
-        self._misfits: dict[int, float] = {}
-        self._residuals: dict[int, float] = {}
-        self._snrs: dict[int, float] = {}
+        self._isoplanatism = Isoplanatism(model, trials)
         self._reaches: dict[int, float] = {}
         self._tried: dict[int, tuple[Window, Wavefronts]] = {}
-        # One exposure holds too few modes, but under high layers each small patch has its own.
-        self._is_lone = self._may_divide and len(trials.probes.stacks[0]) == 1
         self._places = [(p, LARGEST_PATCH, 0) for p in range(len(trials.probes.windows))][:_REGIONS]
-        if self._is_lone:
-            count = min(_LONE_PARTS, trials.count(self._small))
-            self._places = [(0, self._small, rank) for rank in range(count)]
+        if self._isoplanatism.is_lone:
+            count = min(_LONE_PARTS, trials.count(self._isoplanatism.small))
+            self._places = [(0, self._isoplanatism.small, rank) for rank in range(count)]
 
     def measure(self) -> Measured:
         """Run as few trials as settle the seeing and the defocus."""
         self._settings = _with_likeliest_signs(self._model, self._trials)
-        found, tried = self._measured(), [self._tried[key] for key in sorted(self._tried)]
-        defocus, misplaced = self._settings.defocus, self._settings.misplaced
-        seeing = replace(found.seeing, defocus=max(map(abs, defocus), default=0))
-        found = replace(found, tried=tried, signal_reach=self._model.signal_reach)
-        return replace(found, seeing=seeing, defocus=defocus, misplaced=misplaced)
+        posterior = self._inferred()
+        size, seeing, unevenness = self._isoplanatism.patches(posterior)
+        defocus = self._settings.defocus
+        return Measured(
+            posterior.estimate,
+            replace(seeing, defocus=max(map(abs, defocus), default=0)),
+            size,
+            unevenness,
+            defocus,
+            self._settings.misplaced,
+            [self._tried[key] for key in sorted(self._tried)],
+            self._model.signal_reach,
+        )
 
     def _inferred(self) -> SeeingPosterior:
         """Run trials, each under what the last one showed, until they agree with their prior."""
         # A fixed phase is not smooth at the rim, and needs all the modes.
         needs_all = self._settings.n_modes or self._settings.static or self._settings.defocus
-        optics = replace(self._model.seeing, is_coarse=self._may_divide and not needs_all)
+        optics = replace(
+            self._model.seeing, is_coarse=self._isoplanatism.may_divide and not needs_all
+        )
         before = seeing_by_motion(self._trials.frames, optics, self._settings)
         hypotheses = before.hypotheses
         is_open = hypotheses.conditions.modes == 0
         read = np.where(is_open, _READ, _READ_BEHIND_MIRROR).astype(np.float32)
         expected = np.log(read[:, None] * hypotheses.expected(means_between(ORDERS)))
-        count = np.diff(ORDERS) * self._trials.n_tried * (len(self._places) if self._is_lone else 1)
+        independent = len(self._places) if self._isoplanatism.is_lone else 1
+        count = np.diff(ORDERS) * self._trials.n_tried * independent
         covariance = np.diag(_OWN_ERRORS**2 + _SCATTER / count) + _COMMON_ERROR**2
         covariance += np.outer(_RISING_ERRORS, _RISING_ERRORS)
         posterior = before.given_spectra(self._trials.apparent)
@@ -145,7 +123,7 @@ class Pilot:
         for _ in range(_ROUNDS):
             start = posterior.seeing
             readings.append(self._levels(start))
-            uniformity = self._uniformity(posterior) * _in_core(start)
+            uniformity = self._isoplanatism.uniformity(posterior) * start.core_share
             more = np.where(is_open, _READ_UNIFORM**uniformity, 1)
             misses = np.log(np.mean(readings, axis=0) / more[:, None]).astype(np.float32) - expected
             posterior = before.given(log_likelihood(misses, covariance))
@@ -154,43 +132,6 @@ class Pilot:
             elif not _UNDECIDED < posterior.seeing.mirror < 1 - _UNDECIDED:
                 break
         return posterior
-
-    def _uniformity(self, posterior: SeeingPosterior) -> float:
-        """Return how plainly the residuals are too small for any high layers."""
-        residuals, snr = (np.mean(list(each.values())) for each in (self._residuals, self._snrs))
-        excess = max(residuals - 1, _UNEXPLAINED[0] - 1) / snr
-        changing = variance(posterior.varying(self._region))
-        return float(np.interp(excess / changing, _LEFT_BY_LAYERS, [1, 0]))
-
-    def _unevenness(self, posterior: SeeingPosterior) -> float:
-        """Return how plainly small patches would gain, since the blur changes across the field."""
-        unexplained = np.interp(np.mean(list(self._residuals.values())), _UNEXPLAINED, [0, 1])
-        misfit = np.mean(list(self._misfits.values()) or [not self._is_lone])
-        # Coloured noise leaves residuals too, but small patches cannot explain those. Nor can they
-        # quite follow a blur that changes on a still finer scale, as in a small telescope.
-        fine, all_scales = (posterior.varying(side)[0] for side in (self._part, self._region))
-        is_finer = np.interp(fine / all_scales, _FINER, [0, 1])
-        shown = unexplained * max(np.interp(misfit, _UNEVEN, [1, 0]), is_finer)
-        # A chain that is still cooling improves in small patches too, though the blur is uniform.
-        # But a mirror leaves fewer residuals than the layers suggest, and distortion is worth
-        # following in any case.
-        if self._trials.frames.registration.flows is None:
-            shown *= 1 - self._uniformity(posterior) * (1 - posterior.seeing.mirror)
-        return float(shown)
-
-    def _measured(self) -> Measured:
-        posterior = self._inferred()
-        shown = self._unevenness(posterior)
-        seeing, size = posterior.seeing, self._part
-        has_room = self._may_divide or size > _LEAST_DISCS * 2 * seeing.blur_radius
-        is_worth = has_room and shown >= _WORTH_DIVIDING[self._may_divide]
-        if not (is_worth or self._is_lone):
-            seeing, size = replace(seeing, is_coarse=False), LARGEST_PATCH
-        side = min(self._settings.patch_size or size, np.sqrt(np.prod(self._trials.shape)))
-        if self._settings.cutoff is None:
-            shown /= 2  # under guessed optics, undo only the half that the residuals really show
-        varying = _UNMEASURED * _in_core(seeing) * shown * posterior.varying(side)
-        return Measured(posterior.estimate, seeing.dimmed(varying), size, shown)
 
     def _levels(self, seeing: Seeing) -> Array:
         """Run the trials; afresh if the defocus was far off, which leads into false minima."""
@@ -239,19 +180,7 @@ class Pilot:
         fit = kept[-1].fit
         snr = fit.signal(region.grid) * self._trials.n_frames / fit.filter.noise
         self._reaches[probe] = region.grid.rings.radii[snr > _LEAST_SNR].max(initial=0)
-        residuals = self._where_clear(region.grid, fit, fit.filter.noise / self._noise)
-        self._residuals[probe] = residuals
-        signal = fit.signal(region.grid) / self._noise
-        self._snrs[probe] = self._where_clear(region.grid, fit, signal)
-        is_untried = self._trials.n_tried > 1 and probe not in self._misfits
-        if is_untried and residuals > _UNEXPLAINED[0]:
-            parts = self._trials.open(probe, self._part, nodes, _PARTS)
-            misfits = []
-            for part in parts:
-                misfits.append(self._misfit(shared.branch(part, rng), part))
-                if (misfits[0] + 1) / 2 < _UNEVEN[0]:
-                    break  # the other part could not change the verdict
-            self._misfits[probe] = float(np.mean(misfits or [1]))
+        self._isoplanatism.examine(probe, region.grid, fit, shared, rng)
         solved = np.s_[:, seeing.solved_modes]
         ratios = np.mean([one.averages.squares for one in kept], axis=0) / pupil.variances[solved]
         levels = by_order(pupil.ranks[solved], ratios, ORDERS)
@@ -261,17 +190,6 @@ class Pilot:
         """Return how many iterations a trial averages. Even odds on a mirror ask for the most."""
         fewer = TRIED_FRAMES / (self._trials.n_tried * len(self._places))
         return round(np.clip(_KEPT[0] * fewer * min(2 * seeing.mirror, 1), *_KEPT))
-
-    def _misfit(self, wavefronts: Wavefronts, part: Patch) -> float:
-        """Return the share of a region's residuals in a part that its own wavefronts leave."""
-        before, *_, after = (fit for _, fit, _ in wavefronts.iterate(part, [1] * 3, LEAST))
-        return self._where_clear(part.grid, before, after.filter.noise / before.filter.noise)
-
-    def _where_clear(self, grid: Grid, fit: Fit, ratios: Array) -> float:
-        """Return the mean of ratios over the rings that are clear of the noise and the wings."""
-        used = fit.signal(grid) > CLEAR_SNR * self._noise
-        used &= grid.rings.radii > 2 * grid.nodes.step
-        return float(np.mean(ratios[used])) if used.any() else 1
 
 
 def _with_likeliest_signs(model: PSFModel, trials: Trials) -> Settings:
@@ -302,11 +220,6 @@ def _with_likeliest_signs(model: PSFModel, trials: Trials) -> Settings:
         ) < least - _CLEAR_GAIN:
             best, least = other, reversed_misfit
     return best
-
-
-def _in_core(seeing: Seeing) -> float:
-    """Return the share of a frame's contrast that the PSF's core carries, and not its speckles."""
-    return 1 / (1 + (seeing.speckle_strength / _HALF_SPECKLED) ** 4)
 
 
 def _agree(first: Seeing, second: Seeing) -> bool:

@@ -19,8 +19,8 @@ excess = (sum_j <|H_j|**2> / sum_j |<H_j>|**2)**p, where the bracket is held bet
 halo_j = exp(-structure function / 2)
     The mean effect of the turbulence that the draws do not hold: see `halo`.
 coherence
-    What the blur's change across the patch leaves of the OTF: see `coherence`. The `pilot` finds
-    how plainly it does change, which is the unevenness.
+    What the blur's change across the patch leaves of the OTF: see `coherence`. `isoplanatism`
+    finds how plainly it does change, which is the unevenness.
 
 The far wings of the PSF are too narrow in frequency for the nodes, and are added from theory when
 the OTFs are interpolated (`solarrestore._patches.wings`).
