@@ -61,6 +61,7 @@ def test_every_header_that_sunpy_ships_gives_sunpys_map(path):
         header.strip()
         for key in "BLANK", "CHECKSUM", "DATASUM":
             header.remove(key, ignore_missing=True, remove_all=True)
+        header.remove("INN_FOV", ignore_missing=True)  # Metis's occulter would mask all the pixels
         theirs = sunpy.map.Map(write(DATA[0], header), memmap=False)
         ours = io.read("a.fits")
         io.write(ours, "b.fits")

@@ -63,6 +63,7 @@ def test_regions_that_disagree_each_get_their_best():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*how much of the halo they keep")
 def test_the_best_frames_do_not_pass_for_calm_air():
     """Measured on the chosen frames alone, D/r0 would be about half, and the contrast too low."""
     sun = simulate.scene(96, sunspot=False, granule_size=14, random_state=0)
@@ -100,6 +101,7 @@ def test_empty_sky_is_not_solved_but_a_faint_prominence_is(monkeypatch, tmp_path
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*how much of the halo they keep")
+@pytest.mark.filterwarnings("ignore:.*fixed on the detector")  # repeated frames repeat their noise
 def test_what_the_best_frames_did_not_see_is_missing(video):
     """The Sun drifts by 28 pixels before the calm moments come."""
     poor = np.delete(video, np.r_[*CALM.values()], axis=0)[:, :, :96]

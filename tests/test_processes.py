@@ -103,9 +103,10 @@ def interrupted(job, report):
 
 def test_ctrl_c_stops_a_helper_in_mid_write():
     jobs = [Job(interrupted, [Path("a")], name=str(n)) for n in range(4)]
+    others = set(multiprocessing.active_children())  # joblib keeps those of earlier tests
     with pytest.raises(KeyboardInterrupt), Helpers(1, []) as helpers:
         list(helpers.run(jobs))
-    assert not multiprocessing.active_children()
+    assert set(multiprocessing.active_children()) <= others
     if os.name == "posix":  # Windows ends a process at once, and the next run removes the draft
         assert list(Path().iterdir()) == [Path("helped")]
 

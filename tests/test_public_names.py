@@ -35,7 +35,8 @@ def promises():
         yield from [name] if is_ours_to_make else parameters(name, value)
         if inspect.isclass(value):
             for member, method in inspect.getmembers(value, inspect.isroutine):
-                if member[0] != "_" and str(getattr(method, "__module__", "")).startswith("solar"):
+                is_ours = str(getattr(method, "__module__", "")).startswith("solar")
+                if member[0] != "_" and is_ours and callable(method):
                     yield from parameters(f"{name}.{member}", method)
             listed = re.search(r"Attributes\n-+\n(.*?)(\n\n|\Z)", inspect.getdoc(value), re.DOTALL)
             for attribute in re.findall(r"^(\w+) :", listed[1] if listed else "", re.MULTILINE):

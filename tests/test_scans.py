@@ -179,6 +179,7 @@ def test_one_command_gives_a_stokes_cube(sun):
     means = np.nanmean(cube, axis=(3, 4))
     assert_allclose(means / means[:, :1], np.broadcast_to(stokes[:, None], (2, 4, 2)), atol=0.003)
     # Each tuning got its own flat.
-    blue_over_red = np.nanmean(cube[0, 0, 0] / cube[0, 0, 1], axis=0)
-    assert blue_over_red[40:56].mean() / blue_over_red[8:24].mean() == pytest.approx(1, abs=0.03)
+    blue_over_red = cube[0, 0, 0] / cube[0, 0, 1]
+    right, left = np.nanmean(blue_over_red[:, 40:56]), np.nanmean(blue_over_red[:, 8:24])
+    assert right / left == pytest.approx(1, abs=0.03)
     assert "Wrote" not in run(line).stdout

@@ -139,11 +139,20 @@ def test_an_ndcubes_tables_and_metadata_follow():
     assert finer[:, 6:10].meta["gain"].tolist() == [3, 3, 4, 4]
     (slit,) = finer.axis_world_coords(wcs=finer.extra_coords)
     assert_allclose(slit.to_value(u.mm), np.arange(2 * rows) / 2 - 0.25)
-    cube.extra_coords.add("longitude", 2, np.arange(columns) * u.deg)
+
+
+@needless
+def test_an_ndcubes_table_of_sky_coordinates_is_left_out():
+    (_, rows, columns), cube = DATA.shape, NDCube(DATA, sky_wcs(3))
+    cube.extra_coords.add("slit", 2, np.arange(columns) * u.mm)
     cube.extra_coords.add(("ra", "dec"), 1, SkyCoord(*2 * [np.linspace(0, 1, rows) * u.deg]))
+    try:
+        cube.axis_world_coords(wcs=cube.extra_coords)
+    except u.UnitsError:
+        pytest.skip("ndcube 2.4 cannot read such a table with gwcs 1.0.4")
     with pytest.warns(SolarRestoreWarning, match="leaves out the extra coordinate"):
         finer = LuckyStacker(upsample=2, n_jobs=1).transform(cube)
-    assert set(finer.extra_coords.keys()) == {"slit", "longitude"}
+    assert set(finer.extra_coords.keys()) == {"slit"}
 
 
 def _with_polynomial():

@@ -62,7 +62,8 @@ def _write_mp4(path: Path, frames: MovieFrames, rate: float) -> None:
     # a browser plays the file while it loads.
     with av.open(str(path.absolute()), "w", "mp4", options={"movflags": "+faststart"}) as movie:
         stream = movie.add_stream("h264", Fraction(rate).limit_denominator(1001), {"crf": _QUALITY})
-        stream.width, stream.height, stream.pix_fmt = frames.width, frames.height, "yuv420p"
+        encoder = stream.codec_context
+        encoder.width, encoder.height, encoder.pix_fmt = frames.width, frames.height, "yuv420p"
         for picture in frames:
             planes = np.vstack([levels[np.asarray(picture)], colors])
             movie.mux(stream.encode(av.VideoFrame.from_ndarray(planes, format="yuv420p")))
