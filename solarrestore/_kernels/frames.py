@@ -125,8 +125,10 @@ def read_beyond(frames: Frames, index: int, window: Window) -> Array:
     if 0 in window_shape(inside):
         return np.full(window_shape(window), np.nan, np.float32)
     part = frames.read(index, inside)
-    pixels = np.full(window_shape(window), np.nan, part.dtype)
-    pixels[relative(inside, window)] = part
+    pixels, (rows, columns) = np.empty(window_shape(window), part.dtype), relative(inside, window)
+    pixels[rows, columns] = part
+    pixels[: rows.start] = pixels[rows.stop :] = np.nan
+    pixels[:, : columns.start] = pixels[:, columns.stop :] = np.nan
     return pixels
 
 

@@ -170,6 +170,11 @@ def _add_blocks(
                 counts_in = (value == value) | (not skip_missing)
                 line[x] += value if counts_in else zero
                 terms[x] += one if counts_in else zero
+        if size == 2:  # the commonest size, whose loop vectorises only if the step is a constant
+            for x in range(sums.shape[1]):
+                sums[block, x] = line[2 * x] + line[2 * x + 1]
+                counts[block, x] = terms[2 * x] + terms[2 * x + 1]
+            continue
         for step in range(size):
             for x in range(sums.shape[1]):
                 sums[block, x] += line[np.uint64(x * size + step)]

@@ -21,12 +21,16 @@ _MULTIPLE = 16  # of lines in a strip: whole vectors, and whole cells of the coa
 Gain = Callable[[Array], Array]
 
 
+def strips_of(shape: Sequence[int], multiple: int = _MULTIPLE) -> list[slice]:
+    """Return the runs of rows of a field. All but the last hold a ``multiple`` of some rows."""
+    rows, columns = shape
+    step = multiple * max(_PIXELS // (multiple * columns), 1)
+    return [slice(top, min(top + step, rows)) for top in range(0, rows, step)]
+
+
 def for_strips(work: Callable[[slice], None], shape: Sequence[int], workers: Workers) -> None:
     """Call a function with each run of rows of a field."""
-    rows, columns = shape
-    step = _MULTIPLE * max(_PIXELS // (_MULTIPLE * columns), 1)
-    strips = [slice(top, min(top + step, rows)) for top in range(0, rows, step)]
-    list(workers.map(work, strips))
+    list(workers.map(work, strips_of(shape)))
 
 
 def cosine_modes(images: Sequence[Array], workers: Workers) -> Array:

@@ -35,26 +35,35 @@ def _among_cells(part: slice, cell: float, nodes: int) -> Array:
 def interpolated(fields: Array, cell: float, window: Window) -> Array:
     """Interpolate fields linearly from the middles of cells to each pixel of a window."""
     rows, columns = map(_among_cells, window, (cell, cell), fields.shape[1:])
-    return _bilinear(np.ascontiguousarray(fields, np.float32), rows, columns)
+    first, lefts = int(rows[0]), columns.astype(np.uint64)
+    nodes = np.ascontiguousarray(fields[:, first : int(rows[-1]) + 2], np.float32)
+    lines = np.empty((nodes.shape[1], len(columns)), np.float32)
+    out = np.empty((len(fields), len(rows), len(columns)), np.float32)
+    _bilinear(nodes, rows - first, lefts, (columns - lefts).astype(np.float32), lines, out)
+    return out
 
 
 @kernel
-def _bilinear(fields: Array, rows: Array, columns: Array) -> Array:
-    out = np.empty((len(fields), len(rows), len(columns)), np.float32)
-    first, last = int(rows[0]), min(int(rows[-1]) + 1, fields.shape[1] - 1)
-    lines = np.empty((last + 1 - first, len(columns)), np.float32)
-    for plane in range(len(fields)):
-        for j, column in enumerate(columns):
-            left, right = int(column), min(int(column) + 1, fields.shape[2] - 1)
-            for i in range(len(lines)):
-                a, b = fields[plane, first + i, left], fields[plane, first + i, right]
-                lines[i, j] = a + (b - a) * np.float32(column - left)
-        for i, row in enumerate(rows):
-            above, below = lines[int(row) - first], lines[min(int(row) + 1, last) - first]
-            share, line = np.float32(row - int(row)), out[plane, i]
+def _bilinear(
+    nodes: Array, rows: Array, lefts: Array, shares: Array, lines: Array, out: Array
+) -> None:
+    """Interpolate each row of nodes into ``lines``, and then between those.
+
+    A column lies one of the ``shares`` of the way from one of the ``lefts`` to the next node.
+    """
+    last = np.uint64(nodes.shape[2] - 1)
+    for plane in range(len(nodes)):
+        for i in range(len(lines)):
+            known, line = nodes[plane, i], lines[i]
+            for j in range(len(line)):
+                a, b = known[lefts[j]], known[min(lefts[j] + np.uint64(1), last)]
+                line[j] = a + (b - a) * shares[j]
+        for i in range(len(rows)):
+            top = int(rows[i])
+            above, below = lines[top], lines[min(top + 1, len(lines) - 1)]
+            share, line = np.float32(rows[i] - top), out[plane, i]
             for j in range(len(line)):
                 line[j] = above[j] + (below[j] - above[j]) * share
-    return out
 
 
 def interpolation_weights(part: slice, cell: int, nodes: int) -> tuple[slice, Array]:

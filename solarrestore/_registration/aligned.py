@@ -35,6 +35,7 @@ from solarrestore._kernels.frames import (
     window_shape,
 )
 from solarrestore._kernels.gaps import block_means, mean_image
+from solarrestore._kernels.strips import strips_of
 from solarrestore._kernels.threads import ONE_THREAD, Workers
 from solarrestore._kernels.tiling import blocks, interpolated
 from solarrestore._registration.resample import REACH, resample
@@ -42,6 +43,9 @@ from solarrestore._registration.transparency import Transparency
 
 CELL = 8
 """Pixels between the nodes of a distortion field."""
+# A large window is read in strips of at least so many rows. Each needs a margin for the taps and
+# the flow, which in thinner ones would cost more than the cache saves.
+_STRIP = 192
 _PART = 512  # pixels a side of the parts in which coverage is sought
 
 
@@ -109,7 +113,9 @@ class Registration:
         if not fields:
             return np.broadcast_to(shift, (2, *window_shape(window)))
         nodes = reduce(np.add, (flows[position] for flows in fields))
-        return interpolated(nodes, self.cell / binning, window) + shift
+        moves = interpolated(nodes, self.cell / binning, window)
+        moves += shift
+        return moves
 
 
 def warp(
@@ -213,6 +219,17 @@ class AlignedFrames:
 
         ``binning`` is 1 or 2.
         """
+        rows, columns = window_shape(window)
+        # The pixels pass through a dozen steps, which are fastest while they stay in the cache.
+        strips = strips_of((rows, columns), _STRIP)
+        if len(strips) <= 1:
+            return self._read_strip(index, window, binning)
+        parts = (
+            moved((strip, slice(0, columns)), *(at.start for at in window)) for strip in strips
+        )
+        return np.concatenate([self._read_strip(index, part, binning) for part in parts])
+
+    def _read_strip(self, index: int, window: Window, binning: int) -> Array:
         source, registration = normalised(self.frames, self.registration), self.registration
         if self.interpolate:
             moves = registration.displacement(index, window, binning)

@@ -29,6 +29,7 @@ from solarrestore._kernels.frames import (
 from solarrestore._kernels.gaps import block_means, filled, median_image, places_of
 from solarrestore._kernels.jit import kernel, smaller
 from solarrestore._kernels.smoothing import box_mean
+from solarrestore._kernels.strips import strips_of
 from solarrestore._kernels.threads import Workers
 
 _SAMPLE, _LEAST_SAMPLE = 11, 5  # the frames that are searched, and the fewest that can show specks
@@ -130,8 +131,7 @@ def _solid(cores: Array, outlines: Array) -> Array:
 
 def _spikes(image: Array) -> Array:
     """Flag lone pixels far sharper than any optics could make them."""
-    steps, excess = _steps(np.pad(image, 2, "reflect"))
-    means = block_means(steps, _BLOCK, least=0)
+    means, excess = _mean_steps(image)
     spikes = excess > _SPIKE * means.min() + _FAINTEST
     if not spikes.any():  # as in most small frames
         return spikes
@@ -145,6 +145,17 @@ def _spikes(image: Array) -> Array:
         is_suspect &= heights > _SPIKE * _typical(means, wanted)[blocks] + _FAINTEST
     spikes[rows, columns] = is_suspect
     return spikes
+
+
+def _mean_steps(image: Array) -> tuple[Array, Array]:
+    """Return the two arrays of `_steps`, the first as the mean in each block."""
+    means, excess = [], np.empty(image.shape, image.dtype)
+    mirrored = np.pad(np.arange(len(image)), 2, "reflect")
+    for rows in strips_of(image.shape, _BLOCK):
+        strip = np.pad(image[mirrored[rows.start : rows.stop + 4]], ((0, 0), (2, 2)), "reflect")
+        steps, excess[rows] = _steps(strip)
+        means.append(block_means(steps, _BLOCK, least=0))
+    return np.concatenate(means), excess
 
 
 @kernel

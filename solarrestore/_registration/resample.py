@@ -16,6 +16,7 @@ from solarrestore._simd import accelerated, array_library
 
 REACH = 4
 _PHASES, _KAISER = 512, 1.375  # positions between two pixels; the window's beta for each of reach
+_TILE = 64  # pixels a side of the parts of a result that are passed over if no gap is near
 
 
 @cache
@@ -42,7 +43,8 @@ def resample(image: Array, corner: Array, displacement: Array, binning: int = 1)
     grid = int(corner[0]), int(corner[1]), binning
     result = interpolate(source, grid, moves, taps(image.dtype, binning))
     if source is not image:
-        _mark_missing(np.isnan(image), grid, moves, result)
+        bounds = np.rint([moves.min(axis=(1, 2)), moves.max(axis=(1, 2))]).astype(int)
+        _mark_missing(np.isnan(image), grid, moves, bounds, result)
     return result
 
 
@@ -70,10 +72,36 @@ def interpolate(image: Array, grid: tuple[int, int, int], moves: Array, taps: Ar
 
 
 @kernel
-def _mark_missing(missing: Array, grid: tuple[int, int, int], moves: Array, out: Array) -> None:
+def _mark_missing(
+    missing: Array, grid: tuple[int, int, int], moves: Array, bounds: Array, out: Array
+) -> None:
+    """``bounds`` holds the least and the greatest move along each axis, in whole pixels."""
     top, left, binning = grid
-    for i in range(out.shape[0]):
-        for j in range(out.shape[1]):
+    for i in range(0, out.shape[0], _TILE):
+        for j in range(0, out.shape[1], _TILE):
+            i_end, j_end = min(i + _TILE, out.shape[0]), min(j + _TILE, out.shape[1])
+            rows = top + binning * i + bounds[0, 0], top + binning * i_end + bounds[1, 0]
+            columns = left + binning * j + bounds[0, 1], left + binning * j_end + bounds[1, 1]
+            if _has_any(missing, rows, columns):
+                _mark_tile(missing, grid, moves, (i, i_end, j, j_end), out)
+
+
+@kernel
+def _has_any(flags: Array, rows: tuple[int, int], columns: tuple[int, int]) -> bool:
+    found = False
+    for y in range(max(rows[0], 0), min(rows[1], flags.shape[0])):
+        for x in range(max(columns[0], 0), min(columns[1], flags.shape[1])):
+            found |= flags[np.uint64(y), np.uint64(x)]
+    return found
+
+
+@kernel
+def _mark_tile(
+    missing: Array, grid: tuple[int, int, int], moves: Array, tile: tuple[int, ...], out: Array
+) -> None:
+    top, left, binning = grid
+    for i in range(tile[0], tile[1]):
+        for j in range(tile[2], tile[3]):
             first = np.uint64(top + binning * i + np.int32(np.rint(moves[0, i, j])))
             start = np.uint64(left + binning * j + np.int32(np.rint(moves[1, i, j])))
             last, end = first + np.uint64(binning - 1), start + np.uint64(binning - 1)

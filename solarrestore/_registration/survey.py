@@ -28,6 +28,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from solarrestore._kernels.frames import Array, Frames, cut_out, moved, spread_sample, whole
 from solarrestore._kernels.gaps import block_means, filled, median_image, robust_spread
 from solarrestore._kernels.memory import keep_freed_memory, scratch
+from solarrestore._kernels.strips import strips_of
 from solarrestore._kernels.threads import Workers
 from solarrestore._registration.correlation import Correlator
 from solarrestore._registration.field_stop import find_stop
@@ -141,10 +142,12 @@ def _inspected(
     def inspect(index: int, known: tuple[Array, float] | None = None) -> tuple[Any, ...]:
         frame = frames.read(index, field)
         shift, likeness = known or correlator.match(correlator.features(frame), reference)
-        aligned = cut_out(frame, moved(field, *np.rint(shift).astype(int).tolist()))
         mean, contrast, ceiling = _statistics(frame)
-        aligned -= mean
-        thumbnails[index] = block_means(aligned, block, least=0.9) / (contrast or 1)
+        for rows in strips_of(frames.shape, block):
+            aligned = cut_out(frame, moved((rows, field[1]), *np.rint(shift).astype(int).tolist()))
+            aligned -= mean
+            means = block_means(aligned, block, least=0.9) / (contrast or 1)
+            thumbnails[index, rows.start // block :][: len(means)] = means
         return shift, likeness, mean, contrast, ceiling
 
     rows = workers.map(inspect, range(len(frames)), "Surveying")
@@ -257,18 +260,25 @@ def _statistics(frame: Array) -> tuple[float, float, float]:
     bottom = float(values.min())
     if top == bottom:
         return top, 0.0, np.inf
-    contrast = float((values / (top - bottom)).std()) * (top - bottom)
-    ceiling = top if _is_clipped(values, top) else np.inf
-    return float(values.mean(dtype=np.float64)), contrast, ceiling
+    runs = [values[run] for run in strips_of((values.size, 1))]
+    mean, span = float(values.mean(dtype=np.float64)), top - bottom
+    # Scaled by their span, the departures have squares that neither overflow nor vanish.
+    squares = sum(float(np.square((run - mean) / span).sum()) for run in runs)
+    contrast = float(np.sqrt(squares / values.size)) * span
+    return mean, contrast, top if _is_clipped(runs, top) else np.inf
 
 
-def _is_clipped(values: Array, top: float) -> bool:
+def _is_clipped(runs: list[Array], top: float) -> bool:
     """Tell whether pixels pile up at the top value, where a natural histogram thins out."""
-    piled = np.count_nonzero(values == top)
-    if not _LEAST_PILE <= piled < values.size / 2:
+
+    def count(value: float) -> int:
+        return sum(int(np.count_nonzero(run == value)) for run in runs)
+
+    piled = count(top)
+    if not _LEAST_PILE <= piled < sum(map(len, runs)) / 2:
         return False
-    below = values[values < top]
-    return bool(piled > _PILE_RATIO * np.count_nonzero(below == below.max()))
+    second = max(np.where(run < top, run, -np.inf).max() for run in runs)
+    return piled > _PILE_RATIO * count(second)
 
 
 def _is_uneven(surveyed: Survey) -> Array:
