@@ -66,9 +66,9 @@ def summed(spectrum, spectra, weights):
 @pytest.mark.parametrize("size", [15, 16])
 def test_the_sums_are_those_of_the_triple_product(size):
     rng, spectrum = np.random.default_rng(0), PatchSpectrum(size, 0.5)
-    strip, weights = rng.normal(size=(size + 5, 3, size + 4)).astype("f4"), np.array([1, 0.5, 2])
+    strip, weights = rng.normal(size=(3, size + 4, size + 5)).astype("f4"), np.array([1, 0.5, 2])
     sums = summed(spectrum, spectrum.of_strip(strip, 3, np.array([0, 5]))[1], weights)
-    images = strip[5:, :, 3:-1].swapaxes(0, 1)
+    images = strip[:, 3:-1, 5:]
     whole = np.fft.fft2(images * np.outer(spectrum.window, spectrum.window)) * 2 / size
     u = spectrum.lags[:, spectrum.order]
 
@@ -76,10 +76,13 @@ def test_the_sums_are_those_of_the_triple_product(size):
         return whole[:, lags[0] % size, lags[1] % size]
 
     assert_allclose(sums.power[0, spectrum.order], weights @ abs(at(u)) ** 2, rtol=1e-4)
-    for offset, (real, imaginary) in zip(spectrum.offsets, sums.bispectrum[0], strict=True):
+    elements = zip(spectrum.offsets, spectrum.has_neighbor, sums.bispectrum[0], strict=True)
+    for offset, has_neighbor, (real, imaginary) in elements:
         v = spectrum.lags[:, [spectrum.center + offset]]
         expected = weights @ (at(u) * at(v) / abs(at(v)) * at(u + v).conj())
-        assert_allclose((real + 1j * imaginary)[spectrum.order], expected, atol=1e-4)
+        held = has_neighbor[spectrum.order]
+        assert (np.hypot(*(u + v))[~held] > np.hypot(*u).max()).all()
+        assert_allclose((real + 1j * imaginary)[spectrum.order][held], expected[held], atol=1e-4)
 
 
 def test_a_burst_gives_the_same_image_however_many_frames_are_in_hand(monkeypatch):

@@ -25,6 +25,7 @@ from solarrestore._registration.resample import interpolate, taps
 from solarrestore._simd import dispatch
 from solarrestore._simd.lanes import LANES
 from solarrestore._simd.products import _product
+from solarrestore._speckle.spectrum import strip_spectra
 from solarrestore._speckle.sums import triple_sums
 from solarrestore.exceptions import SolarRestoreWarning
 
@@ -108,6 +109,13 @@ def for_interpolate(rng):
     return image, (8, 9, binning), moves, taps(image.dtype, binning)
 
 
+def for_strip_spectra(rng):
+    frames, size, cycles = rng.integers(1, 20), rng.integers(3, 20), rng.integers(2, 9)
+    waves = complex_(rng, size, cycles)
+    images, lefts = real(rng, frames, size + 3, size + 11), rng.integers(0, 12, 3)
+    return images, 2, lefts, waves + waves[::-1].conj(), int(rng.integers(cycles))
+
+
 def for_triple_sums(rng):
     frames, count = rng.integers(1, 20), rng.integers(1, 70)
     return complex_(rng, 2, frames, count), complex_(rng, 2, 5, frames), rng.integers(0, count, 5)
@@ -122,6 +130,7 @@ TWINS = {
     phase_gradient: ("propagation", for_phase_gradient),
     leapfrog: ("dynamics", for_leapfrog),
     interpolate: ("resample", for_interpolate),
+    strip_spectra: ("patch_spectra", for_strip_spectra),
     triple_sums: ("bispectrum", for_triple_sums),
 }
 each_twin = pytest.mark.parametrize("function", TWINS, ids=lambda function: function.__name__)

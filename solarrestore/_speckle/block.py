@@ -35,14 +35,14 @@ _COVERAGE_POWER = 4
 
 @dataclass(frozen=True)
 class PatchData:
-    """The sums of a column of patches for each half of the burst, and all frames' ``aligned`` sum.
+    """The sums of a row of patches for each half of the burst, and all frames' ``aligned`` sum.
 
     ``noise`` is the variance at each pixel, and ``seen`` the share of a patch that any frame saw.
-    ``left`` counts from the block's first column. The patches are taken together, because Python
+    ``top`` counts from the block's first row. The patches are taken together, because Python
     holds its lock for every call.
     """
 
-    left: int
+    top: int
     halves: tuple[Sums, Sums]
     aligned: Array
     noise: Array
@@ -87,7 +87,7 @@ class Block:
             * np.float32(2 / size)
             for at in (self._tops, self._lefts)
         )
-        self._whole = np.outer(self._across.sum(axis=1), self._down.sum(axis=1))
+        self._whole = np.outer(self._down.sum(axis=1), self._across.sum(axis=1))
         self.total, self.count = np.zeros((2, 2, *window_shape(self.window)), np.float32)
         # The number of frames whose noise was read, its sum, and the sum of its squares.
         self._noise = np.zeros((3, *self._whitened.shape), np.float32)
@@ -99,20 +99,18 @@ class Block:
         return np.pad(image, [(a.start - b.start, b.stop - a.stop) for a, b in pairs], "symmetric")
 
     def _shares(self, seen: Array) -> Array:
-        """Return the share that some pixels make of each patch's window, by (column, row)."""
+        """Return the share that some pixels make of each patch's window, by (row, column)."""
         if seen.all():
             return self._whole
-        return self._across @ (self._down @ self._mirrored(seen)[self._inner].astype(np.float32)).T
+        return self._down @ self._mirrored(seen)[self._inner].astype(np.float32) @ self._across.T
 
     def _filtered(self, spectrum: Array, gain: Array) -> Array:
         """Return the part of a filtered image that the patches cover."""
         rows = fft.ifft(spectrum * gain, axis=0, overwrite_x=True)[self._inner[0]]
         return fft.irfft(rows, window_shape(self._outer)[1])[:, self._inner[1]]
 
-    def _read(self, frames: AlignedFrames, batch: Array) -> tuple[Array, Array]:
-        """Return whitened frames as (row, frame, column), and their shares of each patch."""
-        rows, columns = self._whitened.shape
-        white = np.empty((rows, len(batch), columns), np.float32)
+    def _read(self, frames: AlignedFrames, batch: Array, white: Array) -> Array:
+        """Fill ``white`` with whitened frames, and return their shares of each patch."""
         shares = np.empty((*self._whole.shape, len(batch)), np.float32)
         with_noise, (whitening, band) = spread_sample(len(frames), _NOISE_FRAMES), self._filters
         for place, index in enumerate(batch.tolist()):
@@ -120,30 +118,32 @@ class Block:
             seen = _add_departure(departure, self._reference, self.total[half], self.count[half])
             shares[..., place] = self._shares(seen)
             spectrum = fft.rfft2(self._mirrored(departure))
-            np.add(self._filtered(spectrum, whitening), self._whitened, out=white[:, place])
+            np.add(self._filtered(spectrum, whitening), self._whitened, out=white[place])
             if index in with_noise:
                 noise = self._filtered(spectrum, band)
                 self._noise[0] += self._mirrored(seen)[self._inner]
                 self._noise[1] += noise
                 self._noise[2] += noise**2
-        return white, shares
+        return shares
 
     def patches(self, frames: AlignedFrames) -> Iterator[PatchData]:
         """Sum all frames.
 
         ``total`` and ``count`` then give the early and the late half's departure in ``window``.
         """
-        spectrum, tops = self._plan.spectrum, self._tops
+        spectrum, lefts = self._plan.spectrum, self._lefts
         size, order = spectrum.size, spectrum.order
         weight = np.zeros(len(spectrum.radius))
         weight[order] = alignment_weight(spectrum.radius[order], self._plan.seeing_limit)
-        whitened = np.ascontiguousarray(self._whitened[:, None])
+        whitened = np.ascontiguousarray(self._whitened[None])
         sums: dict[tuple[int, int], Sums] = {}
-        aligned = np.zeros((len(self._lefts), len(tops), len(spectrum.radius)), np.complex64)
+        aligned = np.zeros((len(self._tops), len(lefts), len(spectrum.radius)), np.complex64)
         batches = list(_batches(len(frames)))
+        room = np.empty((max(len(batch) for _, batch in batches), *whitened[0].shape), np.float32)
 
         for number, (half, batch) in enumerate(batches, 1):
-            white, seen = self._read(frames, batch)
+            white = room[: len(batch)]
+            seen = self._read(frames, batch, white)
             weights = seen**_COVERAGE_POWER + np.float32(1e-12)
             leftover = frames.leftover_shifts[batch]
             ramps = None
@@ -153,24 +153,21 @@ class Block:
             if is_last:
                 variances = sliding_window_view(self._variance(), (size, size))
                 anywhere = self._shares(self.count.sum(axis=0) > 0)
-            for column, left in enumerate(self._lefts.tolist()):
-                spectra, references = (spectrum.of_strip(x, left, tops) for x in (white, whitened))
+            for row, top in enumerate(self._tops.tolist()):
+                spectra, references = (spectrum.of_strip(x, top, lefts) for x in (white, whitened))
                 if ramps is not None:
                     spectra *= ramps
-                at, more = (column, half), Sums.of(spectrum, spectra, weights[column], seen[column])
+                at, more = (row, half), Sums.of(spectrum, spectra, weights[row], seen[row])
                 sums[at] = sums[at] + more if at in sums else more
-                _add_aligned(
-                    spectra, weights[column], references, weight, spectrum.lags, aligned[column]
-                )
-                if is_last:  # handing on a column at once frees its sums
+                _add_aligned(spectra, weights[row], references, weight, spectrum.lags, aligned[row])
+                if is_last:  # handing on a row at once frees its sums
                     yield PatchData(
-                        left,
-                        (sums.pop((column, 0)), sums.pop((column, 1))),
-                        aligned[column].take(order, axis=1),
-                        variances[tops, left],
-                        anywhere[column],
+                        top,
+                        (sums.pop((row, 0)), sums.pop((row, 1))),
+                        aligned[row].take(order, axis=1),
+                        variances[top, lefts],
+                        anywhere[row],
                     )
-            del white  # or the next batch would be read beside this one
 
     def _variance(self) -> Array:
         """Return the noise's variance at each pixel."""

@@ -55,7 +55,7 @@ def reconstruct(frames: AlignedFrames, plan: SpecklePlan, workers: Workers) -> R
     reference = _rough_mean(frames, workers)
     blocks = _blocks(plan, len(frames))
     totals, powers = _solved(frames, plan, reference, blocks, workers)
-    corners = np.concatenate([np.dstack(np.meshgrid(*starts)).reshape(-1, 2) for starts in blocks])
+    corners = np.concatenate([list(product(*starts)) for starts in blocks])
     parts, mean, stack = _averaged(totals, reference, frames, workers)
     del totals, reference  # on a large field they take half a gigabyte
 
@@ -82,7 +82,7 @@ def _solved(
     blocks: list[tuple[Array, Array]],
     workers: Workers,
 ) -> tuple[Array, RingPowers]:
-    """Return seven sums over the field, and the patches' powers, column by column in each block.
+    """Return seven sums over the field, and the patches' powers, row by row in each block.
 
     The first three are those of `_blend`. Then come each half's departures, and their counts.
     """
@@ -92,12 +92,12 @@ def _solved(
     taper = np.outer(plan.spectrum.window, plan.spectrum.window)
 
     def solve(starts: tuple[Array, Array]) -> tuple[Window, Array, RingPowers]:
-        block, tops, powers = Block(plan, *starts, reference, whitened), starts[0], []
+        block, lefts, powers = Block(plan, *starts, reference, whitened), starts[1], []
         blended = np.zeros((3, *window_shape(block.covered)), np.float32)
         for patches in block.patches(frames):
-            images, in_column = solver(patches)
-            _blend(images, taper, tops - tops[0], patches.left, blended)
-            powers.append(in_column)
+            images, in_row = solver(patches)
+            _blend(images, taper, patches.top, lefts - lefts[0], blended)
+            powers.append(in_row)
         inside = clipped(block.covered, plan.shape)
         sums = np.zeros((7, *window_shape(block.window)), np.float32)
         sums[:3, *relative(inside, block.window)] = _mirrored_inward(
@@ -132,10 +132,10 @@ def _averaged(
 
 
 @kernel
-def _blend(images: Array, taper: Array, tops: Array, left: int, sums: Array) -> None:
-    """Add the two images of each patch in a column to the sums, and their weight to the third."""
+def _blend(images: Array, taper: Array, top: int, lefts: Array, sums: Array) -> None:
+    """Add the two images of each patch in a row to the sums, and their weight to the third."""
     size = len(taper)
-    for patch, top in enumerate(tops):
+    for patch, left in enumerate(lefts):
         for y in range(size):
             lacking, difference = sums[0, top + y, left:], sums[1, top + y, left:]
             weight = sums[2, top + y, left:]

@@ -32,21 +32,27 @@ def object_phases(
     size = np.minimum(np.abs(coherence) ** 2, _MOST_COHERENCE)
     anchors = coherence * (_ANCHOR * np.sqrt(size) / (1 - size))
     elements = sums.bispectrum, sums.phasors, total, 1 / rms, np.sqrt(noise) / rms, overlaps
-    layout = spectrum.offsets, spectrum.order, spectrum.mirrors
-    return _each_patch(elements, anchors, layout, sweeps)
+    layout = spectrum.offsets, spectrum.has_neighbor, spectrum.order, spectrum.mirrors
+    # Zeros on either side stand for the neighbours that lie beyond the spectrum.
+    length = len(spectrum.radius) + 2 * spectrum.offsets.max()
+    links = np.zeros((len(spectrum.offsets), 2, length), np.float32)
+    return _each_patch(elements, anchors, layout, sweeps, links)
 
 
 @kernel
 def _each_patch(
-    elements: tuple[Array, ...], anchors: Array, layout: tuple[Array, ...], sweeps: int
+    elements: tuple[Array, ...],
+    anchors: Array,
+    layout: tuple[Array, ...],
+    sweeps: int,
+    links: Array,
 ) -> Array:
     bispectrum, phasors, total, scale, noise, overlaps = elements
-    offsets, order, mirrors = layout
+    offsets, has_neighbor, order, mirrors = layout
     found = np.empty((len(anchors), len(order)), np.complex64)
     for i in range(len(found)):
-        links = _links(
-            bispectrum[i], phasors[i], total[i, 0], offsets, scale[i], noise[i], overlaps[i]
-        )
+        sums = bispectrum[i], phasors[i], total[i, 0]
+        _set_links(sums, offsets, has_neighbor, scale[i], noise[i], overlaps[i], links)
         solved = _solve(links, anchors[i], offsets, order, mirrors, sweeps)
         for k, u in enumerate(order):
             found[i, k] = solved[u]
@@ -54,25 +60,27 @@ def _each_patch(
 
 
 @kernel
-def _links(
-    bispectrum: Array,
-    phasors: Array,
-    total: np.float32,
+def _set_links(
+    sums: tuple[Array, Array, np.float32],
     offsets: Array,
+    has_neighbor: Array,
     scale: Array,
     noise: Array,
     overlaps: Array,
-) -> Array:
-    """Return each element without its noise bias and phi(v), as large as its phase is sure.
+    links: Array,
+) -> None:
+    """Set each element without its noise bias and phi(v), as large as its phase is sure.
 
     An element of coherence c has the signal to noise c**2 / (1 - c**2), in power.
     """
-    links, one = np.zeros_like(bispectrum), np.float32(1)
+    bispectrum, phasors, total = sums
+    margin, one = (links.shape[2] - len(scale)) // 2, np.float32(1)
     for v in range(len(offsets)):
         offset, size = offsets[v], abs(phasors[v]) + 1e-30
         turn = np.complex64(phasors[v].conjugate() / (size * total))
         bias = np.complex64(overlaps[v] * (size / total))
-        x, y, link_x, link_y = bispectrum[v, 0], bispectrum[v, 1], links[v, 0], links[v, 1]
+        x, y, is_held = bispectrum[v, 0], bispectrum[v, 1], has_neighbor[v]
+        link_x, link_y = links[v, 0, margin:], links[v, 1, margin:]
         far_scale, far_noise = scale[offset:], noise[offset:]
         for u in range(len(far_scale)):
             both, shared = scale[u] * far_scale[u], noise[u] * far_noise[u]
@@ -80,8 +88,8 @@ def _links(
             b = (x[u] * turn.imag + y[u] * turn.real) * both - shared * bias.imag
             square = a * a + b * b
             weight = np.sqrt(square) / max(one - square, np.float32(1 - _MOST_COHERENCE))
+            weight = weight if is_held[u] else np.float32(0)
             link_x[u], link_y[u] = a * weight, b * weight
-    return links
 
 
 @kernel
@@ -93,23 +101,23 @@ def _solve(
     In the first sweep the outer neighbours are still zero, so it is the classical recursion. Each
     later one lowers the weighted sum of squares of the phasors' misfits.
     """
-    phasors = np.zeros(len(anchors), np.complex64)
+    phasors, margin = np.zeros(links.shape[2], np.complex64), (links.shape[2] - len(anchors)) // 2
     for _ in range(1 + sweeps):
         for u in order:
-            x, y = anchors[u].real, anchors[u].imag
+            x, y, at = anchors[u].real, anchors[u].imag, margin + u
             for v in range(len(offsets)):
                 # Unsigned indices spare each look-up the test for a negative one.
                 here, outer, inner = (
-                    np.uint64(u),
-                    np.uint64(u + offsets[v]),
-                    np.uint64(u - offsets[v]),
+                    np.uint64(at),
+                    np.uint64(at + offsets[v]),
+                    np.uint64(at - offsets[v]),
                 )
                 above, below = phasors[outer], phasors[inner]
                 a, b = links[v, 0, here], links[v, 1, here]
                 c, d = links[v, 0, inner], links[v, 1, inner]
                 x += (a * above.real - b * above.imag) + (c * below.real + d * below.imag)
                 y += (a * above.imag + b * above.real) + (c * below.imag - d * below.real)
-            phasors[u] = complex(x, y) / (np.sqrt(x * x + y * y) + 1e-30)
+            phasors[at] = complex(x, y) / (np.sqrt(x * x + y * y) + 1e-30)
             if mirrors[u] >= 0:
-                phasors[mirrors[u]] = phasors[u].conjugate()
-    return phasors
+                phasors[margin + mirrors[u]] = phasors[at].conjugate()
+    return phasors[margin:]

@@ -5,8 +5,7 @@ With the window w, and pixels p counted from the middle of a patch of n pixels a
     I(u) = 2 / n sum_p w(p) image(p) exp(-2 pi i u . p / n).
 
 Patches are so small, and so few u are wanted, that products with a matrix of waves are faster than
-a fast transform. The window is symmetric, so an image's even part needs only the cosines and its
-odd part only the sines, which halves that work.
+a fast transform.
 """
 
 import numpy as np
@@ -14,8 +13,8 @@ from scipy import fft
 
 from solarrestore._kernels.fourier import Rings
 from solarrestore._kernels.frames import Array
-from solarrestore._kernels.jit import kernel
 from solarrestore._kernels.tiling import taper
+from solarrestore._simd import accelerated, array_library
 
 # The bispectrum's second frequency v reaches so many samples. Three leave a few percent more
 # error, and six gain nothing: a patch is so large that v then passes the seeing limit.
@@ -23,37 +22,38 @@ OFFSET_RADIUS = 4
 
 
 class PatchSpectrum:
-    """Half of the spectrum of square patches, up to ``reach`` cycles a pixel and a border beyond.
+    """Half of the spectrum of square patches up to ``reach`` cycles a pixel, and a border.
+
+    The border lies in the other half, and holds the neighbours of the frequencies near the axis.
 
     In the flat run, adding a frequency is adding a constant to the index, so the loops over it
     vectorise. ``offsets`` are those constants for half of the v, and ``center`` is frequency zero.
+    ``has_neighbor`` tells for each v and u whether u + v is held. If not, that sum misleads.
     ``order`` lists the frequencies within reach by their size, and ``mirrors`` gives the index of
     each one's negative, or -1 if that is not held. ``pixels`` holds the p along an axis.
     """
 
     def __init__(self, size: int, reach: float) -> None:
         self.size, self.reach, border = size, reach, OFFSET_RADIUS
-        extent = min(int(reach * size), (size - 1) // 2) + border
+        farthest = min(int(reach * size), (size - 1) // 2)
+        self._extent = extent = max(farthest, border)
         rows, columns = np.mgrid[-extent : extent + 1, -border : extent + 1].reshape(2, -1)
         width = extent + border + 1
         self.lags, self.center = np.array([rows, columns]), extent * width + border
         distance, index = np.hypot(rows, columns), np.arange(rows.size)
         self.radius = distance / size
         self.offsets = index[(distance <= border) & (index > self.center)] - self.center
+        down, across = self.lags[:, None] + self.lags[:, self.center + self.offsets, None]
+        self.has_neighbor = (down <= extent) & (across >= -border) & (across <= extent)
         self.mirrors = np.where(columns <= border, self.center - rows * width - columns, -1)
         half = (columns > 0) | ((columns == 0) & (rows > 0))
-        within = np.flatnonzero(half & (distance <= extent - border))
+        within = np.flatnonzero(half & (distance <= farthest))
         self.order = within[np.argsort(distance[within], kind="stable")]
         self.rings = Rings(self.radius[self.order], 1 / size, np.ones(1))
         # The root of a Hann window is applied before and after, which leaks least for its width.
         self.window = np.sqrt(taper(size, size / 2))
 
         self.pixels = np.arange(size) - (size - 1) / 2
-        first = self.pixels <= 0
-        angles = 2 * np.pi / size * np.outer(self.pixels[first], np.arange(extent + 1))
-        # A pixel in the very middle is its own mirror image, so folding counts it twice.
-        weights = self.window[first] * np.where(self.pixels[first], 1, 0.5) * np.sqrt(2 / size)
-        self._waves = (np.array([np.cos(angles), np.sin(angles)]) * weights[:, None]).astype("f4")
         rows, columns = self.lags[:, self.order]
         turns = (rows + columns) * self.pixels[0] / size
         self._to_corner = (np.exp(2j * np.pi * turns) * size / 2).astype(np.complex64)
@@ -63,14 +63,14 @@ class PatchSpectrum:
         self._sources[rows, columns] = np.arange(len(rows))
         self._sources[-rows[self._on_axis], 0] = len(rows) + np.arange(len(self._on_axis))
 
-    def of_strip(self, images: Array, left: int, tops: Array) -> Array:
-        """Transform a column of patches, keeping white noise's variance. The ``tops`` must rise.
+    def of_strip(self, images: Array, top: int, lefts: Array) -> Array:
+        """Transform a row of patches of some images into (patch, image, frequency).
 
-        ``images`` is (row, image, column), and the result is (patch, image, frequency).
+        White noise keeps its variance.
         """
-        spectra = np.empty((len(tops), images.shape[1], len(self.radius)), np.complex64)
-        _transform(images, left, tops, self.size, self._waves, spectra)
-        return spectra
+        angles = 2 * np.pi / self.size * np.outer(self.pixels, np.arange(self._extent + 1))
+        waves = np.exp(-1j * angles) * self.window[:, None] * np.sqrt(2 / self.size)
+        return strip_spectra(images, top, lefts, waves.astype(np.complex64), OFFSET_RADIUS)
 
     def ring_means(self, values: Array) -> Array:
         """Return the mean on each ring of values whose last axis follows ``order``."""
@@ -85,71 +85,18 @@ class PatchSpectrum:
         return fft.irfft2(half_planes, (self.size, self.size))
 
 
-@kernel
-def _transform(images: Array, left: int, tops: Array, size: int, waves: Array, out: Array) -> None:
-    (rows, count, _), cycles = images.shape, waves.shape[2]
-    halfway, done = np.empty((2, rows * count, cycles), np.float32), 0
-    parts = np.empty((2, cycles, 2 * count * cycles), np.float32)
-    for patch, top in enumerate(tops):
-        # Patches overlap, so most of their rows have been transformed already.
-        end = top + size
-        folded = _folded_across(images[done:end], left, size)
-        for parity in range(2):
-            np.dot(folded[parity], waves[parity], halfway[parity][done * count : end * count])
-        done = end
-        folded = _folded_down(halfway.reshape(2, rows, -1), top, size)
-        for parity in range(2):
-            np.dot(waves[parity].T, folded[parity], parts[parity])
-        _join(parts.reshape(2, cycles, 2, -1), out[patch].reshape(count, 2 * cycles - 1, -1))
+@accelerated("patch_spectra")
+def strip_spectra(images: Array, top: int, lefts: Array, waves: Array, border: int) -> Array:
+    """Return I(u) for the patches that begin at ``top`` and the ``lefts``, as (patch, image, u).
 
-
-@kernel
-def _folded_across(images: Array, left: int, size: int) -> Array:
-    """Return the even and the odd part of the ``size`` pixels from ``left`` on, in every row."""
-    lines = images.reshape(-1, images.shape[2])
-    parts = np.empty((2, len(lines), (size + 1) // 2), np.float32)
-    for y in range(len(lines)):
-        for x in range(parts.shape[2]):
-            here, opposite = lines[y, np.uint64(left + x)], lines[y, np.uint64(left + size - 1 - x)]
-            parts[0, y, x], parts[1, y, x] = here + opposite, here - opposite
-    return parts
-
-
-@kernel
-def _folded_down(halfway: Array, top: int, size: int) -> Array:
-    """Return the even and the odd part of ``size`` rows, with both planes side by side."""
-    length = halfway.shape[2]
-    parts = np.empty((2, (size + 1) // 2, 2, length), np.float32)
-    for y in range(parts.shape[1]):
-        for plane in range(2):
-            here, opposite = halfway[plane, top + y], halfway[plane, top + size - 1 - y]
-            even, odd = parts[0, y, plane], parts[1, y, plane]
-            for x in range(length):
-                even[x], odd[x] = here[x] + opposite[x], here[x] - opposite[x]
-    return parts.reshape(2, parts.shape[1], -1)
-
-
-@kernel
-def _join(parts: Array, spectra: Array) -> None:
-    """Fill spectra of the shape (image, row, column) from the sums under the waves.
-
-    ``parts`` is (cosine or sine down, row, cosine or sine across, image and column), for rows and
-    columns from zero upward.
+    ``waves`` holds one axis's factor by (pixel, frequency from zero upward). Mirroring the pixels
+    must conjugate it. The u take all negative rows too, but only a ``border`` of negative columns.
     """
-    cycles, length, border = parts.shape[1], parts.shape[3], OFFSET_RADIUS
-    waves = np.empty((2, length), np.complex64)
-    for row in range(cycles):
-        for k in range(length):
-            cosines, sines = parts[0, row, 0, k], parts[1, row, 1, k]
-            across, down = parts[0, row, 1, k], parts[1, row, 0, k]
-            waves[0, k] = complex(cosines - sines, -across - down)
-            waves[1, k] = complex(cosines + sines, down - across)
-        for image in range(len(spectra)):
-            first = image * cycles
-            for side in range(2):
-                line = np.uint64(cycles - 1 + (-row if side else row))
-                for k in range(border):
-                    opposite = waves[1 - side, np.uint64(first + border - k)]
-                    spectra[image, line, k] = opposite.conjugate()
-                for k in range(cycles):
-                    spectra[image, line, np.uint64(border + k)] = waves[side, np.uint64(first + k)]
+    xp, size = array_library(images), waves.shape[0]
+    negative = xp.conj(xp.flip(waves[:, 1:], axis=1))
+    down = xp.concat([negative, waves], axis=1)
+    across = down[:, negative.shape[1] - border :]
+    strip = down.T @ xp.astype(images[:, top : top + size, :], waves.dtype)
+    starts = [int(lefts[patch]) for patch in range(lefts.shape[0])]
+    spectra = xp.stack([strip[..., left : left + size] @ across for left in starts])
+    return xp.reshape(spectra, (len(starts), images.shape[0], -1))
