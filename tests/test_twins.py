@@ -25,6 +25,7 @@ from solarrestore._registration.resample import interpolate, taps
 from solarrestore._simd import dispatch
 from solarrestore._simd.lanes import LANES
 from solarrestore._simd.products import _product
+from solarrestore._speckle.phases import linked_phasors
 from solarrestore._speckle.spectrum import strip_spectra
 from solarrestore._speckle.sums import triple_sums
 from solarrestore.exceptions import SolarRestoreWarning
@@ -116,6 +117,13 @@ def for_strip_spectra(rng):
     return images, 2, lefts, waves + waves[::-1].conj(), int(rng.integers(cycles))
 
 
+def for_linked_phasors(rng):
+    patches, count = rng.integers(1, 12), rng.integers(4, 20)
+    links, anchors = real(rng, patches, 3, 2, count) / 9, 3 + complex_(rng, patches, count)
+    order, mirrors = rng.permutation(count)[:-1], rng.integers(-1, 3, count)
+    return links, anchors, rng.integers(1, count, 3), order, mirrors, int(rng.integers(3))
+
+
 def for_triple_sums(rng):
     frames, count = rng.integers(1, 20), rng.integers(1, 70)
     return complex_(rng, 2, frames, count), complex_(rng, 2, 5, frames), rng.integers(0, count, 5)
@@ -131,6 +139,7 @@ TWINS = {
     leapfrog: ("dynamics", for_leapfrog),
     interpolate: ("resample", for_interpolate),
     strip_spectra: ("patch_spectra", for_strip_spectra),
+    linked_phasors: ("phases", for_linked_phasors),
     triple_sums: ("bispectrum", for_triple_sums),
 }
 each_twin = pytest.mark.parametrize("function", TWINS, ids=lambda function: function.__name__)

@@ -9,6 +9,7 @@ import numpy as np
 
 from solarrestore._kernels.frames import Array
 from solarrestore._kernels.jit import kernel
+from solarrestore._simd import accelerated, array_library
 from solarrestore._speckle.spectrum import PatchSpectrum
 from solarrestore._speckle.sums import Sums
 
@@ -31,93 +32,63 @@ def object_phases(
     coherence = sums.mean / (total * rms)
     size = np.minimum(np.abs(coherence) ** 2, _MOST_COHERENCE)
     anchors = coherence * (_ANCHOR * np.sqrt(size) / (1 - size))
+    links = np.zeros_like(sums.bispectrum)
     elements = sums.bispectrum, sums.phasors, total, 1 / rms, np.sqrt(noise) / rms, overlaps
-    layout = spectrum.offsets, spectrum.has_neighbor, spectrum.order, spectrum.mirrors
-    # Zeros on either side stand for the neighbours that lie beyond the spectrum.
-    length = len(spectrum.radius) + 2 * spectrum.offsets.max()
-    links = np.zeros((len(spectrum.offsets), 2, length), np.float32)
-    return _each_patch(elements, anchors, layout, sweeps, links)
-
-
-@kernel
-def _each_patch(
-    elements: tuple[Array, ...],
-    anchors: Array,
-    layout: tuple[Array, ...],
-    sweeps: int,
-    links: Array,
-) -> Array:
-    bispectrum, phasors, total, scale, noise, overlaps = elements
-    offsets, has_neighbor, order, mirrors = layout
-    found = np.empty((len(anchors), len(order)), np.complex64)
-    for i in range(len(found)):
-        sums = bispectrum[i], phasors[i], total[i, 0]
-        _set_links(sums, offsets, has_neighbor, scale[i], noise[i], overlaps[i], links)
-        solved = _solve(links, anchors[i], offsets, order, mirrors, sweeps)
-        for k, u in enumerate(order):
-            found[i, k] = solved[u]
-    return found
+    _set_links(elements, spectrum.offsets, spectrum.has_neighbor, links)
+    layout = spectrum.offsets, spectrum.order, spectrum.mirrors
+    return linked_phasors(links, anchors, *layout, sweeps).take(spectrum.order, axis=1)
 
 
 @kernel
 def _set_links(
-    sums: tuple[Array, Array, np.float32],
-    offsets: Array,
-    has_neighbor: Array,
-    scale: Array,
-    noise: Array,
-    overlaps: Array,
-    links: Array,
+    elements: tuple[Array, ...], offsets: Array, has_neighbor: Array, links: Array
 ) -> None:
     """Set each element without its noise bias and phi(v), as large as its phase is sure.
 
     An element of coherence c has the signal to noise c**2 / (1 - c**2), in power.
     """
-    bispectrum, phasors, total = sums
-    margin, one = (links.shape[2] - len(scale)) // 2, np.float32(1)
-    for v in range(len(offsets)):
-        offset, size = offsets[v], abs(phasors[v]) + 1e-30
-        turn = np.complex64(phasors[v].conjugate() / (size * total))
-        bias = np.complex64(overlaps[v] * (size / total))
-        x, y, is_held = bispectrum[v, 0], bispectrum[v, 1], has_neighbor[v]
-        link_x, link_y = links[v, 0, margin:], links[v, 1, margin:]
-        far_scale, far_noise = scale[offset:], noise[offset:]
-        for u in range(len(far_scale)):
-            both, shared = scale[u] * far_scale[u], noise[u] * far_noise[u]
-            a = (x[u] * turn.real - y[u] * turn.imag) * both - shared * bias.real
-            b = (x[u] * turn.imag + y[u] * turn.real) * both - shared * bias.imag
-            square = a * a + b * b
-            weight = np.sqrt(square) / max(one - square, np.float32(1 - _MOST_COHERENCE))
-            weight = weight if is_held[u] else np.float32(0)
-            link_x[u], link_y[u] = a * weight, b * weight
+    bispectrum, phasors, totals, scales, noises, overlaps = elements
+    one = np.float32(1)
+    for patch in range(len(links)):
+        total, scale, noise = totals[patch, 0], scales[patch], noises[patch]
+        for v in range(len(offsets)):
+            offset, size = offsets[v], abs(phasors[patch, v]) + 1e-30
+            turn = np.complex64(phasors[patch, v].conjugate() / (size * total))
+            bias = np.complex64(overlaps[patch, v] * (size / total))
+            x, y = bispectrum[patch, v, 0], bispectrum[patch, v, 1]
+            link_x, link_y = links[patch, v, 0], links[patch, v, 1]
+            far_scale, far_noise, is_held = scale[offset:], noise[offset:], has_neighbor[v]
+            for u in range(len(far_scale)):
+                both, shared = scale[u] * far_scale[u], noise[u] * far_noise[u]
+                a = (x[u] * turn.real - y[u] * turn.imag) * both - shared * bias.real
+                b = (x[u] * turn.imag + y[u] * turn.real) * both - shared * bias.imag
+                square = a * a + b * b
+                weight = np.sqrt(square) / max(one - square, np.float32(1 - _MOST_COHERENCE))
+                weight = weight if is_held[u] else np.float32(0)
+                link_x[u], link_y[u] = a * weight, b * weight
 
 
-@kernel
-def _solve(
+@accelerated("phases")
+def linked_phasors(
     links: Array, anchors: Array, offsets: Array, order: Array, mirrors: Array, sweeps: int
 ) -> Array:
-    """Give each frequency the weighted mean of the phases that its neighbours imply.
+    """Give each frequency in ``order`` the weighted mean of the phases that its neighbours imply.
 
+    ``links`` is (patch, v, real or imaginary, u), and the anchors and the result are (patch, u).
     In the first sweep the outer neighbours are still zero, so it is the classical recursion. Each
     later one lowers the weighted sum of squares of the phasors' misfits.
     """
-    phasors, margin = np.zeros(links.shape[2], np.complex64), (links.shape[2] - len(anchors)) // 2
-    for _ in range(1 + sweeps):
-        for u in order:
-            x, y, at = anchors[u].real, anchors[u].imag, margin + u
-            for v in range(len(offsets)):
-                # Unsigned indices spare each look-up the test for a negative one.
-                here, outer, inner = (
-                    np.uint64(at),
-                    np.uint64(at + offsets[v]),
-                    np.uint64(at - offsets[v]),
-                )
-                above, below = phasors[outer], phasors[inner]
-                a, b = links[v, 0, here], links[v, 1, here]
-                c, d = links[v, 0, inner], links[v, 1, inner]
-                x += (a * above.real - b * above.imag) + (c * below.real + d * below.imag)
-                y += (a * above.imag + b * above.real) + (c * below.imag - d * below.real)
-            phasors[at] = complex(x, y) / (np.sqrt(x * x + y * y) + 1e-30)
-            if mirrors[u] >= 0:
-                phasors[margin + mirrors[u]] = phasors[at].conjugate()
-    return phasors[margin:]
+    xp, count = array_library(links), anchors.shape[1]
+    flat = xp.reshape(links[:, :, 0, :] + 1j * links[:, :, 1, :], (links.shape[0], -1))
+    starts, phasors = count * xp.arange(offsets.shape[0]), xp.zeros_like(anchors)
+    for u in [int(order[k]) for k in range(order.shape[0])] * (1 + sweeps):
+        has_outer, has_inner = u + offsets < count, u - offsets >= 0
+        outer, inner = (u + offsets)[has_outer], (u - offsets)[has_inner]
+        inward = xp.take(flat, starts[has_outer] + u, axis=1)
+        outward = xp.conj(xp.take(flat, starts[has_inner] + inner, axis=1))
+        total = anchors[:, u] + xp.sum(inward * xp.take(phasors, outer, axis=1), axis=1)
+        total = total + xp.sum(outward * xp.take(phasors, inner, axis=1), axis=1)
+        phasors[:, u] = total / (xp.abs(total) + 1e-30)
+        if (mirror := int(mirrors[u])) >= 0:
+            phasors[:, mirror] = xp.conj(phasors[:, u])
+    return phasors
