@@ -206,8 +206,10 @@ class MotionMeter:
         """
         whitening = 1 / np.sqrt(scatter)
         error = self._image(residual * self._spread(whitening))
-        predicted = predicted * self._spread(used * whitening)
-        down, across = (self._image(predicted * (-1j * k)) for k in self._k)
+        # The columns beyond the last one in use are zero, and need no transform.
+        near = np.s_[:, : self._side * (np.nonzero(used)[1].max(initial=0) + 1)]
+        predicted = predicted[near] * self._spread(used * whitening)[near]
+        down, across = (self._image(predicted * (-1j * k[near])) for k in self._k)
         *sums, power = _cell_sums(error, down, across, seen, self._cell)
         noise = np.maximum(box_mean(power, 3), self._cell**2 / 2)
         sums = [total * (self._cell**2 / noise) for total in sums]
