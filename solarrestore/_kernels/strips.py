@@ -24,8 +24,8 @@ Gain = Callable[[Array], Array]
 def strips_of(shape: Sequence[int], multiple: int = _MULTIPLE) -> list[slice]:
     """Return the runs of rows of a field. All but the last hold a ``multiple`` of some rows."""
     rows, columns = shape
-    step = multiple * max(_PIXELS // (multiple * columns), 1)
-    return [slice(top, min(top + step, rows)) for top in range(0, rows, step)]
+    step = multiple * max(_PIXELS // (multiple * max(columns, 1)), 1)
+    return [slice(top, min(top + step, rows)) for top in range(0, max(rows, 1), step)]
 
 
 def for_strips(work: Callable[[slice], None], shape: Sequence[int], workers: Workers) -> None:

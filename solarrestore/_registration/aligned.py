@@ -219,15 +219,14 @@ class AlignedFrames:
 
         ``binning`` is 1 or 2.
         """
-        rows, columns = window_shape(window)
         # The pixels pass through a dozen steps, which are fastest while they stay in the cache.
-        strips = strips_of((rows, columns), _STRIP)
-        if len(strips) <= 1:
-            return self._read_strip(index, window, binning)
-        parts = (
-            moved((strip, slice(0, columns)), *(at.start for at in window)) for strip in strips
-        )
-        return np.concatenate([self._read_strip(index, part, binning) for part in parts])
+        (rows, columns), parts = window, []
+        for strip in strips_of(window_shape(window), _STRIP):
+            top, bottom = rows.start + strip.start, rows.start + strip.stop
+            part = self._read_strip(index, (slice(top, bottom), columns), binning)
+            # From an odd row, a binned strip may reach into the next one.
+            parts.append(part if bottom == rows.stop else part[: (bottom - top) // binning])
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def _read_strip(self, index: int, window: Window, binning: int) -> Array:
         source, registration = normalised(self.frames, self.registration), self.registration

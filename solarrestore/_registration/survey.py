@@ -277,7 +277,7 @@ def _is_clipped(runs: list[Array], top: float) -> bool:
     piled = count(top)
     if not _LEAST_PILE <= piled < sum(map(len, runs)) / 2:
         return False
-    second = max(np.where(run < top, run, -np.inf).max() for run in runs)
+    second = max(run.max(where=run < top, initial=-np.inf) for run in runs)
     return piled > _PILE_RATIO * count(second)
 
 
