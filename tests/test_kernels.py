@@ -60,6 +60,14 @@ def test_gaps(seed):
     assert np.isin(image, stack[0][seen]).all()
 
 
+def test_the_median_is_right_for_any_number_of_images():
+    rng = np.random.default_rng(0)
+    for count in [*range(1, 35), 100]:
+        stack = rng.normal(size=(count, 2, 300))
+        stack[1:][rng.random(stack[1:].shape) < 0.3] = np.nan
+        assert_allclose(median_image(stack), np.nanmedian(stack, axis=0))
+
+
 @pytest.mark.parametrize("frequency", [0.05, 0.15, 0.28])
 @pytest.mark.parametrize("binning", [1, 2])
 def test_resampling_keeps_a_wave(frequency, binning):

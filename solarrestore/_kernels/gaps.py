@@ -10,6 +10,7 @@ from solarrestore._kernels.jit import kernel
 from solarrestore._kernels.smoothing import box_mean
 
 _SEARCHED = 20  # looks for each pixel: measured as 0.7 to 1.1 of a distance transform's time
+_SORTED_AT_ONCE = 512  # pixels, of which a dozen images fit the fastest cache
 
 
 def filled(image: Array) -> Array:
@@ -108,7 +109,8 @@ def mean_image(images: Iterable[Array]) -> Array:
 
 def median_image(stack: Array) -> Array:
     """Return the median along the first axis, NaN only where all are."""
-    ordered = np.sort(stack, axis=0)
+    ordered = np.array(stack, np.result_type(stack, np.float32), order="C")
+    _sort_pixels(ordered.reshape(len(stack), ordered[0].size))
     median = (ordered[(len(stack) - 1) // 2] + ordered[len(stack) // 2]) / 2
     gaps = np.isnan(ordered[-1])
     partial = ordered[:, gaps]
@@ -116,6 +118,36 @@ def median_image(stack: Array) -> Array:
     middle = np.concatenate([np.maximum(count - 1, 0) // 2, count // 2])
     median[gaps] = np.take_along_axis(partial, middle, axis=0).mean(axis=0)
     return median
+
+
+@kernel
+def _sort_pixels(images: Array) -> None:
+    """Sort each pixel's values along the first axis, with NaN last.
+
+    This is Batcher's odd-even merge sort. It merges sorted runs of 1, 2, 4 and more values, each
+    time by comparing places that lie less and less far apart. All pixels take the same steps, so
+    the loop over them vectorises.
+    """
+    count, pixels = images.shape
+    for start in range(0, pixels, _SORTED_AT_ONCE):
+        end, run = start + _SORTED_AT_ONCE, 1
+        while run < count:
+            apart = run
+            while apart:
+                for first in range(count - apart):
+                    is_lower = (first - apart % run) % (2 * apart) < apart
+                    if is_lower and first // (2 * run) == (first + apart) // (2 * run):
+                        _put_in_order(images[first, start:end], images[first + apart, start:end])
+                apart //= 2
+            run *= 2
+
+
+@kernel
+def _put_in_order(lower: Array, upper: Array) -> None:
+    for x in range(len(lower)):
+        a, b = lower[x], upper[x]
+        is_reversed = (b < a) | (a != a)
+        lower[x], upper[x] = b if is_reversed else a, a if is_reversed else b
 
 
 def block_sums(image: Array, size: int) -> Array:
