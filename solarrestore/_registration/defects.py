@@ -150,10 +150,11 @@ def _spikes(image: Array) -> Array:
 def _mean_steps(image: Array) -> tuple[Array, Array]:
     """Return the two arrays of `_steps`, the first as the mean in each block."""
     means, excess = [], np.empty(image.shape, image.dtype)
-    mirrored = np.pad(np.arange(len(image)), 2, "reflect")
     for rows in strips_of(image.shape, _BLOCK):
-        strip = np.pad(image[mirrored[rows.start : rows.stop + 4]], ((0, 0), (2, 2)), "reflect")
-        steps, excess[rows] = _steps(strip)
+        # The steps reach two pixels, which are mirrored where the image ends.
+        above, below = min(rows.start, 2), min(len(image) - rows.stop, 2)
+        strip, lacking = image[rows.start - above : rows.stop + below], (2 - above, 2 - below)
+        steps, excess[rows] = _steps(np.pad(strip, (lacking, (2, 2)), "reflect"))
         means.append(block_means(steps, _BLOCK, least=0))
     return np.concatenate(means), excess
 
