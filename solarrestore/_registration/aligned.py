@@ -35,6 +35,7 @@ from solarrestore._kernels.frames import (
     window_shape,
 )
 from solarrestore._kernels.gaps import block_means, mean_image
+from solarrestore._kernels.strips import strips_of
 from solarrestore._kernels.threads import ONE_THREAD, Workers
 from solarrestore._kernels.tiling import blocks, interpolated
 from solarrestore._registration.resample import REACH, resample
@@ -42,6 +43,9 @@ from solarrestore._registration.transparency import Transparency
 
 CELL = 8
 """Pixels between the nodes of a distortion field."""
+# A large window is read in strips of at least so many rows. Each needs a margin for the taps and
+# the flow, which in thinner ones would cost more than the cache saves.
+_STRIP = 192
 _PART = 512  # pixels a side of the parts in which coverage is sought
 
 
@@ -109,7 +113,9 @@ class Registration:
         if not fields:
             return np.broadcast_to(shift, (2, *window_shape(window)))
         nodes = reduce(np.add, (flows[position] for flows in fields))
-        return interpolated(nodes, self.cell / binning, window) + shift
+        moves = interpolated(nodes, self.cell / binning, window)
+        moves += shift
+        return moves
 
 
 def warp(
@@ -213,6 +219,16 @@ class AlignedFrames:
 
         ``binning`` is 1 or 2.
         """
+        # The pixels pass through a dozen steps, which are fastest while they stay in the cache.
+        (rows, columns), parts = window, []
+        for strip in strips_of(window_shape(window), _STRIP):
+            top, bottom = rows.start + strip.start, rows.start + strip.stop
+            part = self._read_strip(index, (slice(top, bottom), columns), binning)
+            # From an odd row, a binned strip may reach into the next one.
+            parts.append(part if bottom == rows.stop else part[: (bottom - top) // binning])
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def _read_strip(self, index: int, window: Window, binning: int) -> Array:
         source, registration = normalised(self.frames, self.registration), self.registration
         if self.interpolate:
             moves = registration.displacement(index, window, binning)
