@@ -150,6 +150,13 @@ class TestDarkSky:
         assert mended[:50].std() == pytest.approx(limb[:50].std(), rel=0.08)
         assert mended.sum() == pytest.approx(limb.sum(), rel=1e-3)
 
+    def test_ringing_is_not_mended_by_blurring_the_disc(self, limb):
+        ringing = limb + 3 * (ndimage.gaussian_filter(limb, 2) - ndimage.gaussian_filter(limb, 3))
+        ringing[:60] = limb[:60]
+        ringing[:, 32:] = limb[:, 32:]  # no halo dips in one place only
+        mended = with_dark_sky(ringing, ndimage.gaussian_filter(limb, 4), 6, 0.02)
+        assert mended[:50].std() == pytest.approx(limb[:50].std(), rel=0.03)
+
     def test_a_corona_loses_less_than_the_error_of_the_halo(self, limb):
         corona = limb + 0.05 * np.exp(-np.abs(np.arange(128) - 60) / 15)[:, None]
         mended = with_dark_sky(corona, ndimage.gaussian_filter(corona, 3), 6, 0.02)

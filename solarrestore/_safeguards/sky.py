@@ -8,7 +8,8 @@ except for what rises above it. So the image O is replaced by
 
 where the G_i are Gaussians from half the seeing disc's radius to half the field. The e_i are fitted
 to make the sky flat, at a level between zero and the frames' own darkest. The fit is by least
-squares that give little weight to whatever is brighter.
+squares that give little weight to whatever is brighter. Deep dips count for less too, as they are
+mostly ringing, which the G_i could remove only by blurring the whole image.
 
 A corona or stray light looks like a halo that was left. So the e_i fall below zero only as far as
 the model may be wrong. Last, any ringing below the sky is filled with light from the limb.
@@ -111,7 +112,8 @@ def _fitted(
         fit = optimize.lsq_linear(np.r_[scaled, ridge], wanted, (lowest, highest), "bvls").x
         residuals = values + design @ fit
         noise = robust_spread(residuals)
-        weights = 1 / (1 + (np.maximum(residuals, 0) / (2 * np.hypot(noise, _FLAT))) ** 2) ** 2
+        weights = 1 / (1 + (residuals / (2 * np.hypot(noise, _FLAT))) ** 2)
+        weights[residuals > 0] **= 2
     return fit[:-1] / max(fit[:-1].sum(), 1), float(fit[-1]), noise
 
 

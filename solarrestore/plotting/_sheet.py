@@ -50,7 +50,8 @@ class Sheet:
         size = np.maximum(np.rint(zoom * spans), 1)
         left = _GAP + column * self._pitch[0] + (PANEL - size[0]) // 2
         bottom = self._size[1] - (row + 1) * self._pitch[1] + _BELOW + (self._height - size[1]) // 2
-        axes = self._figure.add_axes((*(left, bottom) / self._size, *size / self._size))
+        # matplotlib 3.9 rounds a panel's size up, so a rounding error must not enlarge it.
+        axes = self._figure.add_axes((*(left, bottom) / self._size, *(size - 1e-9) / self._size))
         x, y = columns.start - 0.5, rows.start - 0.5
         axes.imshow(
             colors,

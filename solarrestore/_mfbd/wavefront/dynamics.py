@@ -60,7 +60,7 @@ def leapfrog(
         # In balance a kick is under 1 rms. A far-off start would fling its exposure away, so
         # stronger kicks are cut back to that.
         kick = step * (slopes + precision * varying)
-        kick = kick / xp.sqrt(xp.clip(xp.mean(kick**2, axis=(0, 1)), min=1.0))
+        kick = kick / xp.sqrt(xp.clip(xp.mean(kick**2, axis=(0, 1)), 1.0, None))
         momentum = momentum - kick
         position = position + step * momentum
         # A tilt of all exposures only moves the object, so nothing else keeps it from wandering.
