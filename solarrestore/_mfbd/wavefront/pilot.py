@@ -6,6 +6,7 @@ short. The levels are the evidence that the deconvolver gives to `solarrestore._
 The trials' residuals go to `isoplanatism`, which chooses the patches.
 """
 
+from collections import deque
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -164,17 +165,26 @@ class Pilot:
         rng = np.random.default_rng([self._settings.seed, probe, 1])
         near, size, rank = self._places[probe]
         (region,) = self._trials.open(near, size, nodes, [rank])
-        prior = FreeLevels(seeing, replace(self._settings, n_modes=None), region.burst_indices)
-        beams = Beams(region.objects, seeing, self._settings).unsure()
-        shared, temperatures = Wavefronts.drawn(prior, beams, region, rng), TEMPERATURES[1:]
-        if probe in self._tried:
-            shared.take_over(self._tried[probe][1], region)
-            temperatures = RESUMING
         # The lowest modes are the slowest. A mirror keeps them small, and diversity pins them down.
         help_with_modes = 1 + seeing.mirror + bool(self._settings.defocus)
         length = round(_TRIAL_PER_SQUARE * seeing.speckle_strength**2 / help_with_modes)
         length = self._settings.scaled(min(max(length, BRIEF), _LONGEST_TRIAL), LEAST)
-        shared.cool(region, (*temperatures, 1), length)
+
+        def cooled(earlier: Wavefronts | None) -> tuple[float, Wavefronts]:
+            prior = FreeLevels(seeing, replace(self._settings, n_modes=None), region.burst_indices)
+            beams = Beams(region.objects, seeing, self._settings).unsure()
+            wavefronts = Wavefronts.drawn(prior, beams, region, rng)
+            if earlier is not None:
+                wavefronts.take_over(earlier, region)
+            temperatures = TEMPERATURES[1:] if earlier is None else RESUMING
+            (last,) = deque(wavefronts.iterate(region, (*temperatures, 1), length), maxlen=1)
+            return float(np.mean(np.log(last.fit.filter.noise))), wavefronts
+
+        chains = [cooled(self._tried[probe][1] if probe in self._tried else None)]
+        # A lone exposure has no others to lead it out of a false minimum, so it gets a second try.
+        if self._trials.n_tried == 1:
+            chains.append(cooled(None))
+        _, shared = min(chains, key=lambda chain: chain[0])
         self._tried[probe] = region.window, shared
         kept = list(shared.iterate(region, [1] * self._kept_iterations(seeing), length))
         fit = kept[-1].fit
