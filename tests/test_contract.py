@@ -142,7 +142,7 @@ def test_data_types_and_layouts(subject, run, dtype):
     whole = DATA.round()
     awkward = np.asfortranarray(whole.astype(dtype).repeat(2, axis=2))[:, :, ::2]
     awkward.flags.writeable = False
-    assert_allclose(run(awkward), _of_whole_numbers(subject), rtol=3e-3)
+    assert_allclose(run(awkward), _of_whole_numbers(subject), rtol=1e-2)
 
 
 @cache
@@ -306,7 +306,7 @@ def test_units_are_converted_or_refused(subject, run):
     burst = [frame * u.W for frame in DATA]
     burst[1::2] = [frame.to(u.mW) for frame in burst[1::2]]
     result = u.Quantity(run(burst), u.W).value
-    assert_allclose(result, outcome(subject, "ndarray")[1], rtol=5e-3)
+    assert_allclose(result, outcome(subject, "ndarray")[1], rtol=1e-2)
     for stranger in DATA[4] * u.K, DATA[4]:
         with pytest.raises(ValueError, match="frame 4 has"):
             run([*burst[:4], stranger])

@@ -47,6 +47,7 @@ _TRACKED, _SHAKEN, _ANY_MOTION = 0.3, 0.05, np.log(1e4)
 _SPECTRA_ERROR = 0.7  # in the log of the level that the fluctuation of the frames' power suggests
 _HALO_ERROR = 0.2  # the model's own, as a share of the variance that it calls hidden or averaged
 _GUESSED_ERROR = 0.25  # of what a mirror leaves unfitted, if only the frames tell r0
+_FITTING_ERROR = 0.05  # of it in any case, since mirrors of as many modes fit differently
 _UNSOLVED_WINGS = 0.7  # of an error in the far wings; the frames correct the rest
 _STATIC_ERROR = 0.05  # rad**2, by which telescopes' own aberrations differ
 _DEGREES = 6  # of freedom of Student's t, whose tails forgive what the model leaves out
@@ -213,9 +214,9 @@ class SeeingPosterior:
         # Strong seeing shows the telescope's own aberration, as phase diversity does.
         lowest = 1.0 * (RANKS < STATIC_MODES)
         static = _STATIC_ERROR / (1 + variance(mean.total)) * lowest / variance(lowest)
-        return np.sqrt(
-            squares.mean(axis=0) + (modelled @ functions) ** 2 + (static @ functions) ** 2
-        )
+        fitting = _FITTING_ERROR * np.sum(has_mirror @ self.weights) * mean.unfitted
+        independent = np.array([modelled, static, fitting]) @ functions
+        return np.sqrt(squares.mean(axis=0) + np.sum(independent**2, axis=0))
 
 
 def log_likelihood(misses: Array, covariance: Array) -> Array:
