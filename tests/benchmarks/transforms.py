@@ -13,7 +13,8 @@ import numpy as np
 from solarrestore._kernels.threads import serial_blas
 from solarrestore._mfbd.wavefront import sampler
 from solarrestore._simd import fourier
-from solarrestore._simd.lanes import LANES, product
+from solarrestore._simd.lanes import LANES
+from solarrestore._simd.products import _product
 from solarrestore._simd.propagation import make_propagator
 
 from ..helpers import deconvolver
@@ -38,7 +39,7 @@ def best_speed():
 
     def ours():
         for _ in range(1000):
-            product(small, source, out, 96)
+            _product(small, source, out, 96)
 
     runs = {2 * 2000**3: lambda: large @ large, 2000 * LANES * 96**3: ours}
     with serial_blas():
