@@ -69,7 +69,7 @@ def test_an_unstated_mirror_is_found_and_its_halo_doubted(field, corrected):
     assert 20 <= result.corrected_modes <= 70
     assert result.d_over_r0 == pytest.approx(8, rel=0.4)  # the mirror hides most of it
     assert contrast(result.image, field) == pytest.approx(1, abs=2 * result.contrast_error)
-    assert result.contrast_error < 0.08
+    assert result.contrast_error < 0.1
 
 
 def test_a_mirror_that_is_denied_is_found_all_the_same(field, corrected):

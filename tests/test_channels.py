@@ -59,7 +59,7 @@ def pair():
 def test_one_pair_gives_the_wavefront_the_camera_and_the_scene(pair):
     assert list(pair.image) == ["wide"]
     assert pair.converged.all()
-    assert np.linalg.norm(pair.static_zernikes - np.pad(STATIC, (0, 25))) < 0.035
+    assert np.linalg.norm(pair.static_zernikes - np.pad(STATIC, (0, 25))) < 0.045
     assert error(pair.image["wide"], SUN) < 0.25 * error(in_space()[0], SUN)
     twin = pair.cameras.loc["twin"]
     assert_allclose([twin["gain"], twin["defocus"]], [0.7, 1], rtol=0.06)

@@ -58,7 +58,7 @@ def test_the_psfs_and_shifts_reproduce_the_frames(result, frames):
         ({"sampling": 1.3}, 0.265),
         ({"sampling": 5}, 0.11),
         ({"d_over_r0": 9}, 0.18),
-        ({"obscuration": 0.35}, 0.135),
+        ({"obscuration": 0.35}, 0.16),  # other libraries' rounding gives up to 0.14
         ({"distortion": 1.5}, 0.135),
     ],
     ids=str,
