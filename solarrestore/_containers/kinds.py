@@ -303,10 +303,8 @@ class _NDCube(_NDData):
     def rebuild(self, parts: Parts) -> Any:
         if parts.upsample > 1 and hasattr(parts.meta, "axes"):
             parts.meta = _on_finer_pixels(parts.meta, parts.upsample)
-        made, known = super().rebuild(parts), self.original.global_coords
-        for name in set(known) - set(made.global_coords):
-            if isinstance(kind := known.physical_types[name], str):
-                made.global_coords.add(name, kind, deepcopy(known[name]))
+        made = super().rebuild(parts)
+        copy_global_coords(self.original, made)
         dropped = self.data.ndim - parts.data.ndim
         for name, axes, values, kind in self._tables():
             if parts.frames is not None and 0 in axes:
@@ -324,6 +322,14 @@ class _NDCube(_NDData):
             elif is_time(values) or isinstance(values, u.Quantity):
                 made.global_coords.add(name, kind, values.mean())
         return made
+
+
+def copy_global_coords(old: Any, new: Any) -> None:
+    """Give a new NDCube those global coordinates of an old one that it lacks."""
+    known = old.global_coords
+    for name in set(known) - set(new.global_coords):
+        if isinstance(kind := known.physical_types[name], str):
+            new.global_coords.add(name, kind, deepcopy(known[name]))
 
 
 def _on_finer_pixels(meta: Any, upsample: int) -> Any:

@@ -47,7 +47,8 @@ _TRACKED, _SHAKEN, _ANY_MOTION = 0.3, 0.05, np.log(1e4)
 _SPECTRA_ERROR = 0.7  # in the log of the level that the fluctuation of the frames' power suggests
 _HALO_ERROR = 0.2  # the model's own, as a share of the variance that it calls hidden or averaged
 _GUESSED_ERROR = 0.25  # of what a mirror leaves unfitted, if only the frames tell r0
-_FITTING_ERROR = 0.04  # of it in any case, since mirrors of as many modes fit differently
+# Two mirrors with the same number of modes leave fitting errors that differ by this share.
+_FITTING_ERROR = 0.04
 _UNSOLVED_WINGS = 0.7  # of an error in the far wings; the frames correct the rest
 _STATIC_ERROR = 0.05  # rad**2, by which telescopes' own aberrations differ
 _DEGREES = 6  # of freedom of Student's t, whose tails forgive what the model leaves out

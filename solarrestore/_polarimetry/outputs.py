@@ -11,7 +11,7 @@ from astropy.nddata import StdDevUncertainty
 from solarrestore._containers import Burst, Container, Step, coordinates, provenance, times
 from solarrestore._containers.cards import Cards
 from solarrestore._containers.classes import is_a, is_fits_wcs
-from solarrestore._containers.kinds import Parts
+from solarrestore._containers.kinds import Parts, copy_global_coords
 from solarrestore._containers.layouts import POINTING, ListBurst
 from solarrestore._containers.listed_times import time_scale
 from solarrestore._containers.parts import in_place_of
@@ -173,8 +173,5 @@ def _stokes_cube(states: Container, parts: Parts) -> Any:
     planes = {"mask": parts.mask, "uncertainty": parts.uncertainty}
     cube = type(states.original)(parts.data, wcs=wcs, meta=parts.meta, unit=states.unit, **planes)
     if is_a(cube, "ndcube", "NDCube"):
-        known = states.original.global_coords
-        for name in set(known) - set(cube.global_coords):
-            if isinstance(kind := known.physical_types[name], str):
-                cube.global_coords.add(name, kind, deepcopy(known[name]))
+        copy_global_coords(states.original, cube)
     return cube

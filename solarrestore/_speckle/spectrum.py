@@ -36,7 +36,7 @@ class PatchSpectrum:
     def __init__(self, size: int, reach: float) -> None:
         self.size, self.reach, border = size, reach, OFFSET_RADIUS
         farthest = min(int(reach * size), (size - 1) // 2)
-        self._extent = extent = max(farthest, border)
+        extent = max(farthest, border)
         rows, columns = np.mgrid[-extent : extent + 1, -border : extent + 1].reshape(2, -1)
         width = extent + border + 1
         self.lags, self.center = np.array([rows, columns]), extent * width + border
@@ -54,6 +54,9 @@ class PatchSpectrum:
         self.window = np.sqrt(taper(size, size / 2))
 
         self.pixels = np.arange(size) - (size - 1) / 2
+        angles = 2 * np.pi / size * np.outer(self.pixels, np.arange(extent + 1))
+        waves = np.exp(-1j * angles) * self.window[:, None] * np.sqrt(2 / size)
+        self._waves = waves.astype(np.complex64)
         rows, columns = self.lags[:, self.order]
         turns = (rows + columns) * self.pixels[0] / size
         self._to_corner = (np.exp(2j * np.pi * turns) * size / 2).astype(np.complex64)
@@ -68,9 +71,7 @@ class PatchSpectrum:
 
         White noise keeps its variance.
         """
-        angles = 2 * np.pi / self.size * np.outer(self.pixels, np.arange(self._extent + 1))
-        waves = np.exp(-1j * angles) * self.window[:, None] * np.sqrt(2 / self.size)
-        return strip_spectra(images, top, lefts, waves.astype(np.complex64), OFFSET_RADIUS)
+        return strip_spectra(images, top, lefts, self._waves, OFFSET_RADIUS)
 
     def ring_means(self, values: Array) -> Array:
         """Return the mean on each ring of values whose last axis follows ``order``."""

@@ -29,8 +29,8 @@ from solarrestore._patches.probes import LARGEST_PATCH, seeing_by_motion
 # first, and the last take up whatever the model lacks. Behind a mirror the last are too faint.
 _READ = np.array([0.75, 0.9, 0.95, 1, 1.05])
 _READ_BEHIND_MIRROR = np.array([0.9, 1, 1, 0.9, 0.65])
-# A region averages part of the high layers away. Where the blur is plainly uniform, the trials of
-# an open telescope read so much more, as long as the PSFs have a core that guides the chain.
+# `_READ` allows for high layers, whose wavefronts partly average out across a trial's field. If the
+# blur is the same everywhere, an open telescope in fair seeing gives levels higher by this factor.
 _READ_UNIFORM = 1.25
 # The errors of the readings' logs: each one's own, a shared one, and one that grows with the order.
 _OWN_ERRORS = np.array([0.17, 0.17, 0.22, 0.27, 0.36])
@@ -44,8 +44,8 @@ _LEAST_SNR = 0.01  # of all frames together: the filter passes no more than this
 # this count. A shorter one reads D/r0 up to a tenth off.
 _TRIAL_PER_SQUARE, _LONGEST_TRIAL = 0.3, 32
 _REGIONS = 2  # that are tried
-# Behind a mirror each level counts by itself, and a chain wanders far in one of few frames. So its
-# iterations are averaged, within these bounds, until they hold as many exposures as a long burst's.
+# The fewest and the most iterations that a trial averages. A short burst behind adaptive optics
+# needs more of them, or the sampler's chance would move its contrast by several percent.
 _KEPT = 2, 16
 _REFOCUSED = 0.05  # of a stated defocus; trials of a right one scatter by less
 _AGREEMENT, _ROUNDS = 1.3, 3  # a trial that ends further from its prior was held back by it
